@@ -1,0 +1,52 @@
+"""Small area estimation from PyMC graphs, with honest MSEs and calibrated intervals."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from saeppl.errors import InputError, ModelError, SaepplWarning
+
+if TYPE_CHECKING:
+    from saeppl import datasets, mse, transforms
+    from saeppl.data.population import AreaMeans, Population
+    from saeppl.families.nested_error import NestedError
+    from saeppl.front.fit import Fit
+    from saeppl.results.estimates import Estimates
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AreaMeans",
+    "Estimates",
+    "Fit",
+    "InputError",
+    "ModelError",
+    "NestedError",
+    "Population",
+    "SaepplWarning",
+    "datasets",
+    "mse",
+    "transforms",
+]
+
+# Names load on first use, so that `saeppl --help` imports no numerical library.
+_HOMES = {
+    "AreaMeans": "data.population",
+    "Estimates": "results.estimates",
+    "Fit": "front.fit",
+    "NestedError": "families.nested_error",
+    "Population": "data.population",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"saeppl.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"saeppl.{name}")
+    raise AttributeError(f"module 'saeppl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Read and check tables, match areas and apply the formula."""

@@ -1,0 +1,83 @@
+"""Read covariate means by area, as one stand-in unit for the unsampled part of each area."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from saeppl.arrays import Array, Rows, sum_segments
+from saeppl.data.census import require_complete
+from saeppl.data.codes import code_text, index_codes, match_areas
+from saeppl.data.columns import numbers, positive_numbers
+from saeppl.data.population import AreaMeans, AreaUnits, Census, Units
+from saeppl.data.survey import Survey
+from saeppl.data.tables import column_names, read_table
+from saeppl.errors import InputError, listing
+
+# The column of `Rows` that says how many units a row is the average of.
+POOLED = "_pooled"
+
+
+def one_row_per_area(areas: pd.Series, role: str) -> None:
+    if areas.duplicated().any():
+        raise InputError(
+            f"The {role} must have one row per area, but repeats {listing(areas[areas.duplicated()].unique())}."
+        )
+
+
+def read_area_means(means: AreaMeans, survey: Survey) -> Census:
+    area = means.area or survey.area_column
+    terms = [term for term in survey.design.terms if term != "Intercept"]
+    present = column_names(means.table, "population")
+    derived = [term for term in terms if term not in survey.design.columns and term not in present]
+    if derived:
+        raise InputError(
+            f"The mean of {listing(derived)} does not follow from the means of the covariates. "
+            "Give the table of area means a column of exactly that name."
+        )
+    sizes = [] if means.size is None else [means.size]
+    frame = read_table(means.table, "population", [area, *terms, *sizes], codes=[area])
+    require_complete(frame)
+    one_row_per_area(frame[area], "table of area means")
+    area_index, labels = index_codes(frame[area])
+    frame = frame.iloc[np.argsort(area_index)]
+    sampled, notes = match_areas(survey.areas, labels)
+    x = np.column_stack(
+        [numbers(frame[term], "population") if term in terms else np.ones(len(frame)) for term in survey.design.terms]
+    )
+
+    if means.size is None:
+        size = unsampled = np.full(len(frame), np.inf)
+    else:
+        size = positive_numbers(frame[means.size], frame[area], "population")
+        x, unsampled = _remainder(x, size, survey, sampled, labels)
+    rows = Rows(x, {POOLED: unsampled})
+    weights = Units(np.where(np.isinf(size), 1.0, unsampled), None)
+    areas = []
+    for index, label in enumerate(labels):
+        stand_in = slice(index, index + int(unsampled[index] > 0))
+        areas.append(
+            AreaUnits(
+                key=code_text(label),
+                sampled=sampled[index],
+                size=size[index],
+                rows=rows.take(stand_in),
+                simulated=weights.take(stand_in),
+                surveyed=Units(None, None),
+                keeps_sample=means.size is not None,
+            )
+        )
+    return Census(areas, labels, notes)
+
+
+def _remainder(x: Array, size: Array, survey: Survey, sampled: Array, labels: pd.Index) -> tuple[Array, Array]:
+    """The covariate means and the number of each area's unsampled units."""
+    sample = survey.sample.select(sampled)
+    unsampled = size - sample.sizes
+    if (unsampled < 0).any():
+        raise InputError(
+            f"The population size is below the sample size in area {listing(labels[unsampled < 0])}. "
+            "The sizes must count every unit, sampled or not."
+        )
+    totals = size[:, None] * x - sum_segments(sample.rows.x, sample.sizes, axis=0)
+    return totals / np.where(unsampled > 0, unsampled, 1)[:, None], unsampled

@@ -1,0 +1,121 @@
+"""Order codes (areas, categories, unit ids), and match them between tables."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.arrays import Array
+from saeppl.errors import InputError, count, listing
+
+_WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?")
+
+
+def code_text(code: Any) -> str:
+    """One spelling for 7, 7.0 and "7", so that a code's type changes no order or random stream."""
+    if isinstance(code, float | np.floating) and float(code).is_integer():
+        return str(int(code))
+    return str(code)
+
+
+def _natural_order(code: Any) -> tuple[Any, ...]:
+    text = code_text(code)
+    pieces = re.split(r"(\d+)", text.strip().casefold())
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], text
+
+
+def index_codes(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's position among the distinct codes, which are in natural order (2 before 10)."""
+    index, codes = pd.factorize(column)
+    if isinstance(codes, pd.CategoricalIndex):
+        codes = codes.astype(codes.categories.dtype)
+    if pd.api.types.is_integer_dtype(codes) and codes.min() >= 0:
+        order = np.argsort(codes)
+    else:
+        keys = [_natural_order(code) for code in codes]
+        order = np.array(sorted(range(len(codes)), key=keys.__getitem__))
+    return np.argsort(order)[index], codes[order]
+
+
+def _loose_form(code: Any, decimals: bool) -> Any:
+    """A code without its case, padding and leading zeros."""
+    if isinstance(code, Real | np.bool_):
+        return code
+    text = " ".join(unicodedata.normalize("NFKC", str(code)).casefold().split())
+    if _WHOLE_NUMBER.fullmatch(text):
+        return int(text.partition(".")[0])
+    if decimals and re.fullmatch(r"[+-]?\d*\.\d+", text):
+        return float(text)
+    return {"true": 1, "false": 0}.get(text, text)
+
+
+@dataclass(frozen=True)
+class Match:
+    position: Array  # of each new code among the known ones, or -1
+    respelt: list[tuple[Any, Any]]  # pairs (known, new) that are equal only in loose form
+    ambiguous: list[tuple[list[Any], list[Any]]]  # groups (known, new) that are equal in loose form
+
+
+def match_codes(known: Sequence[Any], new: Sequence[Any]) -> Match:
+    """Match exactly where possible, and otherwise by loose form where that is one to one."""
+    exact = {code_text(code): index for index, code in enumerate(known)}
+    position = np.array([exact.get(code_text(code), -1) for code in new], dtype=np.intp)
+    if len(known) == len(new) and (position >= 0).all():
+        return Match(position, [], [])
+    # As text, "1.1" and "1.10" are different codes. They are alike only if a table holds numbers.
+    decimals = any(isinstance(code, Real) for code in (*known, *new))
+    groups: dict[Any, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
+    for side, codes in enumerate((known, new)):
+        for index, code in enumerate(codes):
+            groups[_loose_form(code, decimals)][side].append(index)
+    respelt, ambiguous = [], []
+    for left, right in groups.values():
+        if not left or not right or sorted(position[right]) == left:
+            continue
+        if len(left) == len(right) == 1:
+            position[right] = left
+            respelt.append((known[left[0]], new[right[0]]))
+        else:
+            ambiguous.append(([known[index] for index in left], [new[index] for index in right]))
+    return Match(position, respelt, ambiguous)
+
+
+def match_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str]]:
+    """Each population area's position in the survey (-1 if unsampled), and what to tell the user."""
+    match = match_codes(list(survey), list(population))
+    if match.ambiguous:
+        left, right = ([code for group in match.ambiguous for code in group[side]] for side in (0, 1))
+        raise InputError(
+            "Some area codes differ only in case, spaces or zeros, and cannot be paired one to one. "
+            f"The survey has {listing(left)}; the population has {listing(right)}. "
+            "Spell each area the same way in both tables."
+        )
+    if (match.position < 0).all():
+        raise InputError(
+            f"The survey and the population have no area in common. The survey has {listing(survey)}; "
+            f"the population has {listing(population)}. Check that both use the same area codes."
+        )
+    notes = []
+    if match.respelt:
+        left, right = (list(side) for side in zip(*match.respelt, strict=True))
+        notes.append(
+            f"Matched {count(len(left), 'area code')} by ignoring case, spaces and leading zeros: "
+            f"{listing(left)} in the survey to {listing(right)} in the population."
+        )
+    survey_only = survey[~np.isin(np.arange(len(survey)), match.position)]
+    if len(survey_only):
+        unsampled = population[match.position < 0]
+        notes.append(
+            f"The population lacks {count(len(survey_only), 'survey area')} ({listing(survey_only)}); "
+            "such areas help the fit but get no estimate."
+            + (f" Check that none is a misspelling of unsampled {listing(unsampled)}." if len(unsampled) else "")
+        )
+    return match.position, notes

@@ -1,0 +1,66 @@
+"""Checks on single columns: missing cells, numbers and weights."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from saeppl.arrays import Array
+from saeppl.errors import InputError, count, listing
+
+
+def is_number(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column)
+
+
+def missing_cells(column: pd.Series) -> Array:
+    """Which cells are NaN, None, NA or blank."""
+    if is_number(column):
+        return column.isna().to_numpy()
+    index, values = pd.factorize(column)
+    blank = [isinstance(value, str) and not value.strip() for value in values]
+    return np.array([*blank, True])[index]  # pandas gives missing cells the index -1
+
+
+def find_missing(frame: pd.DataFrame) -> tuple[Array, str]:
+    """The incomplete rows, and a phrase that counts the gaps in each column."""
+    incomplete = np.zeros(len(frame), dtype=bool)
+    phrases = []
+    for name in frame.columns:
+        gaps = missing_cells(frame[name])
+        if gaps.any():
+            incomplete |= gaps
+            phrases.append(f"{name!r} in {count(gaps.sum(), 'row')}")
+    return incomplete, ", ".join(phrases)
+
+
+def parse_numbers(column: pd.Series) -> Array:
+    """The column as floats, with NaN wherever a cell is not a number."""
+    if is_number(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    index, values = pd.factorize(column)
+    parsed = pd.to_numeric(pd.Series(np.asarray(values, dtype=object)), errors="coerce")
+    return np.append(parsed.to_numpy(dtype=float, na_value=np.nan), np.nan)[index]
+
+
+def numbers(column: pd.Series, role: str) -> Array:
+    values = parse_numbers(column)
+    stray = ~np.isfinite(values)
+    if stray.any():
+        raise InputError(
+            f"Column {column.name!r} of the {role} must hold finite numbers, but has "
+            f"{listing(column[stray].unique())} in {count(stray.sum(), 'row')}. Correct those cells."
+        )
+    return values
+
+
+def positive_numbers(column: pd.Series, areas: pd.Series, role: str) -> Array:
+    values = numbers(column, role)
+    bad = values <= 0
+    if bad.any():
+        raise InputError(
+            f"Column {column.name!r} of the {role} must be positive, but is zero or below in "
+            f"{count(bad.sum(), 'row')}, in area {listing(areas[bad].unique())}. "
+            "Correct or remove those rows."
+        )
+    return values

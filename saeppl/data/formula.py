@@ -1,0 +1,200 @@
+"""Turn a formula and a table into a design matrix, the same way for survey and population."""
+
+from __future__ import annotations
+
+import ast
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from saeppl.arrays import Array
+from saeppl.data.codes import match_codes
+from saeppl.data.columns import is_number, numbers, parse_numbers
+from saeppl.errors import InputError, count, listing
+
+MOST_TERMS = 1000
+_MOST_NUMERAL_LEVELS = 12  # more numerals than this, stored as text, are probably a number
+_ALIAS_TOLERANCE = 1e-12
+
+
+def _names_in(code: str) -> Iterator[tuple[str, bool]]:
+    """The columns in a Python factor, each with whether it stands directly inside C()."""
+    quoted = {f"_quoted_{index}": name for index, name in enumerate(re.findall(r"`([^`]*)`", code))}
+    placeholders = iter(quoted)
+    tree = ast.parse(re.sub(r"`[^`]*`", lambda _: next(placeholders), code), mode="eval")
+    not_data, categorical = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in TRANSFORMS:
+            not_data.add(node.value)
+        elif isinstance(node, ast.Call):
+            not_data.add(node.func)
+            if getattr(node.func, "id", None) == "C" and node.args:
+                categorical.add(node.args[0])
+                not_data.update(arg for arg in node.args[1:] if getattr(arg, "id", None) in TRANSFORMS)
+        elif isinstance(node, ast.Name) and node not in not_data:
+            yield quoted.get(node.id, node.id), node in categorical
+
+
+def _columns_of(side: Any) -> dict[str, bool]:
+    """The columns on one side of a formula, each with whether it is only ever used inside C()."""
+    columns: dict[str, bool] = {}
+    for factor in (factor for term in side for factor in term.factors):
+        method = factor.eval_method.value
+        if method != "literal":
+            for name, categorical in _names_in(factor.expr) if method == "python" else [(factor.expr, False)]:
+                columns[name] = columns.get(name, True) and categorical
+    return columns
+
+
+class Formula:
+    """A parsed `response ~ covariates`."""
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or text.count("~") != 1:
+            raise InputError(f"The formula {text!r} must have the form 'response ~ covariates'.")
+        try:
+            parsed = formulaic.Formula(text)
+            if isinstance(parsed.rhs, tuple) or len(parsed.lhs) != 1:
+                raise InputError(
+                    f"The formula {text!r} needs one response and no '|'. The area effect comes from area=."
+                )
+            self.response_columns = list(_columns_of(parsed.lhs))
+            self.covariates = _columns_of(parsed.rhs)
+        except (FormulaicError, SyntaxError, AttributeError) as error:
+            raise InputError(
+                f"The formula {text!r} cannot be read: {str(error).splitlines()[0]} Put names with spaces "
+                "in backticks, and leave out the area effect, which comes from area=."
+            ) from error
+        self.text = text
+        self.response_name = str(parsed.lhs[0])
+        self._left, self._right = parsed.lhs, parsed.rhs
+
+    def response(self, survey: pd.DataFrame) -> Array:
+        frame = pd.DataFrame({name: numbers(survey[name], "survey") for name in self.response_columns})
+        return _evaluate(self._left, frame, "survey")[0][:, 0]
+
+    def design(self, survey: pd.DataFrame) -> tuple[Design, Array]:
+        """The design learnt from the survey, and the survey's own matrix."""
+        levels = {
+            name: _levels(survey[name], declared)
+            for name, declared in self.covariates.items()
+            if declared or not _is_numeric_covariate(survey[name])
+        }
+        x, spec = _evaluate(self._right, _conform(survey, list(self.covariates), levels, "survey"), "survey")
+        design = Design(list(self.covariates), levels, tuple(spec.column_names), spec)
+        _check_rank(x, design.terms)
+        return design, x
+
+
+@dataclass(frozen=True)
+class Design:
+    """The survey's coding of the covariates: its category levels and stateful terms."""
+
+    columns: Sequence[str]
+    levels: Mapping[str, pd.Index]
+    terms: tuple[str, ...]
+    spec: Any
+
+    def matrix(self, frame: pd.DataFrame, role: str) -> Array:
+        return _evaluate(self.spec, _conform(frame, self.columns, self.levels, role), role)[0]
+
+
+def _is_numeric_covariate(column: pd.Series) -> bool:
+    if is_number(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return is_number(column)
+    if pd.api.types.infer_dtype(column) in {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}:
+        return True
+    numeric = np.isfinite(parse_numbers(column))
+    if numeric.all() and column.nunique() <= _MOST_NUMERAL_LEVELS:
+        return False
+    numeric_look = column.astype(str).str.fullmatch(r"[\s$€£+\-−(]*\d[\d\s.,']*[%)]?\s*").to_numpy(dtype=bool)
+    if (numeric | numeric_look).mean() < 0.5:
+        return False
+    found = (
+        "holds numbers stored as text"
+        if numeric.all()
+        else f"looks numeric but has {listing(column[~numeric].unique())} in {count((~numeric).sum(), 'row')}"
+    )
+    raise InputError(
+        f"Column {column.name!r} of the survey {found}. Make it numeric, "
+        f"or write C({column.name}) in the formula if these are categories."
+    )
+
+
+def _levels(column: pd.Series, declared: bool) -> pd.Index:
+    levels = pd.Categorical(column).remove_unused_categories().categories
+    if len(levels) == 1:
+        raise InputError(
+            f"Column {column.name!r} of the survey is constant ({listing(levels)}). Remove it from the formula."
+        )
+    if len(levels) > MOST_TERMS:
+        raise InputError(
+            f"Column {column.name!r} of the survey has {len(levels):,} categories; the limit is {MOST_TERMS:,} "
+            f"terms. {'Remove C() if it is a number' if declared else 'Group them or drop the column'}."
+        )
+    return levels
+
+
+def _conform(frame: pd.DataFrame, columns: Sequence[str], levels: Mapping[str, pd.Index], role: str) -> pd.DataFrame:
+    """The covariates with the survey's types, whatever types this table gave them."""
+    conformed = {
+        name: _categorical(frame[name], levels[name], role) if name in levels else numbers(frame[name], role)
+        for name in columns
+    }
+    return pd.DataFrame(conformed, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+def _categorical(column: pd.Series, levels: pd.Index, role: str) -> pd.Categorical:
+    index, values = pd.factorize(column)
+    position = match_codes(list(levels), list(values)).position[index]
+    if (position < 0).any():
+        unknown = column[position < 0].astype(object).value_counts()
+        found = ", ".join(f"{listing([level])} in {count(rows, 'row')}" for level, rows in unknown[:6].items())
+        raise InputError(
+            f"Column {column.name!r} of the {role} has categories that the survey lacks: {found}. "
+            f"The survey has {listing(levels)}. Merge each with a category that the survey has."
+        )
+    return pd.Categorical.from_codes(position, levels)
+
+
+def _evaluate(formula: Any, frame: pd.DataFrame, role: str) -> tuple[Array, Any]:
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)  # formulaic would use the baseline level
+            matrix = formula.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        cause = str(error).partition(" They are being")[0]
+        raise InputError(f"The formula cannot be applied to the {role}: {cause}") from error
+    x = np.asarray(matrix, dtype=float)
+    if not np.isfinite(x).all():
+        bad = (~np.isfinite(x)).sum(axis=0)
+        raise InputError(
+            f"The term {matrix.model_spec.column_names[bad.argmax()]!r} is not finite in "
+            f"{count(bad.max(), 'row')} of the {role}. Correct those rows or change the term."
+        )
+    return x, matrix.model_spec
+
+
+def _check_rank(x: Array, terms: Sequence[str]) -> None:
+    if not 0 < len(terms) <= min(MOST_TERMS, len(x) - 2):
+        raise InputError(
+            f"The formula gives {count(len(terms), 'term')} for {count(len(x), 'survey row')}. It needs at "
+            f"least one term, at most {MOST_TERMS:,}, and two rows more than it has terms."
+        )
+    lengths = np.linalg.norm(x, axis=0)
+    triangle = np.asarray(np.linalg.qr(x / np.where(lengths > 0, lengths, 1), mode="r"))
+    aliased = np.flatnonzero(np.abs(np.diag(triangle)) < _ALIAS_TOLERANCE)
+    if len(aliased):
+        first = aliased[0]
+        share = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
+        partners = [terms[index] for index in np.flatnonzero(np.abs(share) > 1e-8).tolist()]
+        cause = "is constant" if np.ptp(x[:, first]) == 0 else f"repeats what {listing(partners)} already say"
+        raise InputError(f"The term {terms[first]!r} is aliased: it {cause}. Remove it from the formula.")

@@ -1,0 +1,88 @@
+"""Check a survey table and turn it into arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from saeppl.arrays import Array, Rows, Sample
+from saeppl.data.codes import index_codes
+from saeppl.data.columns import find_missing, numbers, positive_numbers
+from saeppl.data.formula import Design, Formula
+from saeppl.data.tables import Table, read_table
+from saeppl.errors import InputError, check_choice, count
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that a model reads besides those in its formula."""
+
+    name: str
+    positive: bool = False
+
+
+def model_rows(frame: pd.DataFrame, x: Array, columns: Sequence[Column], area: str, role: str) -> Rows:
+    return Rows(
+        x,
+        {
+            column.name: positive_numbers(frame[column.name], frame[area], role)
+            if column.positive
+            else numbers(frame[column.name], role)
+            for column in columns
+        },
+    )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A checked survey: its arrays, and the labels needed to read a population against it."""
+
+    sample: Sample
+    areas: pd.Index
+    area_column: str
+    response_name: str
+    design: Design
+    columns: Sequence[Column]
+    notes: Sequence[str]
+    _table: Table
+    _table_rows: Array  # the row of the table behind each unit of the sample
+
+    def read_column(self, name: str, *, code: bool = False) -> pd.Series | None:
+        """A further column in the sample's order, or None if the survey lacks it."""
+        wanted = [self.area_column]
+        frame = read_table(self._table, "survey", wanted, [name], codes=[*wanted, *[name] * code])
+        return frame[name].iloc[self._table_rows].reset_index(drop=True) if name in frame else None
+
+
+def read_survey(
+    table: Table, formula: Formula, area: str, columns: Sequence[Column] = (), missing: str = "raise"
+) -> Survey:
+    check_choice("missing", missing, ["raise", "drop"])
+    used = [area, *formula.response_columns, *formula.covariates, *(column.name for column in columns)]
+    frame = read_table(table, "survey", used, codes=[area])
+    incomplete, gaps = find_missing(frame)
+    notes = []
+    if incomplete.any():
+        if missing == "raise" or incomplete.all():
+            raise InputError(
+                f"The survey has missing values: {gaps}. Fill them in, or drop those rows with missing='drop'."
+            )
+        notes.append(f"Dropped {count(incomplete.sum(), 'survey row')} with missing values: {gaps}.")
+        frame = frame[~incomplete].reset_index(drop=True)
+
+    y = formula.response(frame)
+    design, x = formula.design(frame)
+    rows = model_rows(frame, x, columns, area, "survey")
+    area_index, areas = index_codes(frame[area])
+    if len(areas) < 2:
+        raise InputError(f"Column {area!r} of the survey has one area. An area effect needs at least two.")
+    # One canonical order, so that shuffling the table changes no bootstrap replicate.
+    order = np.lexsort((x @ np.cos(np.arange(x.shape[1])), y, area_index))
+    sample = Sample(rows.take(order), {"y": y[None, order]}, np.bincount(area_index))
+    # Later edits to the user's frame must not reach columns that prediction reads from it.
+    kept = table.copy() if isinstance(table, pd.DataFrame) else table
+    table_rows = np.flatnonzero(~incomplete)[order]
+    return Survey(sample, areas, area, formula.response_name, design, columns, notes, kept, table_rows)

@@ -1,0 +1,56 @@
+"""The exceptions and the warning that saeppl raises, and helpers for wording them."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """The data or the arguments cannot be used. The message names the cause."""
+
+
+class ModelError(ValueError):
+    """The PyMC graph is not one that saeppl can solve. The message names the variable."""
+
+
+class SaepplWarning(UserWarning):
+    """The result stands, but something about it needs the user's attention."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's own line."""
+    package = str(Path(__file__).parent)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SaepplWarning, stacklevel=level)
+
+
+def listing(values: Iterable[object], most: int = 6) -> str:
+    """Quote the first few values, and count the rest."""
+    shown = [repr(value.item() if hasattr(value, "item") else value) for value in values]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def count(number: float, noun: str) -> str:
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    by_lower_case = {str(candidate).lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(
+            f"{argument}={value!r} is not available here.{suggestion(value, choices)} "
+            f"Choose from {listing(choices, most=20)}."
+        )

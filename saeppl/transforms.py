@@ -1,0 +1,139 @@
+"""Response transformations. Thresholds and results always stay on the original scale."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from saeppl.arrays import Array
+from saeppl.errors import InputError, check_choice, count
+from saeppl.scales import ArcsineScale, IdentityScale, PowerScale, Scale
+
+__all__ = ["Arcsine", "BoxCox", "Log", "LogShift", "Power"]
+
+# Under a negative power, back-transformed draws stop at this multiple of the largest response.
+_CEILING = 100
+
+
+class Transform(ABC):
+    """The base of the transformations; not meant to be subclassed outside saeppl."""
+
+    @property
+    def _fitted(self) -> str | None:
+        """The name of the parameter that is fitted to the data, if there is one."""
+        return None
+
+    @abstractmethod
+    def _scale(self, y: Array, name: str) -> Scale:
+        """Check the response and give its scale; a fitted parameter has a provisional value."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            left_to_fit = name == "power" and self._fitted
+            if not left_to_fit and not (isinstance(value, Real) and np.isfinite(float(value))):
+                raise InputError(f"{type(self).__name__} needs a finite number for {name}, not {value!r}.")
+
+
+def require_positive(y: Array, shift: float, name: str, needed_by: str) -> None:
+    bad = y + shift <= 0
+    if bad.any():
+        shifted = f" after adding the shift of {shift:g}" if shift else ""
+        raise InputError(
+            f"The response {name!r} is zero or negative{shifted} in {count(bad.sum(), 'row')} (the lowest "
+            f"value is {y.min():g}), which {needed_by} cannot take. Use a nested-error model with "
+            f"transform='log-shift', which fits a shift, or set a shift above {0 - y.min():g}."
+        )
+
+
+@dataclass(frozen=True)
+class Identity(Transform):
+    def _scale(self, y: Array, name: str) -> Scale:
+        return IdentityScale()
+
+
+@dataclass(frozen=True)
+class Log(Transform):
+    """log(y + shift), with a fixed shift."""
+
+    shift: float = 0.0
+
+    def _scale(self, y: Array, name: str) -> Scale:
+        require_positive(y, self.shift, name, "the log")
+        return PowerScale(0.0, float(self.shift))
+
+
+@dataclass(frozen=True)
+class LogShift(Transform):
+    """log(y + shift), with the shift that maximises the likelihood."""
+
+    @property
+    def _fitted(self) -> str | None:
+        return "shift"
+
+    def _scale(self, y: Array, name: str) -> Scale:
+        return PowerScale(0.0, float(y.std() - y.min()))
+
+
+@dataclass(frozen=True)
+class BoxCox(Transform):
+    """((y + shift)^power − 1) / power. A power left out is fitted, between −1 and 2."""
+
+    power: float | None = None
+    shift: float = 0.0
+
+    @property
+    def _fitted(self) -> str | None:
+        return "lambda" if self.power is None else None
+
+    def _scale(self, y: Array, name: str) -> Scale:
+        require_positive(y, self.shift, name, "the Box-Cox transformation")
+        ceiling = _CEILING * (y.max() + self.shift) - self.shift
+        return PowerScale(float(self.power or 0), float(self.shift), ceiling=ceiling)
+
+
+@dataclass(frozen=True)
+class Power(Transform):
+    """y^power, for a positive power. Unlike the log, it allows zeros."""
+
+    power: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.power <= 0:
+            raise InputError(f"Power needs a positive power, not {self.power}. Use Log() or BoxCox(power).")
+
+    def _scale(self, y: Array, name: str) -> Scale:
+        if (y < 0).any():
+            raise InputError(
+                f"The response {name!r} is negative in {count((y < 0).sum(), 'row')}, which a power "
+                "cannot take. Use transform='log-shift'."
+            )
+        return PowerScale(float(self.power), level=1.0, gain=float(self.power))
+
+
+@dataclass(frozen=True)
+class Arcsine(Transform):
+    """arcsin(√y), for proportions."""
+
+    def _scale(self, y: Array, name: str) -> Scale:
+        outside = (y < 0) | (y > 1)
+        if outside.any():
+            raise InputError(
+                f"The response {name!r} lies outside [0, 1] in {count(outside.sum(), 'row')}, which the "
+                "arcsine cannot take. Give proportions, not percentages."
+            )
+        return ArcsineScale()
+
+
+_BY_NAME = {"none": Identity, "log": Log, "log-shift": LogShift, "box-cox": BoxCox, "arcsine": Arcsine}
+
+
+def as_transform(transform: str | Transform | None) -> Transform:
+    if isinstance(transform, Transform):
+        return transform
+    name = "none" if transform is None else transform
+    check_choice("transform", name, _BY_NAME)
+    return _BY_NAME[name]()  # type: ignore[abstract]
