@@ -1,0 +1,1 @@
+"""The built-in models: PyMC declarations, and exact formulas where they exist."""

@@ -1,0 +1,64 @@
+"""What every model shares: a formula, an area column and `fit`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import TYPE_CHECKING
+
+from saeppl.data.formula import Formula
+from saeppl.data.survey import Column, Survey
+from saeppl.data.tables import Table
+from saeppl.families.binding import Binding
+
+if TYPE_CHECKING:
+    from saeppl.front.fit import Fit
+
+
+@dataclass(frozen=True, repr=False)
+class Model(ABC):
+    formula: str
+    _: KW_ONLY
+    area: str
+
+    def __post_init__(self) -> None:
+        Formula(self.formula)  # a mistake should show where the model is written
+
+    def fit(self, data: Table, *, method: str | None = None, engine: str = "auto", missing: str = "raise") -> Fit:
+        """Estimate the parameters from a survey.
+
+        Parameters
+        ----------
+        data
+            A pandas or Polars frame, an Arrow table, or the path of a CSV or Parquet file.
+        method
+            "reml", "ml", "adjusted-reml" or "adjusted-ml". The default is REML where the model has
+            it, and otherwise ML. The adjusted forms never put the area variance at zero.
+        engine
+            "auto" takes exact formulas where they exist; "graph" always solves the PyMC graph.
+        missing
+            "raise" refuses rows with missing values; "drop" leaves them out and says so.
+        """
+        from saeppl.front.fitting import fit
+
+        return fit(self, data, method, engine, missing)
+
+    def _columns(self) -> Sequence[Column]:
+        """The columns that the model reads besides those in its formula."""
+        return ()
+
+    @abstractmethod
+    def _methods(self, engine: str) -> Sequence[str]:
+        """The estimation methods on offer, the default first."""
+
+    @abstractmethod
+    def _bind(self, survey: Survey, method: str, engine: str) -> Binding: ...
+
+    def __repr__(self) -> str:
+        options = [
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in fields(self)[1:]
+            if field.repr and getattr(self, field.name) != field.default
+        ]
+        return f"{type(self).__name__}({self.formula!r}, {', '.join(options)})"

@@ -1,0 +1,112 @@
+"""The nested-error model of Battese, Harter and Fuller."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from saeppl.contract import Solver, UnitResponse
+from saeppl.data.survey import Column, Survey
+from saeppl.engine import GRAPH_METHODS, build_graph, graph_solver
+from saeppl.errors import InputError
+from saeppl.families.base import Model
+from saeppl.families.binding import Binding
+from saeppl.families.nested_error_exact import METHODS, NormalNestedError, precision_of
+from saeppl.families.priors import WeakPriors
+from saeppl.families.responses import BackTransformedResponse, NormalErrorResponse
+from saeppl.families.scale_search import ScaleSearch
+from saeppl.families.transformed import Scales, TransformedSolver
+from saeppl.scales import PowerScale
+from saeppl.transforms import Transform, as_transform
+
+if TYPE_CHECKING:
+    from saeppl.engine.declaration import ModelData
+
+
+@dataclass(frozen=True, repr=False)
+class NestedError(Model):
+    """T(y_ij) = x_ij'β + u_i + e_ij, with area effects u_i of variance σu² and e_ij ~ N(0, σe² / v_ij).
+
+    Parameters
+    ----------
+    formula
+        Such as "income ~ age + C(education)". Put names with spaces in backticks.
+    area
+        The column of area codes.
+    transform
+        T: "log", "log-shift", "box-cox", "arcsine", or an object from `saeppl.transforms`.
+    error_weights
+        The column of v, in both the survey and the population. These are not survey weights.
+
+    Examples
+    --------
+    >>> import saeppl as sp
+    >>> segments, counties = sp.datasets.corn()
+    >>> fit = sp.NestedError("corn ~ corn_pixels + soybean_pixels", area="county").fit(segments)
+    >>> round(fit.params["sigma2_u"], 1)
+    63.3
+    """
+
+    _: KW_ONLY
+    transform: str | Transform | None = None
+    error_weights: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_transform(self.transform)
+
+    def _declare(self, priors: WeakPriors, data: ModelData) -> None:
+        import pymc as pm
+
+        beta = priors.coefficients("beta")
+        u = pm.Deterministic("u", priors.variance("sigma2_u") ** 0.5 * pm.Normal("z", dims="area"), dims="area")
+        precision = 1 if self.error_weights is None else data[self.error_weights]
+        sigma = (priors.variance("sigma2_e", self._typical_precision(data)) / precision) ** 0.5
+        pm.Normal("y", mu=data.x @ beta + u[data.area], sigma=sigma, observed=data.y)
+
+    def _typical_precision(self, data: ModelData) -> float:
+        return float(precision_of(data._sample.rows, self.error_weights).mean())
+
+    def _columns(self) -> Sequence[Column]:
+        return [] if self.error_weights is None else [Column(self.error_weights, positive=True)]
+
+    def _methods(self, engine: str) -> Sequence[str]:
+        return METHODS if engine == "auto" else GRAPH_METHODS
+
+    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+        sample = survey.sample
+        scales, notes = self._scales(survey, method)
+        working = sample.observing({"y": scales.fixed.forward(sample.observed["y"])})
+        exact = NormalNestedError(working, self.error_weights)
+        exact.check_identified(working.y)
+        graph = partial(build_graph, partial(self._declare, WeakPriors(working.rows.x, working.y)), survey, working)
+        inner: Solver = exact
+        response: UnitResponse = NormalErrorResponse(scales, self.error_weights)
+        if engine == "graph":
+            inner = general = graph_solver(graph(), working)
+            response = BackTransformedResponse(general.response, scales)
+        solver = TransformedSolver(sample, inner, scales, response)
+        return Binding(solver, "exact" if inner is exact else "graph", graph, notes)
+
+    def _scales(self, survey: Survey, method: str) -> tuple[Scales, list[str]]:
+        transform, sample = as_transform(self.transform), survey.sample
+        if np.ptp(sample.y) == 0:
+            raise InputError(f"The response {survey.response_name!r} is constant, so there is nothing to model.")
+        scale = transform._scale(sample.y, survey.response_name)
+        if transform._fitted is None:
+            return Scales(scale), []
+        if "Intercept" not in survey.design.terms:
+            raise InputError("A transformation that is fitted to the data needs an intercept in the formula.")
+        assert isinstance(scale, PowerScale)
+        normal = NormalNestedError(sample, self.error_weights)
+        normal.check_identified(sample.y)
+        search, at_edge = ScaleSearch(transform._fitted, scale, sample.y, normal.profile).settled(method)
+        note = (
+            f"The transformation's {search.name} lies at the edge of the range searched, "
+            "so another transformation, or none, may suit the data better."
+        )
+        return Scales(search.reference, search), [note] * at_edge

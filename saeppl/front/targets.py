@@ -1,0 +1,100 @@
+"""Read a population and a list of indicators into what is to be predicted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from saeppl.arrays import Array, Parameters
+from saeppl.contract import UnitSolver
+from saeppl.data.area_means import read_area_means
+from saeppl.data.census import read_census
+from saeppl.data.population import AreaMeans, Population
+from saeppl.data.survey import Survey
+from saeppl.data.tables import Table
+from saeppl.errors import InputError, listing
+from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
+from saeppl.prediction.integrals import Integrals
+from saeppl.prediction.unit_block import UnitTargets
+
+Threshold: TypeAlias = float | str | Callable[[Array], float] | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """The targets, with the labels that their results will need."""
+
+    targets: UnitTargets
+    indicators: Sequence[str]
+    areas: pd.Index
+    n_sample: Array
+    n_population: Array
+    threshold: float | str | None
+    notes: Sequence[str]
+
+
+def unit_request(
+    survey: Survey,
+    solver: UnitSolver,
+    psi: Parameters,
+    population: Table | Population | AreaMeans | None,
+    indicators: IndicatorRequest | None,
+    threshold: Threshold,
+    seed: int,
+    draws: int,
+) -> Request:
+    if population is None:
+        raise InputError("A unit-level model predicts for a population: give a table of its units, or AreaMeans.")
+    if not isinstance(population, Population | AreaMeans):
+        population = Population(population)
+    weighted = isinstance(population, Population) and population.weights is not None
+    chosen = unit_indicators("mean" if indicators is None else indicators, weighted)
+    line = _threshold(threshold, survey, chosen)
+    if isinstance(population, AreaMeans):
+        _check_area_means(population, chosen, Integrals(solver.response, chosen, []), psi)
+        census = read_area_means(population, survey)
+    else:
+        census = read_census(population, survey, line)
+    integrals = Integrals(solver.response, chosen, census.areas)
+    return Request(
+        targets=UnitTargets(solver, census.areas, chosen, integrals, seed, draws),
+        indicators=[indicator.name for indicator in chosen],
+        areas=census.labels,
+        n_sample=np.append(survey.sample.sizes, 0)[[area.sampled for area in census.areas]],
+        n_population=np.array([area.size for area in census.areas]),
+        threshold=line,
+        notes=census.notes,
+    )
+
+
+def _threshold(threshold: Threshold, survey: Survey, indicators: Sequence[Indicator]) -> float | str | None:
+    needing = [indicator.name for indicator in indicators if indicator.needs_threshold]
+    if not needing:
+        return None
+    if threshold is None:
+        raise InputError(
+            f"A poverty line is needed for {listing(needing)}. Give threshold= as a number, a column of the "
+            "population, or a function of the survey's response."
+        )
+    if isinstance(threshold, str):
+        return threshold
+    line = threshold(survey.sample.y.copy()) if callable(threshold) else threshold
+    if not isinstance(line, Real) or not 0 < line < np.inf:
+        raise InputError(f"The threshold must be one positive number, not {line!r}.")
+    return float(line)
+
+
+def _check_area_means(means: AreaMeans, indicators: Sequence[Indicator], integrals: Integrals, psi: Parameters) -> None:
+    nonlinear = [indicator.name for indicator in indicators if not integrals.is_linear(psi, indicator)]
+    if nonlinear:
+        raise InputError(
+            f"Area means do not determine {listing(nonlinear)} under this model. They serve the mean and total "
+            "of NestedError with no transformation and engine='auto'; anything else needs a table of units."
+        )
+    if means.size is None and any(indicator.is_total for indicator in indicators):
+        raise InputError("A total needs the population sizes: give AreaMeans(table, size=...).")

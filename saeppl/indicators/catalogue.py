@@ -1,0 +1,126 @@
+"""The indicators by name, and the user's own."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from saeppl.arrays import Array
+from saeppl.errors import InputError, listing, suggestion
+from saeppl.indicators import kernels
+from saeppl.indicators.draws import Draws, Roster
+
+Functions: TypeAlias = Mapping[str, Callable[..., Any]]
+IndicatorRequest: TypeAlias = str | Functions | Iterable[str | Functions]
+
+
+@dataclass(frozen=True)
+class Indicator:
+    name: str
+    of_draws: Callable[[Draws], Array]  # one value per draw
+    summand: str | None = None  # if it is a weighted mean or sum over units: of what
+    is_total: bool = False
+    needs_threshold: bool = False
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+
+def evaluate(indicators: Sequence[Indicator], y: Array, roster: Roster) -> Array:
+    """The indicators (K, L) of draws (L, N)."""
+    draws = Draws(y, roster)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.array([indicator.of_draws(draws) for indicator in indicators])
+
+
+def _total(draws: Draws) -> Array:
+    return draws.y @ draws.roster.weights
+
+
+def _poverty(name: str, order: int, upper: float) -> Indicator:
+    return Indicator(name, lambda draws: draws.poverty[order], name, needs_threshold=True, bounds=(0, upper))
+
+
+def _percentile(name: str, level: float) -> Indicator:
+    return Indicator(name, lambda draws: kernels.quantile(draws.ranked.y, draws.ranked.cumulative, level))
+
+
+def _ranked(kernel: Callable[[Array, Array, Array], Array]) -> Callable[[Draws], Array]:
+    return lambda draws: kernel(draws.ranked.y, draws.ranked.weights, draws.ranked.cumulative)
+
+
+_BUILT_IN = {
+    indicator.name: indicator
+    for indicator in (
+        Indicator("mean", lambda draws: _total(draws) / draws.roster.weights.sum(), "y"),
+        Indicator("total", _total, "y", is_total=True),
+        _poverty("headcount", 0, 1),
+        _poverty("gap", 1, np.inf),  # negative incomes can take it past one
+        _poverty("severity", 2, np.inf),
+        Indicator("gini", _ranked(kernels.gini), bounds=(0, np.inf)),
+        _percentile("median", 0.5),
+        Indicator("quintile_share", _ranked(kernels.quintile_share)),
+    )
+}
+
+
+def _named(name: str) -> Indicator:
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    if re.fullmatch(r"q\d{1,2}(\.\d+)?", name) and float(name[1:]) > 0:
+        return _percentile(name, float(name[1:]) / 100)
+    raise InputError(
+        f"There is no indicator {name!r}.{suggestion(name, _BUILT_IN)} Choose from "
+        f"{listing(_BUILT_IN, most=10)}, a percentile such as 'q25', or give {{'name': function}}."
+    )
+
+
+def _custom(name: str, function: Callable[..., Any], weighted: bool) -> Indicator:
+    try:
+        accepts = set(inspect.signature(function).parameters)
+    except ValueError:  # some built-in functions publish no signature
+        accepts = set()
+    if weighted and "weights" not in accepts:
+        raise InputError(
+            f"The population has weights, but the function for {name!r} would ignore them. "
+            "Give it an argument named weights."
+        )
+
+    def of_draws(draws: Draws) -> Array:
+        offered = {"weights": draws.roster.weights, "threshold": draws.roster.threshold}
+        arguments = {key: value for key, value in offered.items() if key in accepts}
+        # A copy each, so that a function that sorts in place cannot disturb the other indicators.
+        values = np.array([function(y.copy(), **arguments) for y in draws.y], dtype=float)
+        if values.ndim != 1:
+            raise InputError(f"The function for {name!r} must return one number for an area, not an array.")
+        return values
+
+    return Indicator(name, of_draws, needs_threshold="threshold" in accepts)
+
+
+def requested(request: IndicatorRequest) -> Iterator[tuple[str, Callable[..., Any] | None]]:
+    """Each name in a request, with its function if the user gave one."""
+    seen = set()
+    for item in [request] if isinstance(request, str | Mapping) or callable(request) else request:
+        if isinstance(item, str):
+            pairs: Iterable[tuple[str, Any]] = [(item, None)]
+        elif isinstance(item, Mapping) and all(map(callable, item.values())):
+            pairs = item.items()
+        else:
+            raise InputError(f"An indicator must be a name or {{'name': function}}, not {item!r}.")
+        for name, function in pairs:
+            if name in seen:
+                raise InputError(f"The indicator {name!r} is asked for twice.")
+            seen.add(name)
+            yield name, function
+    if not seen:
+        raise InputError("Ask for at least one indicator.")
+
+
+def unit_indicators(request: IndicatorRequest, weighted: bool) -> list[Indicator]:
+    return [
+        _named(name) if function is None else _custom(name, function, weighted) for name, function in requested(request)
+    ]

@@ -1,0 +1,84 @@
+"""Compiled indicators of many draws at once. `y` is (L, N); `weights` is (L, N) or shared, (1, N)."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+
+from saeppl.arrays import Array
+
+# Reassociation lets sums vectorise; infinities and NaN keep their meaning.
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+@kernel
+def poverty(y: Array, weights: Array, threshold: Array) -> Array:
+    """The Foster-Greer-Thorbecke headcount, gap and severity, (3, L). Weights and thresholds are (N,)."""
+    out = np.empty((3, len(y)))
+    total = weights.sum()
+    for draw in range(len(y)):
+        poor = gap = severity = 0.0
+        for unit in range(y.shape[1]):
+            shortfall = max(1 - y[draw, unit] / threshold[unit], 0.0)
+            poor += weights[unit] * (y[draw, unit] < threshold[unit])
+            gap += weights[unit] * shortfall
+            severity += weights[unit] * shortfall * shortfall
+        out[0, draw], out[1, draw], out[2, draw] = poor / total, gap / total, severity / total
+    return out
+
+
+@kernel
+def gini(y: Array, weights: Array, cumulative: Array) -> Array:
+    """The mean absolute difference over twice the mean, from sorted values."""
+    out = np.empty(len(y))
+    for draw in range(len(y)):
+        row = min(draw, len(weights) - 1)
+        people = cumulative[row, -1]
+        income = ranked = 0.0
+        for unit in range(y.shape[1]):
+            share = weights[row, unit] * y[draw, unit]
+            income += share
+            ranked += share * (2 * cumulative[row, unit] - weights[row, unit] - people)
+        out[draw] = 0.0 if y[draw, 0] == y[draw, -1] else ranked / (people * income)
+    return out
+
+
+@kernel
+def quantile(y: Array, cumulative: Array, level: float) -> Array:
+    """R's type 7 quantile of sorted values, each repeated as often as its weight says."""
+    out = np.empty(len(y))
+    last = y.shape[1] - 1
+    for draw in range(len(y)):
+        below = cumulative[min(draw, len(cumulative) - 1)]
+        position = (below[-1] - 1) * level
+        unit = min(np.searchsorted(below, position, side="right"), last)
+        onward = position + 1 - below[unit]
+        out[draw] = y[draw, unit]
+        if onward > 0 and unit < last:
+            out[draw] += onward * (y[draw, unit + 1] - y[draw, unit])
+    return out
+
+
+@kernel
+def _cut(y: Array, cumulative: Array, level: float) -> float:
+    """R's type 2 quantile of one sorted draw."""
+    target = cumulative[-1] * level
+    unit = np.searchsorted(cumulative, target * (1 - 1e-12))
+    if cumulative[unit] <= target * (1 + 1e-12):
+        return (y[unit] + y[unit + 1]) / 2
+    return y[unit]
+
+
+@kernel
+def quintile_share(y: Array, weights: Array, cumulative: Array) -> Array:
+    """The mean above the 80th percentile over the mean up to the 20th, from sorted values."""
+    out = np.empty(len(y))
+    for draw in range(len(y)):
+        row = min(draw, len(weights) - 1)
+        values, people = y[draw], weights[row]
+        bottom = np.searchsorted(values, _cut(values, cumulative[row], 0.2), side="right")
+        top = np.searchsorted(values, _cut(values, cumulative[row], 0.8), side="right")
+        top = min(top, len(values) - 1)  # a tiny area has nobody above the cut; take its richest
+        rich = (values[top:] * people[top:]).sum() / people[top:].sum()
+        out[draw] = rich / ((values[:bottom] * people[:bottom]).sum() / people[:bottom].sum())
+    return out

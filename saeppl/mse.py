@@ -1,0 +1,7 @@
+"""Options for `fit.predict(mse=...)`. Each name, such as "bootstrap", means its class's defaults."""
+
+from saeppl.uncertainty.bootstrap_mse import Bootstrap
+from saeppl.uncertainty.conditional import Conditional
+from saeppl.uncertainty.sumca import Sumca
+
+__all__ = ["Bootstrap", "Conditional", "Sumca"]

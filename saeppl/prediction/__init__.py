@@ -1,0 +1,1 @@
+"""From parameters and a population to the distribution of each area's indicators."""

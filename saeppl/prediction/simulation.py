@@ -1,0 +1,105 @@
+"""Simulate one area's population, a few draws at a time, and evaluate indicators on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from saeppl.arrays import Array, Parameters
+from saeppl.contract import UnitResponse
+from saeppl.data.population import AreaUnits
+from saeppl.indicators.catalogue import Indicator, evaluate
+from saeppl.indicators.draws import Roster
+from saeppl.streams import generator, stratified_scores, stream
+
+CHUNK_CELLS = 1 << 15  # units × draws at a time: a few such arrays fit a core's cache
+REPLICATE_CELLS = 20_000  # units × draws that one replicate may spend on one area
+FEWEST_ANCHORS = 10
+_PROBE_UNITS = 256
+
+
+def full_roster(area: AreaUnits, n_sample: int) -> Roster:
+    """The simulated units, followed by the sampled ones if they count."""
+    if not area.keeps_sample or area.surveyed is None:
+        return Roster(len(area.rows), area.simulated.weights, area.simulated.threshold)
+    groups = ((area.simulated, len(area.rows)), (area.surveyed, n_sample))
+    weights, threshold = area.simulated.weights, area.simulated.threshold
+    if weights is not None:
+        weights = np.concatenate([np.ones(size) if part.weights is None else part.weights for part, size in groups])
+    if isinstance(threshold, np.ndarray):
+        threshold = np.concatenate([np.asarray(part.threshold) for part, _ in groups])
+    return Roster(len(area.rows) + n_sample, weights, threshold)
+
+
+class AreaSimulation:
+    """The plain algorithm for one area.
+
+    The first `anchors` draws are spread evenly over the effect's distribution. Replicates redo
+    only those, with the same random numbers.
+    """
+
+    def __init__(self, area: AreaUnits, n_sample: int, response: UnitResponse, seed: int, draws: int) -> None:
+        self.area, self._response, self._seed = area, response, seed
+        self.roster = full_roster(area, n_sample)
+        size = len(self.roster.weights)
+        self._chunk = max(1, CHUNK_CELLS // size)
+        self.anchors = min(draws, max(FEWEST_ANCHORS, REPLICATE_CELLS // size))
+        self.rng = generator(stream(seed, "effect", area.key))
+        is_anchor = np.zeros(draws, dtype=bool)
+        is_anchor[((np.arange(self.anchors) + 0.5) * draws / self.anchors).astype(int)] = True
+        self.scores = stratified_scores(self.rng, draws)[np.argsort(~is_anchor, kind="stable")]
+
+    def all_draws(self, indicators: Sequence[Indicator], psi: Parameters, effects: Array, kept: Array) -> Array:
+        """(K, L) under one parameter vector. `kept` holds the responses that are not simulated."""
+        chunks = [*self._chunks(0, self.anchors), *self._chunks(self.anchors, len(effects))]
+        return np.hstack([self._evaluate(indicators, psi, effects[part], self._noise(part), kept) for part in chunks])
+
+    def anchor_draws(self, indicators: Sequence[Indicator], psi: Parameters, effects: Array, kept: Array) -> Array:
+        """(K, B, anchors), from effects (B, anchors). `psi` and `kept` have one entry or B."""
+        noises = [(part, self._noise(part)) for part in self._chunks(0, self.anchors)]
+        values = np.empty((len(indicators), *effects.shape))
+        for index in range(len(effects)):
+            one, sample = psi.one(index % len(psi)), kept[index % len(kept)]
+            for part, noise in noises:
+                values[:, index, part] = self._evaluate(indicators, one, effects[index, part], noise, sample)
+        return values
+
+    def populations(self, indicators: Sequence[Indicator], psi: Parameters, effects: Array, kept: Array) -> Array:
+        """(K, B): one fresh population for each effect. `psi` and `kept` have one entry or B."""
+        values = np.empty((len(indicators), len(effects)))
+        kept = np.broadcast_to(kept, (len(effects), kept.shape[1]))
+        for part in self._chunks(0, len(effects), self._chunk if len(psi) == 1 else 1):
+            one, noise = psi.one(part.start % len(psi)), self._noise(part, "truth")
+            values[:, part] = self._evaluate(indicators, one, effects[part], noise, kept[part])
+        return values
+
+    def probe(self, psi: Parameters, effects: Array, same_noise: bool = False) -> tuple[Array, Roster]:
+        """Responses (L, n) of a few units spread over the area, for checks that need no precision."""
+        chosen = slice(None, None, -(-len(self.area.rows) // _PROBE_UNITS))
+        rows, units = self.area.rows.take(chosen), self.area.simulated.take(chosen)
+        seed = stream(self._seed, "probe", self.area.key)
+        if same_noise:
+            noise = self._response.noise(rows, 1, seed)
+            y = np.vstack([self._response.draw(psi, rows, effect, noise) for effect in effects[:, None]])
+        else:
+            y = self._response.draw(psi, rows, effects, self._response.noise(rows, len(effects), seed))
+        return y, Roster(len(rows), units.weights, units.threshold)
+
+    def _chunks(self, start: int, stop: int, size: int | None = None) -> Iterator[slice]:
+        size = size or self._chunk
+        return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
+
+    def _noise(self, part: slice, purpose: str = "units") -> Any:
+        seed = stream(self._seed, purpose, self.area.key, part.start)
+        return self._response.noise(self.area.rows, part.stop - part.start, seed)
+
+    def _evaluate(
+        self, indicators: Sequence[Indicator], psi: Parameters, effects: Array, noise: Any, kept: Array
+    ) -> Array:
+        rows = self.area.rows
+        y = self._response.draw(psi, rows, effects, noise) if len(rows) else np.empty((len(effects), 0))
+        if kept.size:
+            y = np.hstack([y, np.broadcast_to(kept, (len(y), kept.shape[-1]))])
+        return evaluate(indicators, y, self.roster)

@@ -1,0 +1,27 @@
+"""Decide whether θ has a mean and a variance, from how it grows in the effect's far tails."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from saeppl.arrays import Array
+
+
+def count_moments(theta: Array, effects: Array, log_density: Array) -> Array:
+    """How many of the first two moments are finite, (K,).
+
+    `effects` and `log_density` are (2, T), ever further out on each side; `theta` is (K, 2, T).
+    A moment is finite if its integrand, per unit of log distance, still falls at the furthest
+    points that can be computed.
+    """
+    finite = np.full(len(theta), 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_size = np.log(np.abs(theta))
+        log_mass = log_density + np.log(np.abs(effects - effects[:, :1].mean()))
+    for index, side in np.ndindex(len(theta), 2):
+        usable = np.flatnonzero(np.isfinite(log_size[index, side] + log_mass[side]))[-2:]
+        if len(usable) == 2:
+            growth, decay = np.diff(log_size[index, side, usable])[0], -np.diff(log_mass[side, usable])[0]
+            if growth > 1e-6:
+                finite[index] = min(finite[index], sum(order * growth < decay * (1 - 1e-6) for order in (1, 2)))
+    return finite

@@ -1,0 +1,34 @@
+"""Put labels on fitted parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.arrays import Array, Parameters
+
+
+def label_parameters(psi: Parameters, terms: Sequence[str], by_term: Sequence[str] = ("beta",)) -> dict[str, Any]:
+    """Floats for scalars, a Series for each vector that runs over the terms, and arrays for the rest."""
+    labelled: dict[str, Any] = {}
+    for name, (value,) in psi.values.items():
+        if name in by_term:
+            labelled[name] = pd.Series(value, index=pd.Index(terms, name="term"), name=name, copy=True)
+        elif not name.startswith("_"):
+            labelled[name] = value.copy() if value.ndim else float(value)
+    return labelled
+
+
+def parameter_table(params: Mapping[str, Any], standard_errors: Mapping[str, Array]) -> pd.DataFrame:
+    rows: dict[str, tuple[float, float]] = {}
+    for name, value in params.items():
+        if isinstance(value, pd.Series):
+            labels = [f"{name}[{term}]" for term in value.index]
+        else:
+            labels = [f"{name}{list(index)}" if index else name for index in np.ndindex(np.shape(value))]
+        errors = np.broadcast_to(standard_errors.get(name, np.nan), np.shape(value))
+        rows |= dict(zip(labels, zip(np.ravel(value), errors.ravel(), strict=True), strict=True))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std_error"]).rename_axis("parameter")

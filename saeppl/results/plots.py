@@ -1,0 +1,74 @@
+"""Plots of estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#8a8a8a"
+_MOST_LABELLED_AREAS = 60
+
+
+def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.DataFrame]]]:
+    """A panel for each indicator, with its rows in rank order and the areas marked along the y axis."""
+    groups = list(table.groupby("indicator", sort=False))
+    n_areas, n_columns = len(groups[0][1]), min(len(groups), 3)
+    n_rows = -(-len(groups) // n_columns)
+    labelled = n_areas <= _MOST_LABELLED_AREAS
+    height = max(2.8, 1.2 + 0.17 * n_areas) if labelled else 5
+    figure = plt.figure(figsize=(max(6.5, 4.4 * n_columns), height * n_rows + 0.4), layout="constrained")
+
+    def panels() -> Iterator[tuple[Axes, pd.DataFrame]]:
+        for number, (indicator, rows) in enumerate(groups, start=1):
+            rows = rows.sort_values("estimate").assign(rank=np.arange(1, n_areas + 1))
+            axes = figure.add_subplot(n_rows, n_columns, number)
+            # Labels are the user's text: a dollar sign must not start mathematics.
+            axes.set_title(str(indicator), parse_math=False)
+            if labelled:
+                axes.set_yticks(rows["rank"], [str(area) for area in rows["area"]], fontsize=8, parse_math=False)
+            else:
+                axes.set_ylabel("Areas, in rank order")
+            axes.margins(y=0.02 if n_areas > 20 else 0.08)
+            axes.locator_params(axis="x", nbins=5)
+            axes.grid(axis="x", color="#e6e6e6")
+            axes.set_axisbelow(True)
+            axes.spines[["top", "right"]].set_visible(False)
+            yield axes, rows
+
+    return figure, panels()
+
+
+def marker_size(n_areas: int) -> float:
+    return float(np.clip(40 / np.sqrt(n_areas), 1, 4.5))
+
+
+def draw_intervals(axes: Axes, rows: pd.DataFrame, colour: str, label: str, n_areas: int, offset: float = 0) -> None:
+    if len(rows):
+        size, height = marker_size(n_areas), rows["rank"] + offset
+        axes.hlines(height, rows["lower"], rows["upper"], color=colour, alpha=0.5, linewidth=size / 3)
+        axes.plot(rows["estimate"], height, "o", color=colour, markersize=size, label=label)
+
+
+def add_legend(figure: Figure, title: str | None = None) -> None:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False, title=title)
+    for handle in legend.legend_handles:
+        handle.set_markersize(5)  # type: ignore[union-attr]
+
+
+def ranked_intervals(table: pd.DataFrame, level: float) -> Figure:
+    figure, panels = ranked_panels(table)
+    for axes, rows in panels:
+        sampled = rows["n_sample"] > 0
+        if rows["direct"].notna().any():
+            size = marker_size(len(rows))
+            axes.plot(rows["direct"], rows["rank"], "x", color=GREY, markersize=size, mew=0.7, label="Direct")
+        draw_intervals(axes, rows[sampled], BLUE, "Sampled area", len(rows))
+        draw_intervals(axes, rows[~sampled], ORANGE, "Unsampled area", len(rows))
+    add_legend(figure, f"Bars are {100 * level:g}% intervals" if table["lower"].notna().any() else None)
+    return figure

@@ -1,0 +1,1 @@
+"""MSE and interval methods. They see the solver contract, never a model class."""

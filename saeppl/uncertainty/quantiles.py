@@ -1,0 +1,70 @@
+"""Quantiles of sorted draws, indexed by normal score and continued beyond the last draw.
+
+The l-th of L draws stands at probability l / (L + 1), so that a finite L costs no coverage.
+Beyond the extreme draws the quantile grows by one standard deviation per unit of score.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from saeppl.arrays import Array
+from saeppl.indicators.kernels import kernel
+
+
+def last_score(draws: int) -> float:
+    return float(special.ndtri(draws / (draws + 1)))
+
+
+@kernel
+def normal_cdf(score: float) -> float:
+    return 0.5 * math.erfc(-score / math.sqrt(2))
+
+
+@kernel
+def quantile_at(draws: Array, sd: float, last: float, score: float, probability: float) -> float:
+    """`probability` is Φ(score), and `last` the score of the largest draw."""
+    if score >= last:
+        return draws[-1] + sd * (score - last)
+    if score <= -last:
+        return draws[0] + sd * (score + last)
+    position = probability * (len(draws) + 1) - 1
+    below = min(max(int(position), 0), len(draws) - 2)
+    return draws[below] + (position - below) * (draws[below + 1] - draws[below])
+
+
+@kernel
+def probability_of(draws: Array, sd: float, last: float, value: float, inclusive: bool) -> float:
+    """The inverse of `quantile_at`: P(θ ≤ value) or P(θ < value), which differ at tied draws."""
+    below = np.searchsorted(draws, value, side="right") if inclusive else np.searchsorted(draws, value)
+    if below == 0:
+        tied = draws[0] == draws[1]  # then the draws sit on a bound, with nothing beyond it
+        return 0.0 if tied else normal_cdf((value - draws[0]) / sd - last)
+    if below == len(draws):
+        return 1.0 if draws[-1] == draws[-2] else normal_cdf((value - draws[-1]) / sd + last)
+    onward = (value - draws[below - 1]) / (draws[below] - draws[below - 1])
+    return (below + onward) / (len(draws) + 1)
+
+
+@kernel
+def _central(draws: Array, scores: Array, last: float) -> Array:
+    limits = np.empty((2, len(draws)))
+    for row in range(len(draws)):
+        sd, score = draws[row].std(), scores[row]
+        limits[0, row] = quantile_at(draws[row], sd, last, -score, normal_cdf(-score))
+        limits[1, row] = quantile_at(draws[row], sd, last, score, normal_cdf(score))
+    return limits
+
+
+def central_interval(draws: Array, score: Array | float) -> tuple[Array, Array]:
+    """The quantiles at −score and +score of sorted draws (..., L)."""
+    shape, count = draws.shape[:-1], draws.shape[-1]
+    lower, upper = _central(draws.reshape(-1, count), np.full(shape, score).ravel(), last_score(count))
+    return lower.reshape(shape), upper.reshape(shape)
+
+
+def two_sided_score(level: float) -> float:
+    return float(special.ndtri((1 + level) / 2))

@@ -1,0 +1,89 @@
+"""The parametric bootstrap that the MSE and interval methods share: simulate surveys, refit them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from saeppl.arrays import Parameters, join_columns, take_columns
+from saeppl.contract import Simulated, Solver
+from saeppl.errors import InputError
+from saeppl.streams import generator, stream
+from saeppl.workers import Workers
+
+_BATCH_CELLS = 500_000  # replicates × units refitted together
+_LARGEST_BATCH = 50
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """A fit taken as the truth, and the refits of surveys simulated from it."""
+
+    psi: Parameters
+    refits: Parameters  # the converged ones
+    simulated: Simulated | None
+    failed: int
+
+
+class Resampler:
+    def __init__(
+        self, solver: Solver, psi: Parameters, method: str, replicates: int, seed: int, workers: Workers
+    ) -> None:
+        self.solver, self.psi, self.method = solver, psi, method
+        self.replicates, self.seed, self.workers = replicates, seed, workers
+        self._fits = {method: psi}
+        self._worlds: dict[str, World] = {}
+
+    @property
+    def failed(self) -> int:
+        return sum(world.failed for world in self._worlds.values())
+
+    @property
+    def attempted(self) -> int:
+        return self.replicates * len(self._worlds)
+
+    def method_for(self, adjusted: bool) -> str:
+        """A fit with no area variance would simulate areas that are all alike, so it is always adjusted."""
+        return self.solver.adjusted(self.method) if adjusted or self.psi.boundary[0] else self.method
+
+    def fit(self, adjusted: bool) -> Parameters:
+        method = self.method_for(adjusted)
+        if method not in self._fits:
+            psi = self.solver.estimate(self.solver.sample.observed, method)
+            if self.psi.converged[0] and not psi.converged[0]:
+                raise InputError(
+                    f"The fit by {method!r}, which the MSE or interval needs, did not converge. "
+                    "Simplify the model, or ask for estimates alone with mse=None and interval=None."
+                )
+            self._fits[method] = psi
+        return self._fits[method]
+
+    def world(self, adjusted: bool, keep_data: bool = False) -> World:
+        method = self.method_for(adjusted)
+        if method not in self._worlds or (keep_data and self._worlds[method].simulated is None):
+            self._worlds[method] = self._resample(self.fit(adjusted), method, keep_data)
+        return self._worlds[method]
+
+    def _resample(self, psi: Parameters, method: str, keep_data: bool) -> World:
+        size = int(np.clip(_BATCH_CELLS // len(self.solver.sample.y), 1, _LARGEST_BATCH))
+
+        def run(start: int) -> tuple[Parameters, Simulated | None]:
+            rng = generator(stream(self.seed, "survey", start))
+            simulated = self.solver.simulate(psi, min(size, self.replicates - start), rng)
+            return self.solver.estimate(simulated.observed, method, psi), simulated if keep_data else None
+
+        batches = self.workers.map(run, range(0, self.replicates, size), "Refitting replicates")
+        refits = Parameters.join([refit for refit, _ in batches])
+        good = refits.converged
+        if good.sum() < max(2, self.replicates / 2):
+            raise InputError(
+                f"Only {good.sum()} of {self.replicates} bootstrap replicates converged, too few for an honest "
+                "MSE or interval. Simplify the model, or ask for estimates alone with mse=None and interval=None."
+            )
+        kept = [data for _, data in batches if data is not None]
+        simulated = None
+        if kept:
+            observed = take_columns(join_columns([data.observed for data in kept]), good)
+            simulated = Simulated(np.concatenate([data.effects for data in kept])[good], observed)
+        return World(psi, refits.take(good), simulated, int((~good).sum()))

@@ -1,0 +1,32 @@
+"""Jiang and Torabi's Sumca MSE."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from saeppl.arrays import Array
+from saeppl.uncertainty.conditional import positive_or
+from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
+from saeppl.uncertainty.resampling import Resampler
+
+
+@dataclass(frozen=True)
+class Sumca(MseMethod):
+    """a(y, ψ̂) + the bootstrap mean of a(y*, ψ̂) − a(y*, ψ̂*).
+
+    Here a(y, ψ) = Var(θ | y, ψ) + (θ̂(y) − E[θ | y, ψ])². Cho and Berg's equation (20) leaves out
+    the square, and with it the error from estimating the parameters.
+    """
+
+    def _prepare(self, resampler: Resampler) -> MseOfBlock:
+        world = resampler.world(adjusted=False, keep_data=True)
+        assert world.simulated is not None
+        observed = world.simulated.observed
+
+        def of_block(view: View) -> Array:
+            centre = view.centre(world.psi)
+            known, refitted = centre.vary(world.psi, observed), centre.vary(world.refits, observed)
+            uncorrected = centre.variance + ((refitted.mean - known.mean) ** 2).mean(axis=-1)
+            return positive_or(view, uncorrected + (known.variance - refitted.variance).mean(axis=-1), uncorrected)
+
+        return of_block
