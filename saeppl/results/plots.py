@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#8a8a8a"
@@ -25,14 +26,17 @@ def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.
 
     def panels() -> Iterator[tuple[Axes, pd.DataFrame]]:
         for number, (indicator, rows) in enumerate(groups, start=1):
-            rows = rows.sort_values("estimate").assign(rank=np.arange(1, n_areas + 1))
+            # Among many areas the two colours would blend, so each kind is ranked apart.
+            order = ["estimate"] if labelled else ["sampled", "estimate"]
+            rows = rows.assign(sampled=rows["n_sample"] > 0).sort_values(order).assign(rank=np.arange(1, n_areas + 1))
             axes = figure.add_subplot(n_rows, n_columns, number)
             # Labels are the user's text: a dollar sign must not start mathematics.
             axes.set_title(str(indicator), parse_math=False)
             if labelled:
                 axes.set_yticks(rows["rank"], [str(area) for area in rows["area"]], fontsize=8, parse_math=False)
             else:
-                axes.set_ylabel("Areas, in rank order")
+                axes.set_yticks([])
+                axes.set_ylabel(f"{n_areas:,} areas, in rank order")
             axes.margins(y=0.02 if n_areas > 20 else 0.08)
             axes.locator_params(axis="x", nbins=5)
             axes.grid(axis="x", color="#e6e6e6")
@@ -47,11 +51,13 @@ def marker_size(n_areas: int) -> float:
     return float(np.clip(40 / np.sqrt(n_areas), 1, 4.5))
 
 
-def draw_intervals(axes: Axes, rows: pd.DataFrame, colour: str, label: str, n_areas: int, offset: float = 0) -> None:
+def draw_intervals(axes: Axes, rows: pd.DataFrame, colour: str, label: str, n_areas: int) -> None:
     if len(rows):
-        size, height = marker_size(n_areas), rows["rank"] + offset
-        axes.hlines(height, rows["lower"], rows["upper"], color=colour, alpha=0.5, linewidth=size / 3)
-        axes.plot(rows["estimate"], height, "o", color=colour, markersize=size, label=label)
+        size = marker_size(n_areas)
+        # An opaque tint: translucent bars pile up until they hide the estimates.
+        tint = tuple(0.55 + 0.45 * channel for channel in to_rgb(colour))
+        axes.hlines(rows["rank"], rows["lower"], rows["upper"], color=tint, linewidth=size / 3, zorder=1)
+        axes.plot(rows["estimate"], rows["rank"], "o", color=colour, markersize=size, label=label)
 
 
 def add_legend(figure: Figure, title: str | None = None) -> None:
@@ -64,11 +70,13 @@ def add_legend(figure: Figure, title: str | None = None) -> None:
 def ranked_intervals(table: pd.DataFrame, level: float) -> Figure:
     figure, panels = ranked_panels(table)
     for axes, rows in panels:
-        sampled = rows["n_sample"] > 0
+        sampled = rows["sampled"]
         if rows["direct"].notna().any():
             size = marker_size(len(rows))
             axes.plot(rows["direct"], rows["rank"], "x", color=GREY, markersize=size, mew=0.7, label="Direct")
         draw_intervals(axes, rows[sampled], BLUE, "Sampled area", len(rows))
         draw_intervals(axes, rows[~sampled], ORANGE, "Unsampled area", len(rows))
+        if "truth" in rows:
+            axes.plot(rows["truth"], rows["rank"], "|", color="black", markersize=8, mew=1.4, label="Truth")
     add_legend(figure, f"Bars are {100 * level:g}% intervals" if table["lower"].notna().any() else None)
     return figure

@@ -1,0 +1,37 @@
+"""The command line. Its modules import numerical libraries inside functions, so that help is quick."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from saeppl import __version__
+from saeppl.cli.demo import demo
+from saeppl.cli.estimate import estimate
+from saeppl.cli.messages import plain_messages
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command()(estimate)
+app.command()(demo)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"saeppl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Small area estimates, with honest MSEs and calibrated intervals."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with plain_messages():
+        app(args=arguments, prog_name="saeppl")

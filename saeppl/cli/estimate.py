@@ -1,0 +1,127 @@
+"""`saeppl estimate`: from a survey and a population to a table of estimates."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from saeppl.cli import flags
+from saeppl.cli.interrupt import stopping_at_once
+from saeppl.cli.messages import tell
+from saeppl.cli.printing import describe, print_estimates
+from saeppl.errors import count
+from saeppl.results.export import TABLE_SUFFIXES, check_destination, write_table
+
+MODEL, POPULATION, TARGETS, UNCERTAINTY, RUN = "Model", "Population", "Indicators", "Uncertainty", "Run"
+
+
+def _flag(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+def _one_of(names: Any) -> str:
+    return f"One of: {', '.join(names)}."
+
+
+def estimate(
+    survey: Annotated[Path, typer.Argument(metavar="SURVEY", help="A CSV or Parquet file.")],
+    formula: Annotated[str, _flag(MODEL, "TEXT", 'Such as "income ~ age + C(education)".', "--formula")],
+    area: Annotated[str, _flag(MODEL, "COLUMN", "The survey's area codes.", "--area")],
+    model: Annotated[str, _flag(MODEL, "NAME", _one_of(flags.MODELS))] = "nested-error",
+    transform: Annotated[str | None, _flag(MODEL, "NAME", _one_of(flags.TRANSFORMS))] = None,
+    shift: Annotated[float | None, _flag(MODEL, "NUMBER", "Added to the response before log or box-cox.")] = None,
+    power: Annotated[float | None, _flag(MODEL, "NUMBER", "For power, or to fix that of box-cox.")] = None,
+    error_weights: Annotated[
+        str | None, _flag(MODEL, "COLUMN", "Divides the error variance. Not the survey weights.")
+    ] = None,
+    method: Annotated[
+        str | None, _flag(MODEL, "NAME", "reml (the default where it applies), ml, adjusted-reml or adjusted-ml.")
+    ] = None,
+    engine: Annotated[str, _flag(MODEL, "NAME", "auto, or graph to solve the PyMC graph.")] = "auto",
+    missing: Annotated[str, _flag(MODEL, "NAME", "raise, or drop incomplete survey rows.")] = "raise",
+    population: Annotated[Path | None, _flag(POPULATION, "FILE", "One row per population unit.")] = None,
+    population_area: Annotated[
+        str | None, _flag(POPULATION, "COLUMN", "Its area codes, if not named as in the survey.")
+    ] = None,
+    population_weights: Annotated[
+        str | None, _flag(POPULATION, "COLUMN", "People per row, such as household size.")
+    ] = None,
+    unit: Annotated[
+        str | None, _flag(POPULATION, "COLUMN", "An id in both tables: sampled units keep their values.")
+    ] = None,
+    excludes_sample: Annotated[
+        bool, _flag(POPULATION, None, "The population file holds only unsampled units.", "--excludes-sample")
+    ] = False,
+    area_means: Annotated[
+        Path | None, _flag(POPULATION, "FILE", "Covariate means by area, in place of --population.")
+    ] = None,
+    size: Annotated[str | None, _flag(POPULATION, "COLUMN", "The population sizes in --area-means.")] = None,
+    indicators: Annotated[
+        str | None,
+        _flag(
+            TARGETS,
+            "LIST",
+            "With commas: mean (the default), total, headcount, gap, severity, gini, median, quintile_share, "
+            "or a percentile such as q25.",
+        ),
+    ] = None,
+    threshold: Annotated[
+        str | None,
+        _flag(
+            TARGETS,
+            "LINE",
+            "The poverty line: a number, a column of the population, or a share of the survey's unweighted "
+            "median such as 60%median.",
+        ),
+    ] = None,
+    mse: Annotated[str, _flag(UNCERTAINTY, "NAME", "auto, conditional, bootstrap, sumca or none.")] = "auto",
+    correction: Annotated[
+        str | None,
+        _flag(
+            UNCERTAINTY,
+            "NAME",
+            "For the conditional MSE: hall-maiti (the default), additive, multiplicative, compromise or none.",
+        ),
+    ] = None,
+    interval: Annotated[str, _flag(UNCERTAINTY, "NAME", "auto, calibrated, naive, normal or none.")] = "auto",
+    level: Annotated[float | None, _flag(UNCERTAINTY, "NUMBER", "The intervals' coverage; 0.95 by default.")] = None,
+    draws: Annotated[int | None, _flag(UNCERTAINTY, "N", "Draws of each indicator; 500 by default.")] = None,
+    replicates: Annotated[int | None, _flag(UNCERTAINTY, "N", "Bootstrap replicates; 200 by default.")] = None,
+    seed: Annotated[int | None, _flag(RUN, "N", "Fixes every number. One is chosen and shown by default.")] = None,
+    n_jobs: Annotated[int | None, _flag(RUN, "N", "Threads; all cores by default.")] = None,
+    progress: Annotated[
+        bool | None, _flag(RUN, None, "By default a bar shows on long work in a terminal.", "--progress/--no-progress")
+    ] = None,
+    out: Annotated[Path | None, _flag(RUN, "FILE", "Write a .csv or .parquet file instead of printing.")] = None,
+) -> None:
+    """Fit a model to a survey, and estimate indicators in every area."""
+    if out:
+        check_destination(out, TABLE_SUFFIXES, inputs=[path for path in (survey, population, area_means) if path])
+    with stopping_at_once():
+        scale = flags.transform_from(transform, shift=shift, power=power)
+        declared = flags.model_from(model, formula, area=area, transform=scale, error_weights=error_weights)
+        target = flags.population_from(
+            population, area_means, population_area, population_weights, unit, excludes_sample, size
+        )
+        names = flags.indicators_from(indicators)
+        line = flags.threshold_from(threshold, names)
+        uncertainty = flags.uncertainty_from(mse, correction, interval, level, replicates)
+        fit = declared.fit(survey, method=method, engine=engine, missing=missing)
+        estimates = fit.predict(
+            target,
+            indicators=names,
+            threshold=line,
+            draws=draws,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+            **uncertainty,
+        )
+    if out:
+        table = estimates.to_frame()
+        write_table(table, out)
+        tell(f"{describe(estimates)}\nWrote {count(len(table), 'row')} to {out}")
+    else:
+        print_estimates(estimates)

@@ -1,0 +1,142 @@
+"""Turn flags into the library's objects. A flag that would have no effect is an error."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import saeppl as sp
+from saeppl.cli.messages import flag
+from saeppl.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    from saeppl.families.base import Model
+    from saeppl.front.targets import Threshold
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A class of the library, by name, and the flags that are its arguments."""
+
+    name: str
+    optional: tuple[str, ...] = ()
+    required: tuple[str, ...] = ()
+
+    def build(self, home: object, choice: str, *positional: object, **flags: object) -> Any:
+        arguments = given(**flags)
+        refuse([name for name in arguments if name not in (*self.optional, *self.required)], f"with {choice}")
+        for name in self.required:
+            if name not in arguments:
+                raise InputError(f"{choice} needs {flag(name)}.")
+        return getattr(home, self.name)(*positional, **arguments)
+
+
+MODELS = {"nested-error": Recipe("NestedError", ("transform", "error_weights"), ("area",))}
+
+TRANSFORMS = {
+    "none": Recipe("Identity"),
+    "log": Recipe("Log", ("shift",)),
+    "log-shift": Recipe("LogShift"),
+    "box-cox": Recipe("BoxCox", ("power", "shift")),
+    "power": Recipe("Power", required=("power",)),
+    "arcsine": Recipe("Arcsine"),
+}
+
+
+def given(**flags: object) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def refuse(names: Collection[str], circumstance: str) -> None:
+    if names:
+        verb = "has" if len(names) == 1 else "have"
+        raise InputError(f"{' and '.join(map(flag, names))} {verb} no effect {circumstance}.")
+
+
+def _chosen(option: str, value: str, recipes: Mapping[str, Recipe]) -> Recipe:
+    check_choice(option, value, recipes)
+    return recipes[value]
+
+
+def model_from(model: str, formula: str, **flags: object) -> Model:
+    return _chosen("model", model, MODELS).build(sp, f"--model {model}", formula, **flags)
+
+
+def transform_from(transform: str | None, **flags: object) -> sp.transforms.Transform | None:
+    if transform is None:
+        refuse(given(**flags), "without --transform")
+        return None
+    return _chosen("transform", transform, TRANSFORMS).build(sp.transforms, f"--transform {transform}", **flags)
+
+
+def population_from(
+    units: Path | None,
+    means: Path | None,
+    area: str | None,
+    weights: str | None,
+    unit: str | None,
+    excludes_sample: bool,
+    size: str | None,
+) -> sp.Population | sp.AreaMeans | None:
+    if units and means:
+        raise InputError("Give --population or --area-means, but not both.")
+    if not units:
+        of_units = given(population_weights=weights, unit=unit, excludes_sample=excludes_sample or None)
+        refuse(of_units, "without --population")
+    if means:
+        return sp.AreaMeans(means, area=area, size=size)
+    refuse(given(size=size), "without --area-means")
+    if units:
+        return sp.Population(units, area=area, weights=weights, unit=unit, excludes_sample=excludes_sample)
+    refuse(given(population_area=area), "without --population or --area-means")
+    return None
+
+
+def indicators_from(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def threshold_from(text: str | None, indicators: list[str] | None) -> Threshold:
+    """A number, a share of the survey's median such as 60%median, or else a column."""
+    import numpy as np
+
+    from saeppl.indicators.catalogue import unit_indicators
+
+    chosen = unit_indicators("mean" if indicators is None else indicators, weighted=False)
+    if text is None:
+        return None
+    if not any(indicator.needs_threshold for indicator in chosen):
+        refuse(["threshold"], "unless --indicators has headcount, gap or severity")
+    if share := re.fullmatch(r"(\d+(?:\.\d+)?)\s*%\s*(.*)", text.strip()):
+        if share[2] != "median":
+            raise InputError(f"--threshold {text!r} is not understood. Did you mean {share[1]}%median?")
+        return lambda y: float(share[1]) / 100 * float(np.median(y))
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def uncertainty_from(
+    mse: str, correction: str | None, interval: str, level: float | None, replicates: int | None
+) -> dict[str, Any]:
+    """The arguments of `predict` that choose the MSE and the interval."""
+    from saeppl.front.choices import INTERVAL_METHODS, MSE_METHODS
+
+    check_choice("mse", mse, ["auto", *MSE_METHODS, "none"])
+    check_choice("interval", interval, ["auto", *INTERVAL_METHODS, "none"])
+    if mse not in ("auto", "conditional"):
+        refuse(given(correction=correction), f"with --mse {mse}")
+    if interval == "none":
+        refuse(given(level=level), "with --interval none")
+    if mse == "none" and interval in ("none", "naive"):
+        refuse(given(replicates=replicates), f"with --mse none and --interval {interval}")
+    named = None if mse == "none" else mse
+    return {
+        "mse": named if correction is None else sp.mse.Conditional(correction),
+        "interval": None if interval == "none" else interval,
+        **given(level=level, replicates=replicates),
+    }

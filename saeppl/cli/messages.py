@@ -1,0 +1,77 @@
+"""Errors and warnings as plain sentences on standard error, in the words of the command line."""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from saeppl.errors import InputError, ModelError, SaepplWarning
+
+_PHRASES = {
+    "Population(table, excludes_sample=True)": "--excludes-sample",
+    "AreaMeans(table, size=...)": "--size",
+    "use AreaMeans": "use --area-means",
+    "a table of its units, or AreaMeans": "--population or --area-means",
+    "or a function of the survey's response": "or a share of the survey's median, such as 60%median",
+    ", a percentile such as 'q25', or give {'name': function}": ", or a percentile such as 'q25'",
+}
+_OPTIONS = "model|transform|method|engine|missing|unit|excludes_sample|threshold|mse|correction|interval"
+_KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
+_SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs)(?= must)")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    value = "none" if match[3] else match[2]
+    return f"{flag(match[1])} {value}" if value else flag(match[1])
+
+
+def in_flags(message: str) -> str:
+    """The library's advice names Python arguments, such as missing='drop'. Name the flags instead."""
+    for phrase, replacement in _PHRASES.items():
+        message = message.replace(phrase, replacement)
+    return _SUBJECT.sub(lambda match: flag(match[1]), _KEYWORD.sub(_as_flag, message))
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def tell(message: str) -> None:
+    print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Ask for fewer --draws, --replicates or --n-jobs."
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror + (f": {str(error.filename)!r}." if error.filename else ".")
+    return in_flags(str(error))
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SaepplWarning)
+        show_others = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *details: Any, **options: Any) -> None:
+            if issubclass(category, SaepplWarning):
+                tell(f"Note: {in_flags(str(message))}")
+            else:
+                show_others(message, category, *details, **options)
+
+        warnings.showwarning = show
+        try:
+            yield
+        except (InputError, ModelError, OSError, MemoryError) as error:
+            tell(f"Error: {_explain(error)}")
+            raise SystemExit(1) from None

@@ -1,0 +1,72 @@
+"""Estimates as text for a terminal."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from rich.cells import cell_len
+
+from saeppl.cli.messages import printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from saeppl.results.estimates import Estimates
+
+BLANK = "-"
+
+
+def number_format(values: Iterable[float], digits: int = 4) -> str:
+    """One format for a whole column, so that decimal points line up."""
+    sizes = [abs(value) for value in values if math.isfinite(value) and value]
+    exponent = math.floor(math.log10(statistics.median(sizes))) if sizes else 0
+    return f",.{max(0, digits - 1 - exponent)}f" if -5 < exponent < 12 else f".{digits - 1}e"
+
+
+def cells(values: Iterable[float], form: str) -> list[str]:
+    return [BLANK if math.isnan(value) else format(value, form) for value in values]
+
+
+def layout(columns: Mapping[str, Sequence[str]]) -> str:
+    """Labels on the left and figures on the right. Nothing is cut short or read as markup."""
+    padded: list[list[str]] = []
+    for name, column in columns.items():
+        texts = [printable(text) for text in (name, *column)]
+        width = max(map(cell_len, texts))
+        texts.insert(1, "-" * width)
+        gaps = [" " * (width - cell_len(text)) for text in texts]
+        padded.append([gap + text if padded else text + gap for text, gap in zip(texts, gaps, strict=True)])
+    return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+
+
+def describe(estimates: Estimates) -> str:
+    """What was done, with what it takes to repeat it."""
+    settings = estimates.settings
+    line = settings["threshold"]
+    threshold = "" if line is None else f"; threshold {line!r}" if isinstance(line, str) else f"; threshold {line:.10g}"
+    return f"{estimates._heading()}\nFitted by {settings['method']}{threshold}; seed {settings['seed']}"
+
+
+def _indicator_table(rows: pd.DataFrame) -> str:
+    form = number_format(rows["estimate"])
+    figures = {
+        "estimate": cells(rows["estimate"], form),
+        "rmse": cells(rows["mse"] ** 0.5, form),
+        "cv": cells(rows["cv"], ".1%"),
+        "lower": cells(rows["lower"], form),
+        "upper": cells(rows["upper"], form),
+        "direct": cells(rows["direct"], form),
+        "n": cells(rows["n_sample"], ",.0f"),
+        "N": cells(rows["n_population"], ",.0f"),
+    }
+    computed = {name: column for name, column in figures.items() if set(column) != {BLANK}}
+    return layout({"area": [str(area) for area in rows["area"]], **computed})
+
+
+def print_estimates(estimates: Estimates) -> None:
+    print(describe(estimates))
+    for indicator, rows in estimates.to_frame().groupby("indicator", sort=False):
+        print(f"\n{indicator}\n{_indicator_table(rows)}", flush=True)
