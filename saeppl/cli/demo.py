@@ -17,13 +17,13 @@ if TYPE_CHECKING:
 
 FORMULA = "income ~ age + C(education) + urban"
 TITLES = {"headcount": "Poverty rate", "mean": "Mean income"}
-# Of seeds 0 to 19, the one nearest their average in coverage (96%) and in gain over direct estimates.
+# Near the average of seeds 0 to 19, in coverage (96%) and in gain over the direct estimates.
 TYPICAL_SEED = 5
 
 
 def demo(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The plot: .png, .pdf or .svg.")] = Path("saeppl-demo.png"),
-    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Another seed simulates another country.")] = TYPICAL_SEED,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Each seed gives another country.")] = TYPICAL_SEED,
 ) -> None:
     """Map poverty in a simulated country, and compare with the known truth."""
     check_destination(out, PLOT_SUFFIXES)
@@ -69,9 +69,9 @@ def _districts(rows: pd.DataFrame) -> str:
 def _summary(table: pd.DataFrame) -> str:
     columns = {
         "Against the truth": [
-            "Mean error where sampled: direct",
-            "Mean error where sampled: model",
-            "Mean error where unsampled: model",
+            "Mean absolute error, sampled: direct",
+            "Mean absolute error, sampled: model",
+            "Mean absolute error, unsampled: model",
             "95% intervals that cover it",
         ]
     }
