@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import sys
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -33,5 +35,8 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # An area name outside the terminal's code page must not cost the user a finished run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with plain_messages():
         app(args=arguments, prog_name="saeppl")

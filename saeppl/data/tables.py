@@ -55,10 +55,14 @@ def column_names(table: Table, role: str) -> list[str]:
 
 
 def _check_column(name: str, names: Sequence[str], role: str) -> None:
+    if not names:
+        raise InputError(f"The {role} is empty: it has no columns.")
     if name not in names:
         hint = suggestion(name, names)
         if len(names) == 1 and any(mark in str(names[0]) for mark in ";\t|"):
             hint = " Its fields are not separated by commas; save it as comma-separated values."
+        elif not hint and (len(names) == 1 or names.count("") > 1):
+            hint = " If there is a title or a comment above the header, remove it."
         raise InputError(f"The {role} has no column {name!r}.{hint} Its columns are {listing(names, most=12)}.")
     if names.count(name) > 1:
         raise InputError(f"The {role} has {names.count(name)} columns named {name!r}. Keep one of them.")

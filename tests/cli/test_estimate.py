@@ -1,3 +1,4 @@
+import io
 import re
 
 import numpy as np
@@ -127,6 +128,15 @@ def test_area_names_run_in_neither_a_spreadsheet_nor_a_terminal(estimate, tables
     printed = estimate().out
     assert "\n=SUM(A1) " in printed
     assert "\n\\x1b[2J " in printed
+
+
+def test_a_terminal_without_accents_still_gets_the_table(estimate, tables, monkeypatch):
+    _rename_districts(tables, ["Zürich", *"bcdefg"])
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii")
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", terminal)
+        assert estimate().status == 0
+    assert b"Z\\xfcrich" in terminal.buffer.getvalue()
 
 
 def test_poverty_map_of_the_spanish_provinces_matches_r(run, reference_data, expected):

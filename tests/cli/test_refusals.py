@@ -61,6 +61,22 @@ def test_flags_of_another_kind_of_population_get_a_message(estimate, population,
     assert_refused(estimate(population=population), message)
 
 
+@pytest.mark.parametrize(
+    ("rewrite", "message"),
+    [
+        (lambda text: b"", "is empty"),
+        (lambda text: f"Household survey\n{text}".encode(), "a title or a comment above the header"),
+        (lambda text: f"Household survey,,,\n{text}".encode(), "a title or a comment above the header"),
+        (lambda text: text.replace(",", ";").encode(), "not separated by commas"),
+        (lambda text: text.encode("utf-16"), "not UTF-8"),
+    ],
+)
+def test_other_shapes_of_csv_get_a_message_that_names_the_cause(estimate, rewrite, message):
+    survey = Path("survey.csv")
+    survey.write_bytes(rewrite(survey.read_text()))
+    assert_refused(estimate(), message)
+
+
 def test_excel_input_gets_a_message(estimate):
     Path("census.xlsx").write_bytes(b"PK")
     assert_refused(estimate("--population census.xlsx"), "must be CSV or Parquet")
