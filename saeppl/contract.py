@@ -6,7 +6,7 @@ Prediction and uncertainty code sees only these protocols. Shapes use the letter
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -32,6 +32,7 @@ class Assessment:
     full_loglik: float  # of the response on the user's scale, so comparable between models
     n_parameters: int
     standard_errors: Mapping[str, Array]
+    undetermined: Sequence[str] = ()  # parameters along which the likelihood is flat
 
 
 class EffectLaw(Protocol):

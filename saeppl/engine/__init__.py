@@ -1,2 +1,10 @@
-GRAPH_METHODS = ("ml", "adjusted-ml")
-build_graph = graph_solver = print
+"""The graph solver: read a PyMC graph, integrate its area effect out, maximise, and draw.
+
+Importing this package imports PyMC, which takes seconds, so the other stages do it on first need.
+"""
+
+import warnings
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")  # it announces its next version
+    import pymc  # noqa: F401

@@ -6,15 +6,39 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from saeppl.arrays import Sample
 from saeppl.contract import UnitSolver
+from saeppl.data.survey import Survey
 
 if TYPE_CHECKING:
-    import pymc as pm
+    from saeppl.engine.declaration import Graph, ModelData
+    from saeppl.engine.solver import GraphSolver
+
+GRAPH_METHODS = ("ml", "adjusted-ml")
+
+
+@dataclass(frozen=True)
+class LazyGraph:
+    """A PyMC graph that is built on first need, since PyMC takes seconds to import."""
+
+    declare: Callable[[ModelData], object]
+    survey: Survey
+    sample: Sample  # with the response on the model's scale
+
+    def build(self) -> Graph:
+        from saeppl.engine.declaration import build_graph
+
+        return build_graph(self.declare, self.survey, self.sample)
+
+    def solver(self, *targets: str) -> GraphSolver:
+        from saeppl.engine.solver import GraphSolver
+
+        return GraphSolver(self.build(), targets)
 
 
 @dataclass(frozen=True)
 class Binding:
     solver: UnitSolver
     engine: str  # "exact" or "graph"
-    graph: Callable[[], pm.Model]  # built on first need, since PyMC takes seconds to import
+    graph: LazyGraph
     notes: Sequence[str] = ()

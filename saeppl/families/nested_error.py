@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from saeppl.arrays import Sample
 from saeppl.contract import Solver, UnitResponse
 from saeppl.data.survey import Column, Survey
-from saeppl.engine import GRAPH_METHODS, build_graph, graph_solver
 from saeppl.errors import InputError
 from saeppl.families.base import Model
-from saeppl.families.binding import Binding
+from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
 from saeppl.families.nested_error_exact import METHODS, NormalNestedError, precision_of
 from saeppl.families.priors import WeakPriors
 from saeppl.families.responses import BackTransformedResponse, NormalErrorResponse
@@ -59,17 +59,16 @@ class NestedError(Model):
         super().__post_init__()
         as_transform(self.transform)
 
-    def _declare(self, priors: WeakPriors, data: ModelData) -> None:
+    def _declare(self, sample: Sample, data: ModelData) -> None:
         import pymc as pm
 
+        priors = WeakPriors(sample.rows.x, sample.y)
         beta = priors.coefficients("beta")
         u = pm.Deterministic("u", priors.variance("sigma2_u") ** 0.5 * pm.Normal("z", dims="area"), dims="area")
         precision = 1 if self.error_weights is None else data[self.error_weights]
-        sigma = (priors.variance("sigma2_e", self._typical_precision(data)) / precision) ** 0.5
+        typical_precision = precision_of(sample.rows, self.error_weights).mean()
+        sigma = (priors.variance("sigma2_e", typical_precision) / precision) ** 0.5
         pm.Normal("y", mu=data.x @ beta + u[data.area], sigma=sigma, observed=data.y)
-
-    def _typical_precision(self, data: ModelData) -> float:
-        return float(precision_of(data._sample.rows, self.error_weights).mean())
 
     def _columns(self) -> Sequence[Column]:
         return [] if self.error_weights is None else [Column(self.error_weights, positive=True)]
@@ -83,11 +82,11 @@ class NestedError(Model):
         working = sample.observing({"y": scales.fixed.forward(sample.observed["y"])})
         exact = NormalNestedError(working, self.error_weights)
         exact.check_identified(working.y)
-        graph = partial(build_graph, partial(self._declare, WeakPriors(working.rows.x, working.y)), survey, working)
+        graph = LazyGraph(partial(self._declare, working), survey, working)
         inner: Solver = exact
         response: UnitResponse = NormalErrorResponse(scales, self.error_weights)
         if engine == "graph":
-            inner = general = graph_solver(graph(), working)
+            inner = general = graph.solver()
             response = BackTransformedResponse(general.response, scales)
         solver = TransformedSolver(sample, inner, scales, response)
         return Binding(solver, "exact" if inner is exact else "graph", graph, notes)

@@ -74,7 +74,7 @@ class Fit:
     @cached_property
     def pymc_model(self) -> pm.Model:
         """The model as a PyMC graph over this survey."""
-        return self._binding.graph()
+        return self._binding.graph.build().model
 
     def summary(self) -> pd.DataFrame:
         """One row per parameter, with its estimate and standard error."""

@@ -1,0 +1,105 @@
+"""Hold the row-by-row functions to the user's own graph, and explain any difference."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pytensor.graph.basic import Constant
+
+from saeppl.arrays import Array, Sample, sum_segments
+from saeppl.engine.densities import EFFECT, Densities, Key
+from saeppl.engine.functions import Functions
+from saeppl.engine.graphs import checks_to_minus_infinity, rebuild, sources
+from saeppl.engine.integrand import Integrand
+from saeppl.engine.peaks import prior_peaks
+from saeppl.engine.program import Program
+from saeppl.errors import InputError, ModelError, count, listing
+
+
+def check_counts(densities: Densities, sample: Sample) -> None:
+    """PyMC would round the response of a discrete distribution down without a word."""
+    for name, variable in densities.structure.observed.items():
+        values = sample.observed[name][0]
+        broken = values[values != np.round(values)]
+        if not variable.dtype.startswith("float") and len(broken):
+            raise InputError(
+                f"{variable.name!r} has a discrete distribution, but its data are not whole numbers in "
+                f"{count(len(broken), 'row')} ({listing(np.unique(broken))}). Use a continuous distribution."
+            )
+
+
+class GraphCheck:
+    """The solver is right only if rows and areas can be taken one at a time, so that is put to the test."""
+
+    def __init__(self, densities: Densities, targets: Sequence[str]) -> None:
+        self._densities, self._targets = densities, targets
+        named = densities.given([densities.graph.model[name] for name in targets])
+        if any(target.ndim != 1 for target in named):
+            raise ModelError(f"{listing(targets)} must have one value for each area.")
+        self._outputs = rebuild([densities.prior, densities.likelihood, *named], {}, checks_to_minus_infinity)
+        inputs = {key: variable for key, variable in densities.inputs.items() if key[0] in ("effect", "parameter")}
+        self._whole = Program(inputs, self._outputs)
+
+    def verify(self, functions: Functions, parameters: Mapping[str, Array], sample: Sample) -> None:
+        integrand = Integrand(functions, parameters, sample)
+        cells, rng = integrand.cells, np.random.default_rng(0)
+        try:
+            if integrand.is_discrete:
+                effects: Array = integrand.centre(cells) + rng.integers(-1, 2, len(cells))
+                effects = np.where(integrand.prior(cells, effects[None])[0] > -np.inf, effects, integrand.centre(cells))
+            else:
+                centre, scale = prior_peaks(integrand)
+                effects = centre + scale * rng.uniform(-1, 1, len(cells))
+            by_row = [integrand.prior(cells, effects[None]), integrand.likelihood(cells, effects[None])]
+            by_row += [integrand.by_area(functions.targets[name], cells, effects[None]) for name in self._targets]
+        except (ValueError, IndexError, AssertionError) as error:
+            raise self.explanation(parameters) from error
+        if not _agree(self._by_area(parameters, effects), np.vstack(by_row)):
+            raise self.explanation(parameters, effects)
+
+    def explanation(self, parameters: Mapping[str, Array], effects: Array | None = None) -> ModelError:
+        densities, sample = self._densities, self._densities.graph.sample
+        effect = densities.structure.effect.name
+        effects = np.linspace(0.1, 1, sample.n_areas) if effects is None else effects
+        try:
+            before = self._by_area(parameters, effects)
+            after = self._by_area(parameters, np.r_[effects[1], effects[1:-1], effects[0]])
+        except (ValueError, IndexError, AssertionError) as error:
+            return ModelError(f"The graph cannot be evaluated on the survey: {error}")
+        if not _agree(before[:, 1:-1], after[:, 1:-1]):
+            return ModelError(
+                f"Areas depend on each other: one area's value of {effect!r} changes the distribution in another. "
+                "Only independent effects are supported, so no centring, smoothing or neighbours."
+            )
+        lengths = {len(sample.y): "row", sample.n_areas: "area"}
+        for name, shape in densities.shapes.items():
+            if len(sample.y) in shape:
+                return ModelError(f"{name!r} has a value for each row, but only the area effect can be integrated out.")
+        for variable in sources(self._outputs) - set(densities.inputs.values()):
+            if variable.owner is None and hasattr(variable, "ndim"):
+                shape = np.shape(variable.data if isinstance(variable, Constant) else variable.get_value())
+                for length in lengths.keys() & shape:
+                    return ModelError(
+                        f"The graph holds a fixed array{f' {variable.name!r}' if variable.name else ''} with a value "
+                        f"for each {lengths[length]} of the survey (shape {shape}), so it cannot predict for other "
+                        "rows. Read covariates through data.x or data['column']."
+                    )
+        return ModelError(
+            "The graph mixes rows of the data, as a mean over data.x or a fixed shape= does, so it cannot predict for "
+            "other rows. Each row must depend only on its own values; use center() or scale() in the formula."
+        )
+
+    def _by_area(self, parameters: Mapping[str, Array], effects: Array) -> Array:
+        def value_of(key: Key) -> Array:
+            return effects.astype(self._densities.inputs[EFFECT].dtype) if key == EFFECT else parameters[key[1]][0, ...]
+
+        prior, likelihood, *targets = self._whole(value_of)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.vstack([prior, sum_segments(likelihood, self._densities.graph.sample.sizes), *targets])
+
+
+def _agree(left: Array, right: Array) -> bool:
+    # Only the compiled functions are guarded against overflow, so compare where both are finite.
+    both = np.isfinite(left) & np.isfinite(right)
+    return bool(np.allclose(left[both], right[both], rtol=1e-6, atol=1e-6))

@@ -1,0 +1,93 @@
+"""Small tools for reading and rebuilding PyTensor graphs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+
+Variable: TypeAlias = Any
+Node: TypeAlias = Any
+# Given a node and its rebuilt inputs, a variable to stand for its output, or None to keep it.
+Rule: TypeAlias = Callable[[Node, list[Variable]], Variable | None]
+
+
+def op_name(variable: Variable) -> str:
+    """Classes move between PyTensor's versions, but keep their names."""
+    return type(variable.owner.op).__name__ if variable.owner else ""
+
+
+def is_lookup(node: Node) -> bool:
+    """Whether the node is `values[indices]`."""
+    return type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
+
+
+def sources(outputs: Iterable[Variable], stop_at: Iterable[Variable] = ()) -> set[Variable]:
+    """The outputs, and every variable whose values (not only its shape) they depend on."""
+    stops, seen, pending = set(stop_at), set(), list(outputs)
+    while pending:
+        variable = pending.pop()
+        if variable not in seen:
+            seen.add(variable)
+            if variable.owner and variable not in stops and op_name(variable) not in ("Shape", "Shape_i"):
+                pending.extend(variable.owner.inputs)
+    return seen
+
+
+def rebuild(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable], *rules: Rule) -> list[Variable]:
+    """Copy a graph with some variables swapped, inferring static shapes anew."""
+    rebuilt = dict(swaps)
+    for node in toposort(outputs, blockers=list(swaps)):
+        inputs = [rebuilt.get(variable, variable) for variable in node.inputs]
+        shortcut = next((new for rule in rules if (new := rule(node, inputs)) is not None), None)
+        if shortcut is not None:
+            rebuilt[node.outputs[0]] = shortcut
+        elif any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
+            for old, new in zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True):
+                rebuilt.setdefault(old, new)
+    return [rebuilt.get(output, output) for output in outputs]
+
+
+def checks_to_minus_infinity(node: Node, inputs: list[Variable]) -> Variable | None:
+    """An invalid parameter should rule out one quadrature node, not stop the search."""
+    if isinstance(node.op, CheckParameterValue):
+        return pt.switch(reduce(pt.and_, inputs[1:]), inputs[0], -np.inf)
+    if isinstance(node.op, CheckAndRaise) or type(node.op).__name__ == "ViewOp":
+        return inputs[0]
+    if type(node.op).__name__ == "All" and op_name(inputs[0]) == "MakeVector":
+        return reduce(pt.and_, [part.astype(bool) for part in inputs[0].owner.inputs])
+    return None
+
+
+def static_shapes(node: Node, inputs: list[Variable]) -> Variable | None:
+    if type(node.op).__name__ == "Shape" and None not in inputs[0].type.shape:
+        return pt.constant(np.array(inputs[0].type.shape, dtype="int64"))
+    return None
+
+
+def simplify(outputs: Sequence[Variable]) -> list[Variable]:
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+    return rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize")).outputs
+
+
+def signature(inputs: Mapping[Any, Variable], outputs: Sequence[Variable]) -> Hashable:
+    """Equal for graphs that compute the same thing from inputs of the same names and types."""
+    labels: dict[Variable, Hashable] = {variable: key for key, variable in inputs.items()}
+
+    def label(variable: Variable) -> Hashable:
+        return variable.signature() if isinstance(variable, Constant) else labels.get(variable, variable)
+
+    steps = []
+    for position, node in enumerate(toposort(outputs, blockers=list(labels))):
+        steps.append((node.op, tuple(map(label, node.inputs))))
+        labels |= {output: (position, index) for index, output in enumerate(node.outputs)}
+    return tuple(steps), tuple(map(label, outputs)), tuple((key, one.type) for key, one in inputs.items())

@@ -1,0 +1,124 @@
+"""Maximise a likelihood: Newton's method for a survey, and BFGS for a batch of its replicates.
+
+Both move along a basis in which the curvature is about one, so they are indifferent to units. At the
+maximum, basis @ basis.T is the covariance of the estimates.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from saeppl.arrays import Array
+from saeppl.engine.likelihood import MarginalLikelihood
+
+_LONGEST_STEP = 2.0  # on a log or logit scale, beyond which a plateau may begin
+_DIFFERENCE = 1e-3  # in standard errors
+_MOST_NEWTON_STEPS, _MOST_BFGS_STEPS, _MOST_SHORTENINGS = 150, 40, 14
+_REPLICATE_GAIN = 1e-4  # leaves a replicate about a hundredth of a standard error from its maximum
+
+
+@dataclass(frozen=True)
+class Maximum:
+    point: Array  # (d,)
+    basis: Array  # (d, d)
+    limits: Array  # (d,) a coordinate whose standard error nears its limit is not determined by the data
+    value: float
+    converged: bool
+
+
+def first_guess(likelihood: MarginalLikelihood, point: Array, data_set: int) -> Maximum:
+    """Take each coordinate's unit from the spread of the areas' scores."""
+    coordinates = likelihood.coordinates
+    with np.errstate(all="ignore"):
+        sizes = (likelihood.area_scores(point, data_set) ** 2).sum(axis=0) ** -0.5
+    for part in coordinates.regressions:
+        sizes[part] = sizes[part].min()  # a dummy for a single area has a score near zero
+    sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+    sizes[coordinates.is_transformed] = np.minimum(sizes[coordinates.is_transformed], 1.0)
+    if coordinates.spread:
+        sizes[coordinates.spread.index] = min(sizes[coordinates.spread.index], 1 + abs(point[coordinates.spread.index]))
+    return Maximum(point, np.diag(sizes), np.where(coordinates.is_transformed, 1e3, 1e5 * sizes), -np.inf, False)
+
+
+def _shortened(likelihood: MarginalLikelihood, steps: Array) -> Array:
+    longest = np.abs(steps[..., likelihood.coordinates.is_transformed]).max(axis=-1, keepdims=True, initial=0)
+    return steps / np.maximum(longest / _LONGEST_STEP, 1)
+
+
+def newton(likelihood: MarginalLikelihood, start: Maximum, data_set: int, enough: float) -> Maximum:
+    """Climb until the gain left is below `enough` twice running."""
+    point, basis, limits = start.point, start.basis, start.limits
+    one, many = np.array([data_set]), np.full(len(point), data_set)
+    here = likelihood(point[None], one)
+    gains: list[float] = []
+    converged = False
+    for _ in range(_MOST_NEWTON_STEPS if np.isfinite(here.value[0]) else 0):
+        nearby = likelihood(point + _DIFFERENCE * basis.T, many)
+        if not np.isfinite(nearby.value).all():
+            basis = basis * np.where(np.isfinite(nearby.value), 1, 1e-2)
+            continue
+        curvature = (here.gradient - nearby.gradient) @ basis / _DIFFERENCE
+        ridge = basis / limits[:, None]
+        bends, directions = np.linalg.eigh((curvature + curvature.T) / 2 + ridge.T @ ridge)
+        basis = basis @ directions / np.sqrt(np.maximum(np.abs(bends), 1e-4))
+        basis /= np.maximum(np.linalg.norm(basis / limits[:, None], axis=0), 1)
+        slopes = here.gradient[0] @ basis
+        # While the basis is still changing fast, the gain that it predicts means little.
+        gains.append(slopes @ slopes / 2 if np.abs(bends).min() > 0.01 else np.inf)
+        step = _shortened(likelihood, basis @ slopes)
+        for _ in range(_MOST_SHORTENINGS):
+            there = likelihood((point + step)[None], one)
+            if there.value[0] > here.value[0] - likelihood.tolerance * 10:
+                point, here = point + step, there
+                break
+            step = step / 4
+        else:
+            converged = gains[-1] < 100 * enough
+            break
+        # The second case is a shape that creeps towards a limit, or a rough likelihood.
+        converged = (len(gains) > 1 and max(gains[-2:]) < enough) or (len(gains) > 7 and max(gains[-8:]) < 100 * enough)
+        if converged:
+            break
+    return Maximum(point, basis, limits, float(here.value[0]), bool(converged))
+
+
+def bfgs(likelihood: MarginalLikelihood, points: Array, bases: Array) -> tuple[Array, Array]:
+    """Refit every data set, from points (B, d) and bases (B, d, d). Returns points and which converged."""
+    count, size = points.shape
+    points, everyone = points.copy(), np.arange(count)
+    here = likelihood(points, everyone)
+    values, slopes = here.value, np.einsum("bd,bde->be", here.gradient, bases)
+    inverses, lengths = np.tile(np.eye(size), (count, 1, 1)), np.ones(count)
+    converged, active = np.zeros(count, dtype=bool), everyone[np.isfinite(values)]
+    for _ in range(_MOST_BFGS_STEPS):
+        moves = np.einsum("bde,be->bd", inverses[active], slopes[active])
+        done = np.einsum("bd,bd->b", moves, slopes[active]) / 2 < _REPLICATE_GAIN
+        full = np.einsum("bde,be->bd", bases[active], moves)
+        steps = _shortened(likelihood, full) * lengths[active, None]
+        moves *= (np.abs(steps).sum(axis=1) / np.maximum(np.abs(full).sum(axis=1), 1e-300))[:, None]
+        points[active[done]] += steps[done]
+        converged[active[done]] = True
+        active, steps, moves = active[~done], steps[~done], moves[~done]
+        if not len(active):
+            break
+        there = likelihood(points[active] + steps, active)
+        better = there.value > values[active] - likelihood.tolerance
+        lengths[active] = np.where(better, 1.0, lengths[active] / 3)
+        moved = active[better]
+        new_slopes = np.einsum("bd,bde->be", there.gradient[better], bases[moved])
+        inverses[moved] = _updated(inverses[moved], moves[better], slopes[moved] - new_slopes)
+        points[moved] += steps[better]
+        values[moved], slopes[moved] = there.value[better], new_slopes
+    return points, converged
+
+
+def _updated(inverses: Array, moves: Array, changes: Array) -> Array:
+    bend = np.einsum("bd,bd->b", moves, changes)
+    usable = bend > 1e-6 * np.einsum("bd,bd->b", moves, moves)
+    scaled = moves / np.where(usable, bend, np.inf)[:, None]
+    projection = np.eye(moves.shape[1]) - scaled[:, :, None] * changes[:, None, :]
+    updated = projection @ inverses @ projection.swapaxes(1, 2) + scaled[:, :, None] * moves[:, None, :]
+    # No bend along the step means that it was too short.
+    return updated * np.where(usable, 1, 2)[:, None, None]

@@ -1,0 +1,56 @@
+"""Draw observations from the graph, given the effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from saeppl.arrays import Array, Parameters, Rows
+from saeppl.engine.densities import Key
+from saeppl.engine.functions import Functions
+from saeppl.engine.program import Program
+from saeppl.errors import ModelError
+from saeppl.streams import generator
+
+
+def draw_rows(
+    program: Program, functions: Functions, psi: Parameters, rows: Rows, effects: Array, rng: np.random.Generator
+) -> list[Array]:
+    """One draw for each row and its effect, under one parameter vector."""
+
+    def value_of(key: Key) -> Array:
+        kind, name = key
+        if kind == "effect":
+            return effects.astype(np.int64) if functions.is_discrete else effects
+        if kind == "parameter":
+            return psi[name][0, ...]
+        if kind == "observed":
+            return np.broadcast_to(0.0, len(rows))  # only its length is read
+        return rows.x if kind == "x" else rows.columns[name]
+
+    try:
+        return [np.asarray(values, dtype=float) for values in program(value_of, rng)]
+    except NotImplementedError as error:
+        raise ModelError(f"The response cannot be simulated; a CustomDist needs dist= or random=. {error}") from error
+
+
+def repeated(rows: Rows, times: int) -> Rows:
+    return rows if times == 1 else rows.take(np.tile(np.arange(len(rows)), times))
+
+
+@dataclass(frozen=True)
+class GraphResponse:
+    functions: Functions
+
+    def edges(self, psi: Parameters) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> tuple[Rows, np.random.SeedSequence]:
+        return repeated(rows, draws), seed
+
+    def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: tuple[Rows, np.random.SeedSequence]) -> Array:
+        all_rows, seed = noise
+        functions = self.functions
+        (y,) = draw_rows(functions.draw_response, functions, psi, all_rows, effects.repeat(len(rows)), generator(seed))
+        return y.reshape(len(effects), len(rows))

@@ -1,0 +1,162 @@
+"""The solver for any supported graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from saeppl.adjustment import adjusted_form, adjustment_power, is_adjusted
+from saeppl.arrays import Array, Observed, Parameters, Sample
+from saeppl.contract import Assessment, Simulated
+from saeppl.engine.checks import GraphCheck, check_counts
+from saeppl.engine.coordinates import Coordinates
+from saeppl.engine.declaration import Graph
+from saeppl.engine.densities import Densities
+from saeppl.engine.functions import Functions
+from saeppl.engine.integrand import Integrand
+from saeppl.engine.law import QuadratureLaw
+from saeppl.engine.likelihood import MarginalLikelihood
+from saeppl.engine.optimise import Maximum, bfgs, first_guess, newton
+from saeppl.engine.response import GraphResponse, draw_rows, repeated
+from saeppl.engine.start import StartSearch, moved
+from saeppl.engine.structure import read_structure
+from saeppl.errors import ModelError
+
+# Relative tolerances of one area's integral.
+_ROUGH, _PRECISE = 1e-3, 1e-8
+_WORST_ERROR = 1e-2
+_PROBES = np.array([-3, -1.5, -0.5, 0.5, 1.5, 3])
+_MOST_RESTARTS = 3
+
+
+class GraphSolver:
+    """`targets` names further variables of the graph, each with a value per area, to be evaluated."""
+
+    def __init__(self, graph: Graph, targets: Sequence[str] = ()) -> None:
+        structure = read_structure(graph)
+        self.sample = sample = _with_observed_columns(graph.sample, list(structure.observed))
+        coordinates = Coordinates(graph, structure)
+        densities = Densities(graph, structure, coordinates.shapes)
+        check_counts(densities, sample)
+        check = GraphCheck(densities, targets)
+        # Coefficients of zero would hide a mistake in whatever they multiply.
+        generic = coordinates.parameters(
+            coordinates.initial + 0.1 * np.cos(1 + np.arange(len(coordinates.initial)))[None]
+        )
+        try:
+            self._functions = Functions(densities, targets)
+        except (ValueError, TypeError, IndexError, AssertionError) as error:
+            raise check.explanation(generic) from error
+        check.verify(self._functions, generic, sample)
+        self.coordinates, self._start = StartSearch(self._functions, coordinates, sample).run()
+        check.verify(self._functions, self.coordinates.parameters(self._start[None]), sample)
+        self.response = GraphResponse(self._functions)
+        shaping = {variable.name for variable in structure.shaping}
+        self._probed = [part.start for name, part in coordinates.slices.items() if name in shaping]
+
+    def adjusted(self, method: str) -> str:
+        return adjusted_form(method) if self.coordinates.spread else method
+
+    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        sample = self.sample.observing(observed)
+        count = len(observed["y"])
+        if start is None:
+            return self._parameters([self._fit(sample, method, index) for index in range(count)])
+        starts = start.take(np.arange(count) % len(start))
+        likelihood = self._likelihood(sample, method, _ROUGH)
+        points, converged = bfgs(likelihood, starts["_point"], starts["_basis"])
+        maxima = [
+            Maximum(point, basis, limits, np.nan, True)
+            for point, basis, limits in zip(points, starts["_basis"], starts["_limits"], strict=True)
+        ]
+        for index in np.flatnonzero(~converged).tolist():
+            maxima[index] = newton(likelihood, maxima[index], index, enough=1e-4)
+        return self._parameters(maxima)
+
+    def assess(self, psi: Parameters, method: str) -> Assessment:
+        point, basis = psi["_point"][0], psi["_basis"][0]
+        loglik = float(self._likelihood(self.sample, "ml", _PRECISE).values(point[None])[0])
+        loose = np.linalg.norm(basis, axis=1) > np.where(self.coordinates.is_transformed, 30, psi["_limits"][0] / 30)
+        undetermined = [name for name, part in self.coordinates.slices.items() if loose[part].any()]
+        step = 1e-4
+        above, below = (self.coordinates.parameters(point + sign * step * basis.T) for sign in (1, -1))
+        errors = {name: np.linalg.norm(above[name] - below[name], axis=0) / (2 * step) for name in above}
+        spread = self.coordinates.spread
+        for name, part in self.coordinates.slices.items():
+            if name in undetermined or (psi.boundary[0] and spread and part.start == spread.index):
+                errors[name] = np.full_like(errors[name], np.nan)
+        return Assessment(loglik, loglik, len(point), errors, undetermined)
+
+    def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        sample, functions = self.sample, self._functions
+        prior = self.conditional(psi, sample.select(np.full(sample.n_areas, -1), sample.area_rows))
+        scores = rng.standard_normal((count, sample.n_areas)).T
+        effects = prior.quantile(scores.reshape(sample.n_areas, len(psi), -1)).reshape(scores.shape).T
+        rows = repeated(sample.rows, count // len(psi))
+        parts = [
+            draw_rows(functions.draw_observed, functions, psi.one(index), rows, part[:, sample.area].ravel(), rng)
+            for index, part in enumerate(np.split(effects, len(psi)))
+        ]
+        columns = [np.concatenate(column).reshape(count, -1) for column in zip(*parts, strict=True)]
+        return Simulated(effects, dict(zip(functions.observed, columns, strict=True)))
+
+    def conditional(self, psi: Parameters, sample: Sample) -> QuadratureLaw:
+        return QuadratureLaw(Integrand(self._functions, psi.values, sample))
+
+    def evaluate(self, target: str, psi: Parameters, sample: Sample, effects: Array) -> Array:
+        """A target's values at effects (A, B, L)."""
+        n_areas, batch, draws = effects.shape
+        integrand = Integrand(self._functions, psi.values, sample)
+        nodes = effects.transpose(2, 1, 0).reshape(draws, -1)
+        values = integrand.by_area(self._functions.targets[target], np.arange(batch * n_areas), nodes)
+        return values.reshape(draws, batch, n_areas).transpose(2, 1, 0)
+
+    def _likelihood(self, sample: Sample, method: str, tolerance: float) -> MarginalLikelihood:
+        if is_adjusted(method) and not self.coordinates.spread:
+            raise ModelError("No single parameter of this graph scales the area effect, so it has no adjusted form.")
+        adjustment = adjustment_power(self.sample) if is_adjusted(method) else 0.0
+        return MarginalLikelihood(self._functions, self.coordinates, sample, tolerance, adjustment)
+
+    def _fit(self, sample: Sample, method: str, index: int) -> Maximum:
+        sample = sample.observing({name: values[index : index + 1] for name, values in sample.observed.items()})
+        best = self._climb(sample, method, self._start)
+        plain = self._likelihood(sample, "ml", _ROUGH)
+        for _ in range(_MOST_RESTARTS if self._probed else 0):
+            # A shape can rest where the slope is zero without being best, as a skew-normal's does at zero.
+            probes = np.vstack([best.point, *(moved(best.point, at, best.point[at] + _PROBES) for at in self._probed)])
+            heights = plain.values(probes)
+            if not heights.max() > heights[0] + 10 * _ROUGH:
+                break
+            other = self._climb(sample, method, probes[heights.argmax()])
+            if not other.value > best.value + _ROUGH:
+                break
+            best = other
+        return best
+
+    def _climb(self, sample: Sample, method: str, point: Array) -> Maximum:
+        rough = self._likelihood(sample, method, _ROUGH)
+        near = newton(rough, first_guess(rough, point, 0), 0, enough=1e-2)
+        best = newton(self._likelihood(sample, method, _PRECISE), near, 0, enough=1e-6)
+        # A fresh search for each area's modes must confirm the value.
+        afresh = self._likelihood(sample, method, _PRECISE)(best.point[None], np.zeros(1, dtype=int))
+        trusted = afresh.error[0] < _WORST_ERROR and abs(afresh.value[0] - best.value) < _WORST_ERROR
+        return replace(best, converged=bool(best.converged and trusted))
+
+    def _parameters(self, maxima: Sequence[Maximum]) -> Parameters:
+        points = np.array([maximum.point for maximum in maxima])
+        values = self.coordinates.parameters(points) | {
+            "_point": points,
+            "_basis": np.array([maximum.basis for maximum in maxima]),
+            "_limits": np.array([maximum.limits for maximum in maxima]),
+        }
+        converged = np.array([maximum.converged for maximum in maxima])
+        return Parameters(values, converged, self.coordinates.on_boundary(points))
+
+
+def _with_observed_columns(sample: Sample, names: list[str]) -> Sample:
+    """A column that the graph observes is simulated in replicates, like the response."""
+    return sample.observing(
+        {name: sample.rows.columns[name][None] for name in names if name != "y"} | dict(sample.observed)
+    )

@@ -1,0 +1,127 @@
+"""Find starting values, and the parameter that sets the areas' spread, in any graph and any units."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from saeppl.arrays import Array, Sample
+from saeppl.engine.coordinates import Coordinates, Spread
+from saeppl.engine.functions import Functions
+from saeppl.engine.integrand import Integrand
+from saeppl.engine.likelihood import MarginalLikelihood
+from saeppl.engine.peaks import prior_peaks
+from saeppl.errors import InputError, count
+
+_LOG_STEPS = np.r_[-60:-8:2, -8:8:1, 8:61:2]
+_SIZES = 10.0 ** np.arange(-12, 12.1, 0.5)
+_MOST_SCANNED = 12  # entries of a longer vector are left to Newton's method
+_MOST_SWEEPS = 6
+_NEGLIGIBLE_INFLUENCE = 3e-4  # on an area's log-likelihood, of one standard deviation of the effect
+_FIRST_INFLUENCES = np.geomspace(0.3, 3000, 14)
+_ELASTICITIES = np.array([0.5, 1.0])
+
+
+class StartSearch:
+    def __init__(self, functions: Functions, coordinates: Coordinates, sample: Sample) -> None:
+        self._functions, self._coordinates, self._sample = functions, coordinates, sample
+        self._singles = [
+            index
+            for part in coordinates.slices.values()
+            if part not in coordinates.regressions and part.stop - part.start <= _MOST_SCANNED
+            for index in range(part.start, part.stop)
+        ]
+
+    def run(self) -> tuple[Coordinates, Array]:
+        point = self._fit_without_effects()
+        spread = None if self._functions.is_discrete else self._find_spread(point)
+        if spread is None:
+            return self._coordinates, point
+        coordinates = self._coordinates.with_spread(spread)
+        candidates = moved(point, spread.index, _FIRST_INFLUENCES / _NEGLIGIBLE_INFLUENCE)
+        values = MarginalLikelihood(self._functions, coordinates, self._sample, np.inf).values(candidates)
+        return coordinates, candidates[values.argmax()]
+
+    def _integrand(self, points: Array) -> Integrand:
+        return Integrand(self._functions, self._coordinates.parameters(points), self._sample)
+
+    def _pinned(self, points: Array) -> Array:
+        """Each area's log-likelihood (N, A) with its effect held at the prior's centre."""
+        integrand = self._integrand(points)
+        return integrand.likelihood(integrand.cells, integrand.centre(integrand.cells)[None]).reshape(len(points), -1)
+
+    def _fit_without_effects(self) -> Array:
+        point = self._coordinates.initial.copy()
+        if self._functions.is_discrete:
+            return point  # pinning the effect to one class would merge the classes
+        for _ in range(_MOST_SWEEPS):
+            before = self._pinned(point[None]).sum()
+            for part in self._coordinates.regressions:
+                candidates = moved(point, part, np.vstack([point[part], *self._least_squares()]))
+                point = candidates[self._pinned(candidates).sum(axis=1).argmax()]
+            for index in self._singles:
+                if self._coordinates.is_transformed[index]:
+                    values = point[index] + _LOG_STEPS
+                else:
+                    values = point[index] + np.r_[-_SIZES[::-1], 0, _SIZES]
+                point = self._best_along(point, index, values)
+            after = self._pinned(point[None])[0]
+            if not after.sum() > before + 1:
+                break
+        if not np.isfinite(after).all():
+            raise InputError(
+                f"The model gives the data of {count((~np.isfinite(after)).sum(), 'area')} no probability at any "
+                "starting value tried. Check that every response lies in its distribution's range (a gamma or "
+                "lognormal cannot take zero, nor a beta 0 or 1), or give the parameters an initval."
+            )
+        return point
+
+    def _least_squares(self) -> Array:
+        """Regressions on the response under each usual link, as coordinates."""
+        y, covariates = self._sample.y, self._coordinates.covariates
+        links = [np.zeros_like(y), y]
+        for exposure in (1.0, *self._sample.rows.columns.values()):
+            with np.errstate(all="ignore"):
+                rate = y / exposure
+                smoothed = np.where((rate > 0) & (rate != 1), rate, (rate + rate.mean()) / 2)
+                links += [np.log(smoothed), -np.log(smoothed), special.logit(smoothed)]
+                links += [np.full_like(y, np.log(rate.mean()))]
+        return np.array([link @ covariates / len(y) for link in links if np.isfinite(link).all()])
+
+    def _best_along(self, point: Array, index: int, values: Array) -> Array:
+        """Stay if that is about as good as the best; otherwise go no further than is needed."""
+        candidates = moved(point, index, values)
+        heights = self._pinned(candidates).sum(axis=1)
+        good = np.flatnonzero(heights >= heights.max() - 1)
+        return candidates[good[np.abs(values[good] - point[index]).argmin()]]
+
+    def _find_spread(self, point: Array) -> Spread | None:
+        """The coordinate along which the effect's influence fades while the likelihood levels off."""
+        steps = np.arange(-66, 67, 3.0)
+        for index in self._singles:
+            candidates = moved(point, index, point[index] + steps)
+            integrand = self._integrand(candidates)
+            with np.errstate(all="ignore"):
+                centre, scale = prior_peaks(integrand)
+                low, middle, high = integrand.likelihood(integrand.cells, centre + scale * np.c_[[-1.0, 0.0, 1.0]])
+                level = middle.reshape(len(steps), -1).mean(axis=1)
+                squares = ((high - low) / 2) ** 2 + np.abs(high + low - 2 * middle)
+                influence = np.sqrt(squares.reshape(len(steps), -1).mean(axis=1))
+                slopes = np.diff(np.log(influence)) / np.diff(steps)
+                levels_off = np.abs(np.diff(level)) < 0.1
+            small = np.maximum(influence[1:], influence[:-1])
+            near = np.abs(np.abs(slopes)[:, None] - _ELASTICITIES).min(axis=1) < 0.05
+            usable = np.flatnonzero(levels_off & near & (small < 0.1) & (small > 1e-5))
+            if len(usable):
+                at = usable[small[usable].argmax()]
+                elasticity = np.round(2 * slopes[at]) / 2
+                floor = candidates[at, index] + np.log(_NEGLIGIBLE_INFLUENCE / influence[at]) / elasticity
+                return Spread(index, float(elasticity), float(floor))
+        return None
+
+
+def moved(point: Array, index: int | slice, values: Array) -> Array:
+    """Copies of a point, each with another value in one place."""
+    points = np.tile(point, (len(values), 1))
+    points[:, index] = values
+    return points

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from saeppl.engine.aligned import AlignedGenerator
+
+SIZE = 40_000
+CASES = [
+    ("gamma", (0.3, 2.0), stats.gamma(0.3, scale=2)),
+    ("gamma", (4.0, 0.5), stats.gamma(4, scale=0.5)),
+    ("standard_t", (3.5,), stats.t(3.5)),
+    ("beta", (0.7, 5.0), stats.beta(0.7, 5)),
+    ("poisson", (3.2,), stats.poisson(3.2)),
+    ("poisson", (150.0,), stats.poisson(150)),
+    ("binomial", (1, 0.3), stats.binom(1, 0.3)),
+    ("binomial", (40, 0.9), stats.binom(40, 0.9)),
+    ("negative_binomial", (2.5, 0.3), stats.nbinom(2.5, 0.3)),
+]
+LARGE = [("poisson", (900.0,), stats.poisson(900)), ("binomial", (5000, 0.4), stats.binom(5000, 0.4))]
+
+
+def draw(name, parameters):
+    return getattr(AlignedGenerator(np.random.SFC64(1)), name)(*parameters, size=SIZE)
+
+
+@pytest.mark.parametrize(("name", "parameters", "truth"), CASES + LARGE)
+def test_draws_follow_their_distribution(name, parameters, truth):
+    cuts = truth.ppf([0.001, 0.02, 0.2, 0.5, 0.6, 0.9, 0.999])
+    expected, found = truth.cdf(cuts), (draw(name, parameters)[:, None] <= cuts).mean(axis=0)
+    assert (np.abs(found - expected) <= 4 * np.sqrt(expected * (1 - expected) / SIZE)).all()
+
+
+@pytest.mark.parametrize(("name", "parameters", "truth"), CASES)
+def test_a_nearby_parameter_gives_nearby_draws(name, parameters, truth):
+    first, *rest = parameters
+    nearby = (first, rest[0] * 1.01) if name == "binomial" else (first * 1.01, *rest)
+    assert stats.spearmanr(draw(name, parameters), draw(name, nearby)).statistic > 0.95
+
+
+def test_certain_outcomes():
+    rng = AlignedGenerator(np.random.SFC64(1))
+    assert rng.binomial([5, 5, 0], [0.0, 1.0, 0.5]).tolist() == [0, 5, 0]
+    assert rng.poisson([0.0]).tolist() == [0]
