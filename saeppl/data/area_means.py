@@ -16,6 +16,7 @@ from saeppl.errors import InputError, listing
 
 # The column of `Rows` that says how many units a row is the average of.
 POOLED = "_pooled"
+_COUNTLESS = 1e100  # stands for an infinite population, and keeps arithmetic on precisions finite
 
 
 def one_row_per_area(areas: pd.Series, role: str) -> None:
@@ -51,7 +52,9 @@ def read_area_means(means: AreaMeans, survey: Survey) -> Census:
     else:
         size = positive_numbers(frame[means.size], frame[area], "population")
         x, unsampled = _remainder(x, size, survey, sampled, labels)
-    rows = Rows(x, {POOLED: unsampled})
+    # Error variances go as one over the error weights, so their harmonic mean stands for an average unit.
+    typical = {name: np.full(len(x), 1 / np.mean(1 / values)) for name, values in survey.sample.rows.columns.items()}
+    rows = Rows(x, {POOLED: np.minimum(unsampled, _COUNTLESS), **typical})
     weights = Units(np.where(np.isinf(size), 1.0, unsampled), None)
     areas = []
     for index, label in enumerate(labels):

@@ -32,11 +32,20 @@ def _natural_order(code: Any) -> tuple[Any, ...]:
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], text
 
 
-def index_codes(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Each row's position among the distinct codes, which are in natural order (2 before 10)."""
+def distinct_codes(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's position among the distinct codes. Tables joined from parts can hold both 7 and "7"."""
     index, codes = pd.factorize(column)
     if isinstance(codes, pd.CategoricalIndex):
         codes = codes.astype(codes.categories.dtype)
+    if codes.dtype == object:
+        _, first, merged = np.unique([code_text(code) for code in codes], return_index=True, return_inverse=True)
+        return merged[index], codes[first]
+    return index, codes
+
+
+def index_codes(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's position among the distinct codes, which are in natural order (2 before 10)."""
+    index, codes = distinct_codes(column)
     if pd.api.types.is_integer_dtype(codes) and codes.min() >= 0:
         order = np.argsort(codes)
     else:

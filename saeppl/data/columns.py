@@ -16,7 +16,7 @@ def is_number(column: pd.Series) -> bool:
 def missing_cells(column: pd.Series) -> Array:
     """Which cells are NaN, None, NA or blank."""
     if is_number(column):
-        return column.isna().to_numpy()
+        return np.isnan(parse_numbers(column))  # in an Arrow column, isna() passes over NaN
     index, values = pd.factorize(column)
     blank = [isinstance(value, str) and not value.strip() for value in values]
     return np.array([*blank, True])[index]  # pandas gives missing cells the index -1
@@ -38,6 +38,8 @@ def parse_numbers(column: pd.Series) -> Array:
     """The column as floats, with NaN wherever a cell is not a number."""
     if is_number(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype.kind in "mM":  # pandas would count dates and durations in nanoseconds
+        return np.full(len(column), np.nan)
     index, values = pd.factorize(column)
     parsed = pd.to_numeric(pd.Series(np.asarray(values, dtype=object)), errors="coerce")
     return np.append(parsed.to_numpy(dtype=float, na_value=np.nan), np.nan)[index]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,7 +17,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from saeppl.arrays import Array
-from saeppl.data.codes import match_codes
+from saeppl.data.codes import distinct_codes, match_codes
 from saeppl.data.columns import is_number, numbers, parse_numbers
 from saeppl.errors import InputError, count, listing
 
@@ -43,14 +44,19 @@ def _names_in(code: str) -> Iterator[tuple[str, bool]]:
             yield quoted.get(node.id, node.id), node in categorical
 
 
+def _factor_columns(factor: Any) -> list[tuple[str, bool]]:
+    method = factor.eval_method.value
+    if method == "literal":
+        return []
+    return list(_names_in(factor.expr)) if method == "python" else [(factor.expr, False)]
+
+
 def _columns_of(side: Any) -> dict[str, bool]:
     """The columns on one side of a formula, each with whether it is only ever used inside C()."""
     columns: dict[str, bool] = {}
     for factor in (factor for term in side for factor in term.factors):
-        method = factor.eval_method.value
-        if method != "literal":
-            for name, categorical in _names_in(factor.expr) if method == "python" else [(factor.expr, False)]:
-                columns[name] = columns.get(name, True) and categorical
+        for name, categorical in _factor_columns(factor):
+            columns[name] = columns.get(name, True) and categorical
     return columns
 
 
@@ -62,7 +68,7 @@ class Formula:
             raise InputError(f"The formula {text!r} must have the form 'response ~ covariates'.")
         try:
             parsed = formulaic.Formula(text)
-            if isinstance(parsed.rhs, tuple) or len(parsed.lhs) != 1:
+            if isinstance(parsed.rhs, tuple) or len(parsed.lhs) != 1 or not _columns_of(parsed.lhs):
                 raise InputError(
                     f"The formula {text!r} needs one response and no '|'. The area effect comes from area=."
                 )
@@ -79,7 +85,19 @@ class Formula:
 
     def response(self, survey: pd.DataFrame) -> Array:
         frame = pd.DataFrame({name: numbers(survey[name], "survey") for name in self.response_columns})
-        return _evaluate(self._left, frame, "survey")[0][:, 0]
+        y = _evaluate(self._left, frame, "survey")[0]
+        if y.shape[1] != 1:
+            raise InputError(f"The response {self.response_name!r} gives {y.shape[1]} columns. It must be one number.")
+        return y[:, 0]
+
+    @property
+    def notes(self) -> list[str]:
+        if not re.match(r"(I\()?(np\.)?(log|log1p|log2|log10|sqrt)\(", self.response_name):
+            return []
+        return [
+            f"Estimates and thresholds will be on the scale of {self.response_name!r}. For results on the "
+            "original scale, name the column itself in the formula and use transform=."
+        ]
 
     def design(self, survey: pd.DataFrame) -> tuple[Design, Array]:
         """The design learnt from the survey, and the survey's own matrix."""
@@ -88,9 +106,12 @@ class Formula:
             for name, declared in self.covariates.items()
             if declared or not _is_numeric_covariate(survey[name])
         }
-        x, spec = _evaluate(self._right, _conform(survey, list(self.covariates), levels, "survey"), "survey")
+        _check_size(self._right, levels, len(survey))
+        frame = _conform(survey, list(self.covariates), levels, "survey")
+        x, spec = _evaluate(self._right, frame, "survey")
         design = Design(list(self.covariates), levels, tuple(spec.column_names), spec)
         _check_rank(x, design.terms)
+        _check_row_by_row(self._right, spec, frame, x)
         return design, x
 
 
@@ -112,11 +133,18 @@ def _is_numeric_covariate(column: pd.Series) -> bool:
         return is_number(column)
     if pd.api.types.infer_dtype(column) in {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}:
         return True
+    if column.dtype.kind in "mM":
+        raise InputError(
+            f"Column {column.name!r} of the survey holds dates or durations. Turn it into a number, such as "
+            f"days, or write C({column.name}) in the formula if these are categories."
+        )
     numeric = np.isfinite(parse_numbers(column))
     if numeric.all() and column.nunique() <= _MOST_NUMERAL_LEVELS:
         return False
     numeric_look = column.astype(str).str.fullmatch(r"[\s$€£+\-−(]*\d[\d\s.,']*[%)]?\s*").to_numpy(dtype=bool)
-    if (numeric | numeric_look).mean() < 0.5:
+    numerals = column[numeric | numeric_look]
+    # Distinct values count too, since a code such as "n/a" can fill most rows of a numeric column.
+    if len(numerals) < len(column) / 2 and numerals.nunique() <= max(_MOST_NUMERAL_LEVELS, column.nunique() / 2):
         return False
     found = (
         "holds numbers stored as text"
@@ -130,7 +158,8 @@ def _is_numeric_covariate(column: pd.Series) -> bool:
 
 
 def _levels(column: pd.Series, declared: bool) -> pd.Index:
-    levels = pd.Categorical(column).remove_unused_categories().categories
+    stored = distinct_codes(column)[1] if column.dtype == object else column
+    levels = pd.Categorical(stored).remove_unused_categories().categories
     if len(levels) == 1:
         raise InputError(
             f"Column {column.name!r} of the survey is constant ({listing(levels)}). Remove it from the formula."
@@ -181,6 +210,46 @@ def _evaluate(formula: Any, frame: pd.DataFrame, role: str) -> tuple[Array, Any]
             f"{count(bad.max(), 'row')} of the {role}. Correct those rows or change the term."
         )
     return x, matrix.model_spec
+
+
+def _check_size(side: Any, levels: Mapping[str, pd.Index], n_rows: int) -> None:
+    """Refuse an interaction of large categories before its matrix is built."""
+
+    def fewest_columns(factor: Any) -> int:
+        is_lookup = factor.eval_method.value == "lookup"
+        names = [name for name, declared in _factor_columns(factor) if name in levels and (declared or is_lookup)]
+        return len(levels[names[0]]) - 1 if names else 1
+
+    terms = sum(math.prod(map(fewest_columns, term.factors)) for term in side)
+    if terms > MOST_TERMS:
+        raise InputError(
+            f"The formula gives at least {terms:,} terms, past the limit of {MOST_TERMS:,}; the survey's matrix "
+            f"alone would need {8 * terms * n_rows / 1e6:,.0f} MB of memory. Group categories or drop interactions."
+        )
+
+
+def _check_row_by_row(side: Any, spec: Any, frame: pd.DataFrame, x: Array) -> None:
+    """Refuse a term such as I(age - age.mean()), which would mean something else in the population.
+
+    Such a term changes when it is computed on the lowest or the highest few rows alone.
+    """
+    computed = [factor for term in side for factor in term.factors if factor.eval_method.value == "python"]
+    names = dict.fromkeys(name for factor in computed for name, declared in _factor_columns(factor) if not declared)
+    few, tolerance = min(50, len(x) // 3), 1e-9 * np.abs(x).max(axis=0)
+    for name in names:
+        order = np.asarray(frame[name].argsort())
+        for rows in (order[:few], order[-few:]):
+            try:
+                again = _evaluate(spec, frame.iloc[rows].reset_index(drop=True), "survey")[0]
+                changed = [spec.column_names[index] for index in np.nonzero(np.abs(again - x[rows]) > tolerance)[1]]
+            except InputError:  # as when it divides by the spread of equal values
+                changed = [factor.expr for factor in computed if (name, False) in _factor_columns(factor)]
+            if changed:
+                raise InputError(
+                    f"The term {changed[0]!r} depends on the other rows of its table, so it would mean something "
+                    "else in the population. Use center() or scale(), which keep the survey's figures, or "
+                    "compute the column in both tables yourself."
+                )
 
 
 def _check_rank(x: Array, terms: Sequence[str]) -> None:

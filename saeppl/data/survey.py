@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -49,11 +51,17 @@ class Survey:
     notes: Sequence[str]
     _table: Table
     _table_rows: Array  # the row of the table behind each unit of the sample
+    _as_fitted: pd.DataFrame  # the table's area and response columns
 
     def read_column(self, name: str, *, code: bool = False) -> pd.Series | None:
         """A further column in the sample's order, or None if the survey lacks it."""
-        wanted = [self.area_column]
-        frame = read_table(self._table, "survey", wanted, [name], codes=[*wanted, *[name] * code])
+        wanted = list(self._as_fitted.columns)
+        frame = read_table(self._table, "survey", wanted, [name], codes=[self.area_column, *[name] * code])
+        if not frame[wanted].equals(self._as_fitted):
+            raise InputError(
+                f"The survey has changed since the fit, so its column {name!r} may no longer line up with "
+                "the fitted rows. Fit the model again."
+            )
         return frame[name].iloc[self._table_rows].reset_index(drop=True) if name in frame else None
 
 
@@ -63,8 +71,9 @@ def read_survey(
     check_choice("missing", missing, ["raise", "drop"])
     used = [area, *formula.response_columns, *formula.covariates, *(column.name for column in columns)]
     frame = read_table(table, "survey", used, codes=[area])
+    as_fitted = frame[list(dict.fromkeys([area, *formula.response_columns]))].copy()
     incomplete, gaps = find_missing(frame)
-    notes = []
+    notes = formula.notes
     if incomplete.any():
         if missing == "raise" or incomplete.all():
             raise InputError(
@@ -82,7 +91,14 @@ def read_survey(
     # One canonical order, so that shuffling the table changes no bootstrap replicate.
     order = np.lexsort((x @ np.cos(np.arange(x.shape[1])), y, area_index))
     sample = Sample(rows.take(order), {"y": y[None, order]}, np.bincount(area_index))
-    # Later edits to the user's frame must not reach columns that prediction reads from it.
-    kept = table.copy() if isinstance(table, pd.DataFrame) else table
     table_rows = np.flatnonzero(~incomplete)[order]
-    return Survey(sample, areas, area, formula.response_name, design, columns, notes, kept, table_rows)
+    return Survey(
+        sample, areas, area, formula.response_name, design, columns, notes, _kept(table), table_rows, as_fitted
+    )
+
+
+def _kept(table: Table) -> Table:
+    """The table for prediction to read more columns from, safe from later edits and changes of directory."""
+    if isinstance(table, str | os.PathLike):
+        return Path(table).absolute()
+    return table.copy() if isinstance(table, pd.DataFrame) else table

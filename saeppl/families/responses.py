@@ -27,7 +27,7 @@ class NormalErrorResponse:
         return self.scales.at(psi)
 
     def precision(self, rows: Rows) -> Array:
-        return rows.columns[POOLED] if POOLED in rows.columns else precision_of(rows, self.error_weights)
+        return precision_of(rows, self.error_weights) * rows.columns.get(POOLED, 1.0)
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
         return self.scales.edges(psi)

@@ -84,7 +84,7 @@ def _threshold(threshold: Threshold, survey: Survey, indicators: Sequence[Indica
     if isinstance(threshold, str):
         return threshold
     line = threshold(survey.sample.y.copy()) if callable(threshold) else threshold
-    if not isinstance(line, Real) or not 0 < line < np.inf:
+    if not isinstance(line, Real) or isinstance(line, bool) or not 0 < line < np.inf:
         raise InputError(f"The threshold must be one positive number, not {line!r}.")
     return float(line)
 
