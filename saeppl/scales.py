@@ -10,6 +10,7 @@ import numpy as np
 from saeppl.arrays import Array
 
 Number: TypeAlias = float | Array  # an array has shape (B, 1): one scale per parameter vector
+_SMALLEST_POWER_OF_Y = 1e-6  # below this, Box-Cox's "− 1" would take six digits or more
 
 
 class Scale(Protocol):
@@ -118,3 +119,12 @@ class PowerScale:
         pivot = at + shift
         gain = np.exp(self.log_slope(np.asarray(at))) * pivot
         return PowerScale(power, shift, pivot, self.forward(at), gain, self.ceiling)
+
+
+def box_cox_scale(power: float, shift: float, typical: float, ceiling: float) -> PowerScale:
+    """((y + shift)^power − 1) / power, less its constant if that would swamp a typical response."""
+    pivot = typical + shift
+    size = pivot**power
+    if size >= _SMALLEST_POWER_OF_Y:
+        return PowerScale(power, shift, ceiling=ceiling)
+    return PowerScale(power, shift, pivot, size / power, size, ceiling)

@@ -10,7 +10,7 @@ import numpy as np
 
 from saeppl.arrays import Array
 from saeppl.errors import InputError, check_choice, count
-from saeppl.scales import ArcsineScale, IdentityScale, PowerScale, Scale
+from saeppl.scales import ArcsineScale, IdentityScale, PowerScale, Scale, box_cox_scale
 
 __all__ = ["Arcsine", "BoxCox", "Log", "LogShift", "Power"]
 
@@ -79,7 +79,13 @@ class LogShift(Transform):
 
 @dataclass(frozen=True)
 class BoxCox(Transform):
-    """((y + shift)^power − 1) / power. A power left out is fitted, between −1 and 2."""
+    """((y + shift)^power − 1) / power. A power left out is fitted, between −1 and 2.
+
+    If the median of (y + shift)^power is below 1e-6, the "− 1" is left out to spare digits, which
+    changes only the intercept. A draw beyond the range that can be mapped back is moved to its
+    edge and counted: to −shift under a positive power, and to 100 times the largest shifted
+    response under a negative one.
+    """
 
     power: float | None = None
     shift: float = 0.0
@@ -91,7 +97,7 @@ class BoxCox(Transform):
     def _scale(self, y: Array, name: str) -> Scale:
         require_positive(y, self.shift, name, "the Box-Cox transformation")
         ceiling = _CEILING * (y.max() + self.shift) - self.shift
-        return PowerScale(float(self.power or 0), float(self.shift), ceiling=ceiling)
+        return box_cox_scale(float(self.power or 0), float(self.shift), float(np.median(y)), ceiling)
 
 
 @dataclass(frozen=True)
@@ -111,7 +117,9 @@ class Power(Transform):
                 f"The response {name!r} is negative in {count((y < 0).sum(), 'row')}, which a power "
                 "cannot take. Use transform='log-shift'."
             )
-        return PowerScale(float(self.power), level=1.0, gain=float(self.power))
+        # Measured from a typical response, so that small values lose no digits.
+        power, pivot = float(self.power), float(y.mean())
+        return PowerScale(power, pivot=pivot, level=pivot**power, gain=power * pivot**power)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import elementwise
 
 from saeppl.arrays import Array
-from saeppl.scales import Number, PowerScale
+from saeppl.scales import Number, PowerScale, box_cox_scale
 
 # The maximised log-likelihood of responses (B, n) under an estimation method.
 Profile = Callable[[Array, str], Array]
@@ -25,6 +25,7 @@ class ScaleSearch:
     reference: PowerScale
     survey_y: Array
     profile: Profile
+    anchor: tuple[str, Array] | None = None  # the method and the value that `reference` came from
 
     def at(self, value: Array) -> PowerScale:
         """The scales for parameter values (B,)."""
@@ -40,8 +41,15 @@ class ScaleSearch:
         Also says whether that lies at the edge of the range searched.
         """
         value, at_edge = self.best(self.survey_y[None], method)
-        reference = PowerScale(**self._shape(float(value[0])), ceiling=self.reference.ceiling)
-        return replace(self, reference=reference), bool(at_edge[0])
+        shape = {name: float(number) for name, number in self._shape(value[0]).items()}
+        reference = box_cox_scale(**shape, typical=self._median, ceiling=self.reference.ceiling)
+        return replace(self, reference=reference, anchor=(method, value)), bool(at_edge[0])
+
+    def estimate(self, y: Array, method: str) -> Array:
+        """The best value for each data set. Searching the survey again would end a little off the anchor."""
+        if self.anchor is not None and self.anchor[0] == method and np.array_equal(y, self.survey_y[None]):
+            return self.anchor[1]
+        return self.best(y, method)[0]
 
     def best(self, y: Array, method: str) -> tuple[Array, Array]:
         """The best value for each data set, and whether it lies at the edge of the range."""

@@ -50,7 +50,7 @@ class TransformedSolver:
         if search is None:
             y = observed[_MODEL_Y] if _MODEL_Y in observed else self.scales.fixed.forward(observed["y"])
             return self.inner.estimate({"y": y}, method, start)
-        value, _ = search.best(observed["y"], method)
+        value = search.estimate(observed["y"], method)
         psi = self.inner.estimate({"y": search.at(value).forward(observed["y"])}, method, start)
         return psi.adding(**{search.name: value})
 
