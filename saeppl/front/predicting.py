@@ -49,6 +49,10 @@ def _solve_block(
     view.flag("The model gives no finite variance, so the MSE is infinite", finite == 1)
     undefined = ~np.isfinite(draws).all(axis=-1) | np.isnan(view.mse if view.mse is not None else 0)
     view.flag("Some draws of the indicator are undefined or infinite", undefined & (finite == 2))
+    view.flag(
+        "Some draws of the indicator divide by a negative income, so its estimate and MSE are unstable",
+        draws.min(axis=-1) < block.bounds[:, :1] - 1e-9,
+    )
     out_of_range = block.out_of_range(psi)
     view.flag(
         f"Over {_NOTABLE_OUT_OF_RANGE:.0%} of simulated responses fell outside the transformation's range "
@@ -88,7 +92,12 @@ def predict(request: Request, psi: Parameters, method: str, choices: Choices) ->
             f"Of {count(resampler.attempted, 'bootstrap replicate')}, {resampler.failed:,} did not converge "
             "and were left out."
         )
-    settings = {"method": method, "threshold": request.threshold, **choices.record()}
+    settings = {
+        "method": method,
+        "adjusted": resampler.was_adjusted,
+        "threshold": request.threshold,
+        **choices.record(),
+    }
     return collect(request, results, settings, resampler.failed, notes)
 
 

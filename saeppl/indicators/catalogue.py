@@ -62,7 +62,7 @@ _BUILT_IN = {
         _poverty("severity", 2, np.inf),
         Indicator("gini", _ranked(kernels.gini), bounds=(0, np.inf)),
         _percentile("median", 0.5),
-        Indicator("quintile_share", _ranked(kernels.quintile_share)),
+        Indicator("quintile_share", _ranked(kernels.quintile_share), bounds=(1, np.inf)),
     )
 }
 

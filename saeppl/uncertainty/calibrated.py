@@ -62,12 +62,12 @@ def _calibrate(truth: Array, refitted: Array, last: float, level: float) -> Arra
 class Calibrated(IntervalMethod):
     """Quantiles of θ given the data, at the level that makes bootstrap intervals cover as claimed.
 
-    The fit and its refits use the adjusted likelihood, since no level can rescue a replicate whose
-    area variance is zero.
+    No level can rescue a replicate whose area variance is zero. If there is one, the fit and all
+    its refits use the adjusted likelihood.
     """
 
     def _prepare(self, resampler: Resampler, level: float) -> IntervalOfBlock:
-        world = resampler.world(adjusted=True)
+        world = resampler.world_clear_of_zero()
 
         def of_block(view: View) -> tuple[Array, Array]:
             truth = np.sort(view.centre(world.psi).draws)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Literal
 
 import numpy as np
 
 from saeppl.arrays import Array
-from saeppl.errors import check_choice
+from saeppl.errors import InputError, check_choice
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
 from saeppl.uncertainty.resampling import Resampler
 
@@ -48,18 +49,21 @@ class Conditional(MseMethod):
         "hall-maiti".
     adjusted
         Work from the adjusted likelihood, so that an area variance near zero does not give an MSE
-        near zero. False is the paper's method, except that a fit exactly at zero is still adjusted.
+        near zero. "auto" does so if any bootstrap refit puts that variance at zero. False is the
+        paper's method, except that a fit exactly at zero is still adjusted.
     """
 
     correction: str = "hall-maiti"
     _: KW_ONLY
-    adjusted: bool = False
+    adjusted: bool | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         check_choice("correction", self.correction, CORRECTIONS)
+        if self.adjusted not in (True, False, "auto"):
+            raise InputError(f"adjusted must be True, False or 'auto', not {self.adjusted!r}.")
 
     def _prepare(self, resampler: Resampler) -> MseOfBlock:
-        world = resampler.world(self.adjusted)
+        world = resampler.world_clear_of_zero() if self.adjusted == "auto" else resampler.world(self.adjusted)
 
         def of_block(view: View) -> Array:
             centre, refitted = view.centre(world.psi), view.under_refits(world)

@@ -43,6 +43,11 @@ class Resampler:
     def attempted(self) -> int:
         return self.replicates * len(self._worlds)
 
+    @property
+    def was_adjusted(self) -> bool:
+        """Whether any method has worked from an adjusted fit in place of the user's."""
+        return len(self._fits) > 1
+
     def method_for(self, adjusted: bool) -> str:
         """A fit with no area variance would simulate areas that are all alike, so it is always adjusted."""
         return self.solver.adjusted(self.method) if adjusted or self.psi.boundary[0] else self.method
@@ -64,6 +69,11 @@ class Resampler:
         if method not in self._worlds or (keep_data and self._worlds[method].simulated is None):
             self._worlds[method] = self._resample(self.fit(adjusted), method, keep_data)
         return self._worlds[method]
+
+    def world_clear_of_zero(self) -> World:
+        """The fit's own world, unless the area variance is so near zero that a refit lands there."""
+        world = self.world(adjusted=False)
+        return self.world(adjusted=True) if world.refits.boundary.any() else world
 
     def _resample(self, psi: Parameters, method: str, keep_data: bool) -> World:
         size = int(np.clip(_BATCH_CELLS // len(self.solver.sample.y), 1, _LARGEST_BATCH))
