@@ -30,7 +30,7 @@ def extend(centre: Array, scores: Array, anchors: Array) -> Array:
     extended = anchors[:, left] + share * np.diff(anchors, axis=1)[:, left]
     spread = values.std()
     if spread > 0:
-        # Not the plain ratio of spreads, which explodes when the centre's anchors are nearly tied.
-        stretch = np.maximum(1 + (anchors.std(axis=1) - knots.std()) / spread, 0)
+        # The ratio of spreads, damped where it would explode because the centre's anchors are nearly tied.
+        stretch = 1 + (anchors.std(axis=1) - knots.std()) / max(knots.std(), spread / 3)
         extended += stretch[:, None] * (values - np.clip(values, knots[0], knots[-1]))
     return extended

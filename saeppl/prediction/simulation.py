@@ -15,8 +15,11 @@ from saeppl.indicators.draws import Roster
 from saeppl.streams import generator, stratified_scores, stream
 
 CHUNK_CELLS = 1 << 15  # units × draws at a time: a few such arrays fit a core's cache
-REPLICATE_CELLS = 20_000  # units × draws that one replicate may spend on one area
+# A large area misses the cache anyway, and several draws at a time can share one pass over its covariates.
+LARGE_CHUNK_DRAWS, LARGE_CHUNK_CELLS = 5, 1 << 20
+REPLICATE_CELLS = 10_000  # units × draws that one replicate may spend on one area
 FEWEST_ANCHORS = 10
+HUGE_UNITS, HUGE_AREA_ANCHORS = 20_000, 5
 _PROBE_UNITS = 256
 
 
@@ -44,8 +47,9 @@ class AreaSimulation:
         self.area, self._response, self._seed = area, response, seed
         self.roster = full_roster(area, n_sample)
         size = len(self.roster.weights)
-        self._chunk = max(1, CHUNK_CELLS // size)
-        self.anchors = min(draws, max(FEWEST_ANCHORS, REPLICATE_CELLS // size))
+        self._chunk = max(1, CHUNK_CELLS // size, min(LARGE_CHUNK_DRAWS, LARGE_CHUNK_CELLS // size))
+        fewest = FEWEST_ANCHORS if size < HUGE_UNITS else HUGE_AREA_ANCHORS
+        self.anchors = min(draws, max(fewest, REPLICATE_CELLS // size))
         self.rng = generator(stream(seed, "effect", area.key))
         is_anchor = np.zeros(draws, dtype=bool)
         is_anchor[((np.arange(self.anchors) + 0.5) * draws / self.anchors).astype(int)] = True

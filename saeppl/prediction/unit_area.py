@@ -15,7 +15,7 @@ from saeppl.prediction.integrals import Integrals
 from saeppl.prediction.simulation import AreaSimulation
 
 # Given the effect, a sum over units is drawn as a normal if the area has MANY_UNITS, or has
-# SOME_UNITS and this noise is at most NOISE_SHARE of the indicator's variance.
+# SOME_UNITS, this noise is at most NOISE_SHARE of the indicator's variance, and no draw hits a bound.
 MANY_UNITS, SOME_UNITS, NOISE_SHARE = 10_000, 200, 0.1
 
 
@@ -69,10 +69,12 @@ class AreaPredictor:
         weights = self.simulation.roster.weights[: len(self.simulation.area.rows)]
         units = weights.sum() ** 2 / (weights**2).sum() if len(weights) else 0
         is_minor = integrated.noise_variance[0] <= NOISE_SHARE * integrated.variance[0]
+        # A normal understates the chance that nobody is poor, and an interval would then leave out zero.
+        hits_bound = np.isin(self.indicators[index].bounds, integrated.draws[0]).any()
         return (
             self._integrals.is_linear(psi, self.indicators[index])
             or units >= MANY_UNITS
-            or (units >= SOME_UNITS and is_minor)
+            or (units >= SOME_UNITS and is_minor and not hits_bound)
         )
 
     def _kept_sum(self, indicator: Indicator, kept: Array) -> Array:

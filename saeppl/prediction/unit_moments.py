@@ -12,7 +12,8 @@ from saeppl.arrays import Array
 from saeppl.scales import Scale
 
 POINTS_PER_SD = 8
-_PAGE = 32
+_PAGE = 8  # points; small, so that a page for 200 replicates is worked out in the cache
+_LARGEST_GAP = 32  # pages; the table starts afresh rather than fill more
 _REACH = 11.0  # standard deviations of the error
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _POVERTY_ORDER = {"headcount": 0, "gap": 1, "severity": 2}
@@ -37,7 +38,7 @@ class MomentTable:
         first, stop = lowest // _PAGE, highest // _PAGE + 1
         with self._lock:
             held = self._values.shape[-1] // _PAGE
-            if not held or first > self._first_page + held + 8 or stop < self._first_page - 8:
+            if not held or first > self._first_page + held + _LARGEST_GAP or stop < self._first_page - _LARGEST_GAP:
                 self._first_page, self._values, held = first, self._values[..., :0], 0
             before, after = range(first, self._first_page), range(self._first_page + held, stop)
             if before or after:
@@ -56,7 +57,8 @@ class MomentTable:
             y, weights = self._rule(centre, lower, np.clip(line, lower, upper), upper)
             shortfall = np.maximum(1 - y / self._threshold, 0)
             for name, order in _POVERTY_ORDER.items():
-                moments[name] = _mean_and_variance(shortfall**order if order else shortfall > 0, weights)
+                if name in self._summands:
+                    moments[name] = _mean_and_variance(shortfall**order if order else np.sign(shortfall), weights)
         return np.stack([moments[name] for name in self._summands], axis=1)
 
     def _rule(self, centre: Array, *cuts: Array | float) -> tuple[Array, Array]:
@@ -76,6 +78,6 @@ class MomentTable:
 
 
 def _mean_and_variance(values: Array, weights: Array) -> Array:
-    weights = weights / weights.sum(axis=-1, keepdims=True)
-    mean = (values * weights).sum(axis=-1)
-    return np.stack([mean, ((values - mean[..., None]) ** 2 * weights).sum(axis=-1)], axis=1)
+    total = weights.sum(axis=-1)
+    mean = np.vecdot(values, weights) / total
+    return np.stack([mean, np.vecdot((values - mean[..., None]) ** 2, weights) / total], axis=1)
