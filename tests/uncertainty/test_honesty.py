@@ -1,0 +1,23 @@
+"""The default MSE and interval against a known truth."""
+
+from functools import partial
+
+import pytest
+
+from tests.simulation import LogNormalCountry, simulate, summarise
+
+
+@pytest.mark.simulation
+def test_default_intervals_cover_and_default_mses_are_nearly_unbiased():
+    country = LogNormalCountry()
+    one_of_each = [0, country.sampled_areas]
+    run = partial(country.run, indicators=["mean", "headcount", "gini"], areas=one_of_each, replicates=50)
+    figures = summarise(simulate(run, runs=250, seed=1))
+    print(figures.round(4))
+
+    assert len(figures) == 6
+    # Each band reaches at least four standard errors to either side of its centre.
+    assert (figures["coverage_se"] < 0.015 / 4).all()
+    assert (figures["mse_bias_se"] < 0.1 / 4).all()
+    assert figures["coverage"].between(0.935, 0.965).all()
+    assert figures["mse_bias"].between(-0.1, 0.1).all()
