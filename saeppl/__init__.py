@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 from saeppl.errors import InputError, ModelError, SaepplWarning
 
 if TYPE_CHECKING:
-    from saeppl import datasets, mse, transforms
+    from saeppl import datasets, effects, mse, transforms
     from saeppl.data.population import AreaMeans, Population
+    from saeppl.families.custom import model
     from saeppl.families.nested_error import NestedError
     from saeppl.front.fit import Fit
+    from saeppl.front.ranking import compare
     from saeppl.results.estimates import Estimates
 
 __version__ = "0.1.0"
@@ -25,7 +27,10 @@ __all__ = [
     "NestedError",
     "Population",
     "SaepplWarning",
+    "compare",
     "datasets",
+    "effects",
+    "model",
     "mse",
     "transforms",
 ]
@@ -37,6 +42,8 @@ _HOMES = {
     "Fit": "front.fit",
     "NestedError": "families.nested_error",
     "Population": "data.population",
+    "compare": "front.ranking",
+    "model": "families.custom",
 }
 
 

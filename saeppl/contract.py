@@ -33,10 +33,14 @@ class Assessment:
     n_parameters: int
     standard_errors: Mapping[str, Array]
     undetermined: Sequence[str] = ()  # parameters along which the likelihood is flat
+    measure: str = "a density of the response"  # what the likelihood is; only like can be compared with like
 
 
 class EffectLaw(Protocol):
     """The conditional distribution of the effect, for A areas under B parameter vectors."""
+
+    @property
+    def is_discrete(self) -> bool: ...
 
     def nodes(self) -> tuple[Array, Array]:
         """Quadrature nodes and weights that sum to one, each (A, B, Q)."""
@@ -45,9 +49,9 @@ class EffectLaw(Protocol):
         """The effects (A, B, L) whose normal scores are given, as (A, 1, L) or (A, B, L)."""
 
     def tails(self) -> tuple[Array, Array] | None:
-        """Effects ever further from the centre and their log-densities, each (A, 2 sides, T).
+        """Effects ever further from the centre and their log-densities per unit of log distance.
 
-        For the first parameter vector only. None if the tails are known to be normal.
+        Each is (A, 2 sides, T), for the first parameter vector only. None if the tails are known to be normal.
         """
 
 
@@ -101,3 +105,16 @@ class Solver(Protocol):
 class UnitSolver(Solver, Protocol):
     @property
     def response(self) -> UnitResponse: ...
+
+
+class AreaSolver(Solver, Protocol):
+    """A solver with one row for each area. Samples given to it have `area_rows`."""
+
+    def theta(self, psi: Parameters, sample: Sample, effects: Array) -> Array:
+        """The target, on the user's scale, at effects (A, B, L)."""
+
+    def direct(self) -> Array:
+        """The survey's own estimate of θ in each sampled area, or NaN."""
+
+    def sample_sizes(self) -> Array:
+        """The number of units behind each direct estimate, or NaN if the model is not told."""

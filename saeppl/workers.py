@@ -15,6 +15,8 @@ from rich.console import Console
 from rich.progress import Progress
 from threadpoolctl import ThreadpoolController
 
+from saeppl.waiting import has_audience
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -50,11 +52,10 @@ class Workers:
 
     @contextmanager
     def _bar(self, label: str, total: int) -> Iterator[Callable[[Result], Result]]:
-        console = None if self.progress is False else Console(stderr=True)
-        if console is None or not (self.progress or console.is_terminal or console.is_jupyter):
+        if not (has_audience() if self.progress is None else self.progress):
             yield lambda result: result
             return
-        bar = Progress(console=console, transient=not self.progress)
+        bar = Progress(console=Console(stderr=True), transient=not self.progress)
         task = bar.add_task(label, total=total)
         show_at = time.monotonic() + (0 if self.progress else QUIET_SECONDS)
 

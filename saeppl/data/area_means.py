@@ -7,7 +7,7 @@ import pandas as pd
 
 from saeppl.arrays import Array, Rows, sum_segments
 from saeppl.data.census import require_complete
-from saeppl.data.codes import code_text, index_codes, match_areas
+from saeppl.data.codes import code_text, index_codes, match_areas, one_row_per_area
 from saeppl.data.columns import numbers, positive_numbers
 from saeppl.data.population import AreaMeans, AreaUnits, Census, Units
 from saeppl.data.survey import Survey
@@ -17,13 +17,6 @@ from saeppl.errors import InputError, listing
 # The column of `Rows` that says how many units a row is the average of.
 POOLED = "_pooled"
 _COUNTLESS = 1e100  # stands for an infinite population, and keeps arithmetic on precisions finite
-
-
-def one_row_per_area(areas: pd.Series, role: str) -> None:
-    if areas.duplicated().any():
-        raise InputError(
-            f"The {role} must have one row per area, but repeats {listing(areas[areas.duplicated()].unique())}."
-        )
 
 
 def read_area_means(means: AreaMeans, survey: Survey) -> Census:

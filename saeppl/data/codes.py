@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -66,6 +66,13 @@ def _loose_form(code: Any, decimals: bool) -> Any:
     return {"true": 1, "false": 0}.get(text, text)
 
 
+def lookalikes(codes: Sequence[Any]) -> list[Any]:
+    """The codes that differ from another only in case, spaces or leading zeros."""
+    forms = [_loose_form(code, decimals=False) for code in codes]
+    uses = Counter(forms)
+    return [code for code, form in zip(codes, forms, strict=True) if uses[form] > 1]
+
+
 @dataclass(frozen=True)
 class Match:
     position: Array  # of each new code among the known ones, or -1
@@ -97,7 +104,7 @@ def match_codes(known: Sequence[Any], new: Sequence[Any]) -> Match:
     return Match(position, respelt, ambiguous)
 
 
-def match_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str]]:
+def pair_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str]]:
     """Each population area's position in the survey (-1 if unsampled), and what to tell the user."""
     match = match_codes(list(survey), list(population))
     if match.ambiguous:
@@ -107,11 +114,6 @@ def match_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str
             f"The survey has {listing(left)}; the population has {listing(right)}. "
             "Spell each area the same way in both tables."
         )
-    if (match.position < 0).all():
-        raise InputError(
-            f"The survey and the population have no area in common. The survey has {listing(survey)}; "
-            f"the population has {listing(population)}. Check that both use the same area codes."
-        )
     notes = []
     if match.respelt:
         left, right = (list(side) for side in zip(*match.respelt, strict=True))
@@ -119,12 +121,30 @@ def match_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str
             f"Matched {count(len(left), 'area code')} by ignoring case, spaces and leading zeros: "
             f"{listing(left)} in the survey to {listing(right)} in the population."
         )
-    survey_only = survey[~np.isin(np.arange(len(survey)), match.position)]
+    return match.position, notes
+
+
+def match_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str]]:
+    """The same, for a population that should hold the survey's areas."""
+    position, notes = pair_areas(survey, population)
+    if (position < 0).all():
+        raise InputError(
+            f"The survey and the population have no area in common. The survey has {listing(survey)}; "
+            f"the population has {listing(population)}. Check that both use the same area codes."
+        )
+    survey_only = survey[~np.isin(np.arange(len(survey)), position)]
     if len(survey_only):
-        unsampled = population[match.position < 0]
+        unsampled = population[position < 0]
         notes.append(
             f"The population lacks {count(len(survey_only), 'survey area')} ({listing(survey_only)}); "
             "such areas help the fit but get no estimate."
             + (f" Check that none is a misspelling of unsampled {listing(unsampled)}." if len(unsampled) else "")
         )
-    return match.position, notes
+    return position, notes
+
+
+def one_row_per_area(areas: pd.Series, role: str) -> None:
+    if areas.duplicated().any():
+        raise InputError(
+            f"The {role} must have one row per area, but repeats {listing(areas[areas.duplicated()].unique())}."
+        )

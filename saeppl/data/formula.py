@@ -17,7 +17,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from saeppl.arrays import Array
-from saeppl.data.codes import distinct_codes, match_codes
+from saeppl.data.codes import distinct_codes, lookalikes, match_codes
 from saeppl.data.columns import is_number, numbers, parse_numbers
 from saeppl.errors import InputError, count, listing
 
@@ -168,6 +168,11 @@ def _levels(column: pd.Series, declared: bool) -> pd.Index:
         raise InputError(
             f"Column {column.name!r} of the survey has {len(levels):,} categories; the limit is {MOST_TERMS:,} "
             f"terms. {'Remove C() if it is a number' if declared else 'Group them or drop the column'}."
+        )
+    if alike := lookalikes(list(levels)):
+        raise InputError(
+            f"Column {column.name!r} of the survey has categories that differ only in case, spaces or zeros: "
+            f"{listing(alike)}. Spell each one way, or give them distinct names if they really differ."
         )
     return levels
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows, Sample
-from saeppl.data.codes import index_codes
+from saeppl.data.codes import index_codes, one_row_per_area
 from saeppl.data.columns import find_missing, numbers, positive_numbers
 from saeppl.data.formula import Design, Formula
 from saeppl.data.tables import Table, read_table
@@ -66,7 +66,13 @@ class Survey:
 
 
 def read_survey(
-    table: Table, formula: Formula, area: str, columns: Sequence[Column] = (), missing: str = "raise"
+    table: Table,
+    formula: Formula,
+    area: str,
+    columns: Sequence[Column] = (),
+    missing: str = "raise",
+    *,
+    area_level: bool = False,
 ) -> Survey:
     check_choice("missing", missing, ["raise", "drop"])
     used = [area, *formula.response_columns, *formula.covariates, *(column.name for column in columns)]
@@ -82,6 +88,8 @@ def read_survey(
         notes.append(f"Dropped {count(incomplete.sum(), 'survey row')} with missing values: {gaps}.")
         frame = frame[~incomplete].reset_index(drop=True)
 
+    if area_level:
+        one_row_per_area(frame[area], "survey of an area-level model")
     y = formula.response(frame)
     design, x = formula.design(frame)
     rows = model_rows(frame, x, columns, area, "survey")
@@ -90,7 +98,8 @@ def read_survey(
         raise InputError(f"Column {area!r} of the survey has one area. An area effect needs at least two.")
     # One canonical order, so that shuffling the table changes no bootstrap replicate.
     order = np.lexsort((x @ np.cos(np.arange(x.shape[1])), y, area_index))
-    sample = Sample(rows.take(order), {"y": y[None, order]}, np.bincount(area_index))
+    rows = rows.take(order)
+    sample = Sample(rows, {"y": y[None, order]}, np.bincount(area_index), rows if area_level else None)
     table_rows = np.flatnonzero(~incomplete)[order]
     return Survey(
         sample, areas, area, formula.response_name, design, columns, notes, _kept(table), table_rows, as_fitted

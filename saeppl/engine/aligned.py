@@ -84,6 +84,11 @@ class AlignedGenerator(np.random.Generator):
         effort = np.maximum(n * (1 - p) / p, -n * np.log(p))
         return self._counts(effort, p**n, 1 - p, (n - 1) * (1 - p), lambda large: plain(n[large], p[large]))
 
+    def categorical(self, p: Array, size: Any = None) -> Array:
+        """PyTensor 2's own sampler loops in Python, which makes mixtures and hurdles too slow."""
+        uniform = self.random(p.shape[:-1] if size is None else size)
+        return (p[..., :-1].cumsum(axis=-1) <= uniform[..., None]).sum(axis=-1)
+
     def _counts(self, effort: Array, zero: Array, a: Array, b: Array, plain: Callable[[Array], Any]) -> Array:
         large = np.asarray(~(effort <= _LONGEST_WALK))
         uniform = np.where(large, 0.0, self.random(effort.shape))

@@ -19,7 +19,7 @@ from saeppl.engine.structure import Structure
 from saeppl.errors import ModelError
 
 MOST_PARAMETERS = 1100
-_BOUNDARY = 10.0  # in units of the floor
+_BOUNDARY = 30.0  # in units of the floor
 
 
 @dataclass(frozen=True)

@@ -64,12 +64,14 @@ class Graph:
         return self.sample.area_rows is not None
 
 
-def build_graph(declare: Callable[[ModelData], object], survey: Survey, sample: Sample) -> Graph:
+def build_graph(
+    declare: Callable[[ModelData], object], survey: Survey, sample: Sample, model_class: type = pm.Model
+) -> Graph:
     """`sample` is the survey's, with the response on the model's scale."""
     coords: dict[str, Any] = {"area": list(survey.areas), "term": list(survey.design.terms)}
     if sample.area_rows is None:
         coords["unit"] = np.arange(len(sample.y))
-    with pm.Model(coords=coords, model=None) as model:
+    with model_class(coords=coords, model=None) as model:
         data = ModelData(sample, "unit" if sample.area_rows is None else "area")
         declare(data)
     return Graph(model, data, sample)

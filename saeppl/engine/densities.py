@@ -12,6 +12,7 @@ from functools import reduce
 from operator import add
 from typing import TypeAlias
 
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.logprob.basic import conditional_logp
@@ -42,7 +43,7 @@ class Densities:
             **{("parameter", variable.name): values[variable] for variable in structure.parameters},
         }
         self._given = {variable: values[variable] for variable in structure.parameters}
-        natural, jacobian, self.centre = self._unbounded_effect()
+        natural, jacobian, self.centre = self.given(unbounded(graph.model, effect, self.inputs[EFFECT]))
         self._given[effect] = natural
 
         observed = {variable: graph.model.rvs_to_values[variable] for variable in structure.observed.values()}
@@ -61,22 +62,16 @@ class Densities:
         """The model's variables as functions of the parameters and the effect."""
         return rebuild(variables, self._given)
 
-    def _unbounded_effect(self) -> tuple[Variable, Variable, Variable]:
-        """The effect on its natural scale, the log Jacobian, and a typical unbounded value."""
-        effect, value = self.structure.effect, self.inputs[EFFECT]
-        transform = self.graph.model.rvs_to_transforms[effect]
-        try:
-            centre = support_point(effect)
-        except NotImplementedError:
-            centre = None
-        if transform is None:
-            parts = [value, pt.zeros(()), pt.zeros_like(value) if centre is None else centre]
-        else:
-            arguments = effect.owner.inputs
-            parts = [
-                transform.backward(value, *arguments),
-                transform.log_jac_det(value, *arguments),
-                pt.zeros_like(value) if centre is None else transform.forward(centre, *arguments),
-            ]
-        natural, jacobian, centre = rebuild(parts, self._given | {effect: value})
-        return natural, jacobian, centre
+
+def unbounded(model: pm.Model, variable: Variable, value: Variable) -> list[Variable]:
+    """Given an unbounded value: the variable's natural value, the log Jacobian, and a typical unbounded value."""
+    transform, arguments = model.rvs_to_transforms[variable], variable.owner.inputs
+    try:
+        centre = support_point(variable)
+        centre = centre if transform is None else transform.forward(centre, *arguments)
+    except NotImplementedError:
+        centre = pt.zeros_like(value)
+    if transform is None:
+        return [value, pt.zeros(()), centre]
+    parts = [transform.backward(value, *arguments), transform.log_jac_det(value, *arguments), centre]
+    return rebuild(parts, {variable: value})

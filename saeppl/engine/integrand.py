@@ -39,7 +39,7 @@ class Integrand:
         return np.where(np.isfinite(centre), centre, 0.0)
 
     def prior(self, cells: Array, nodes: Array) -> Array:
-        return _possible(self.by_area(self._functions.prior.value, cells, nodes))
+        return possible(self.by_area(self._functions.prior.value, cells, nodes))
 
     def likelihood(self, cells: Array, nodes: Array) -> Array:
         sums = np.zeros(nodes.shape)
@@ -47,7 +47,7 @@ class Integrand:
             (values,) = self._functions.likelihood.value(inputs)
             with np.errstate(invalid="ignore", over="ignore"):
                 sums[:, part] = np.add.reduceat(values, np.cumsum(sizes) - sizes, axis=1)
-        return _possible(sums)
+        return possible(sums)
 
     def by_area(self, program: Program, cells: Array, nodes: Array) -> Array:
         """Any function of the effect and the area's own row."""
@@ -113,7 +113,7 @@ class Integrand:
         return value_of
 
 
-def _possible(log_density: Array) -> Array:
+def possible(log_density: Array) -> Array:
     """Overflow far out in a tail gives NaN or +inf where the density is really zero."""
     log_density[~(log_density < np.inf)] = -np.inf
     return log_density

@@ -27,7 +27,7 @@ _TO_SLICES = np.diff(
 
 class QuadratureLaw:
     def __init__(self, integrand: Integrand) -> None:
-        self._integrand = integrand
+        self._integrand, self.is_discrete = integrand, integrand.is_discrete
         cells = integrand.cells
         if integrand.is_discrete:
             self._peaks, rule = None, summation(integrand)
@@ -70,7 +70,7 @@ class QuadratureLaw:
         distances = np.r_[-_TAIL_DISTANCES, _TAIL_DISTANCES][:, None]
         effects = self._peaks.centre[cells] + self._peaks.scale[cells] * distances
         shape = (len(cells), 2, -1)
-        return effects.T.reshape(shape), self._integrand(cells, effects).T.reshape(shape)
+        return effects.T.reshape(shape), (self._integrand(cells, effects) + np.log(np.abs(distances))).T.reshape(shape)
 
     def _slices(self) -> tuple[Array, Array]:
         """Each cell's line cut into slices: their masses and upper ends, (cells, slices)."""

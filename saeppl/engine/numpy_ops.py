@@ -112,12 +112,13 @@ def _reduction(node: Node) -> Function | None:
 
 
 def _random(node: Node) -> Function:
-    op, dtype = node.op, node.outputs[1].dtype
+    dtype = node.outputs[1].dtype
+    sampler = AlignedGenerator.categorical if type(node.op).__name__ == "CategoricalRV" else node.op.rng_fn
 
     def draw(rng: np.random.Generator, size: Array | None, *parameters: Array) -> tuple[Any, Array]:
         # A stream of its own, so that one variable's rejections cannot shift the next one's numbers.
         own = AlignedGenerator(np.random.SFC64(rng.integers(2**63)))
-        return rng, np.asarray(op.rng_fn(own, *parameters, None if size is None else tuple(size)), dtype)
+        return rng, np.asarray(sampler(own, *parameters, None if size is None else tuple(size)), dtype)
 
     return draw
 

@@ -55,6 +55,10 @@ class Program:
             for step, (node, (reads, writes)) in enumerate(zip(nodes, wiring, strict=True))
         ]
 
+    @property
+    def needs(self) -> set[Any]:
+        return {key for key, _ in self._inputs}
+
     def __call__(self, value_of: Callable[[Any], Any], rng: np.random.Generator | None = None) -> list[Array]:
         """Run it. `value_of` is asked only for the inputs that the outputs need."""
         values: list[Any] = [None] * self._size

@@ -14,6 +14,7 @@ from saeppl.engine.checks import GraphCheck, check_counts
 from saeppl.engine.coordinates import Coordinates
 from saeppl.engine.declaration import Graph
 from saeppl.engine.densities import Densities
+from saeppl.engine.direct import direct_estimates
 from saeppl.engine.functions import Functions
 from saeppl.engine.integrand import Integrand
 from saeppl.engine.law import QuadratureLaw
@@ -53,6 +54,16 @@ class GraphSolver:
         self.coordinates, self._start = StartSearch(self._functions, coordinates, sample).run()
         check.verify(self._functions, self.coordinates.parameters(self._start[None]), sample)
         self.response = GraphResponse(self._functions)
+        functions = self._functions
+        predicting = [functions.prior.value, functions.centre, *functions.targets.values()]
+        predicting += [] if graph.is_area_level else [functions.draw_response]
+        self.predicting_columns = {name for program in predicting for kind, name in program.needs if kind == "column"}
+        self._direct = direct_estimates(graph, structure) if graph.is_area_level else np.empty(0)
+        self._measure = " and ".join(
+            f"a {'density' if variable.dtype.startswith('float') else 'probability'} of "
+            + ("the response" if name == "y" else repr(name))
+            for name, variable in sorted(structure.observed.items())
+        )
         shaping = {variable.name for variable in structure.shaping}
         self._probed = [part.start for name, part in coordinates.slices.items() if name in shaping]
 
@@ -87,7 +98,7 @@ class GraphSolver:
         for name, part in self.coordinates.slices.items():
             if name in undetermined or (psi.boundary[0] and spread and part.start == spread.index):
                 errors[name] = np.full_like(errors[name], np.nan)
-        return Assessment(loglik, loglik, len(point), errors, undetermined)
+        return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         sample, functions = self.sample, self._functions
@@ -104,6 +115,15 @@ class GraphSolver:
 
     def conditional(self, psi: Parameters, sample: Sample) -> QuadratureLaw:
         return QuadratureLaw(Integrand(self._functions, psi.values, sample))
+
+    def theta(self, psi: Parameters, sample: Sample, effects: Array) -> Array:
+        return self.evaluate("theta", psi, sample, effects)
+
+    def direct(self) -> Array:
+        return self._direct
+
+    def sample_sizes(self) -> Array:
+        return np.full(self.sample.n_areas, np.nan)
 
     def evaluate(self, target: str, psi: Parameters, sample: Sample, effects: Array) -> Array:
         """A target's values at effects (A, B, L)."""

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING
 
 from saeppl.data.formula import Formula
-from saeppl.data.survey import Column, Survey
+from saeppl.data.survey import Column, Survey, read_survey
 from saeppl.data.tables import Table
 from saeppl.families.binding import Binding
 
@@ -43,6 +43,14 @@ class Model(ABC):
         from saeppl.front.fitting import fit
 
         return fit(self, data, method, engine, missing)
+
+    @property
+    def _is_area_level(self) -> bool:
+        return False
+
+    def _read(self, data: Table, missing: str, columns: Sequence[Column] = ()) -> Survey:
+        wanted = [*self._columns(), *columns]
+        return read_survey(data, Formula(self.formula), self.area, wanted, missing, area_level=self._is_area_level)
 
     def _columns(self) -> Sequence[Column]:
         """The columns that the model reads besides those in its formula."""

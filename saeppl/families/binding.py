@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from saeppl.arrays import Sample
-from saeppl.contract import UnitSolver
-from saeppl.data.survey import Survey
+from saeppl.contract import AreaSolver, UnitSolver
+from saeppl.data.survey import Column, Survey
+from saeppl.waiting import waiting_for
 
 if TYPE_CHECKING:
     from saeppl.engine.declaration import Graph, ModelData
@@ -25,20 +26,23 @@ class LazyGraph:
     survey: Survey
     sample: Sample  # with the response on the model's scale
 
-    def build(self) -> Graph:
+    def build(self, *model_class: type) -> Graph:
         from saeppl.engine.declaration import build_graph
 
-        return build_graph(self.declare, self.survey, self.sample)
+        return build_graph(self.declare, self.survey, self.sample, *model_class)
 
     def solver(self, *targets: str) -> GraphSolver:
-        from saeppl.engine.solver import GraphSolver
+        with waiting_for("Loading PyMC and compiling the model"):
+            from saeppl.engine.solver import GraphSolver
 
-        return GraphSolver(self.build(), targets)
+            return GraphSolver(self.build(), targets)
 
 
 @dataclass(frozen=True)
 class Binding:
-    solver: UnitSolver
+    solver: UnitSolver | AreaSolver
     engine: str  # "exact" or "graph"
     graph: LazyGraph
     notes: Sequence[str] = ()
+    columns: Sequence[Column] = ()  # what a population needs besides the formula's covariates
+    by_term: Sequence[str] = ("beta",)  # the parameters that have an entry for each term

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,9 +12,11 @@ import numpy as np
 from saeppl.arrays import Sample
 from saeppl.contract import Solver, UnitResponse
 from saeppl.data.survey import Column, Survey
+from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError
 from saeppl.families.base import Model
 from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
+from saeppl.families.effect_term import TermSolver
 from saeppl.families.nested_error_exact import METHODS, NormalNestedError, precision_of
 from saeppl.families.priors import WeakPriors
 from saeppl.families.responses import BackTransformedResponse, NormalErrorResponse
@@ -39,6 +41,9 @@ class NestedError(Model):
         The column of area codes.
     transform
         T: "log", "log-shift", "box-cox", "arcsine", or an object from `saeppl.transforms`.
+    effect
+        The distribution of u, from `saeppl.effects`. Any but the normal is fitted by ML, with
+        quadrature; a fitted transformation is still chosen under a normal effect.
     error_weights
         The column of v, in both the survey and the population. These are not survey weights.
 
@@ -53,18 +58,20 @@ class NestedError(Model):
 
     _: KW_ONLY
     transform: str | Transform | None = None
+    effect: Effect = field(default=Normal())
     error_weights: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         as_transform(self.transform)
+        check_effect(self.effect)
 
     def _declare(self, sample: Sample, data: ModelData) -> None:
         import pymc as pm
 
         priors = WeakPriors(sample.rows.x, sample.y)
         beta = priors.coefficients("beta")
-        u = pm.Deterministic("u", priors.variance("sigma2_u") ** 0.5 * pm.Normal("z", dims="area"), dims="area")
+        u = self.effect._declare(priors.variance("sigma2_u"))
         precision = 1 if self.error_weights is None else data[self.error_weights]
         typical_precision = precision_of(sample.rows, self.error_weights).mean()
         sigma = (priors.variance("sigma2_e", typical_precision) / precision) ** 0.5
@@ -74,7 +81,7 @@ class NestedError(Model):
         return [] if self.error_weights is None else [Column(self.error_weights, positive=True)]
 
     def _methods(self, engine: str) -> Sequence[str]:
-        return METHODS if engine == "auto" else GRAPH_METHODS
+        return METHODS if engine == "auto" and self.effect == Normal() else GRAPH_METHODS
 
     def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
         sample = survey.sample
@@ -88,8 +95,10 @@ class NestedError(Model):
         if engine == "graph":
             inner = general = graph.solver()
             response = BackTransformedResponse(general.response, scales)
+        elif self.effect != Normal():
+            inner = TermSolver(graph.solver("u"))
         solver = TransformedSolver(sample, inner, scales, response)
-        return Binding(solver, "exact" if inner is exact else "graph", graph, notes)
+        return Binding(solver, "exact" if inner is exact else "graph", graph, notes, survey.columns)
 
     def _scales(self, survey: Survey, method: str) -> tuple[Scales, list[str]]:
         transform, sample = as_transform(self.transform), survey.sample

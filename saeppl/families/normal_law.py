@@ -17,6 +17,7 @@ _WEIGHTS = np.exp(-0.5 * _SCORES**2) / np.exp(-0.5 * _SCORES**2).sum()
 class NormalLaw:
     mean: Array  # (A, B)
     variance: Array  # (A, B) or, if the data sets share their parameters, (A, 1)
+    is_discrete = False
 
     def nodes(self) -> tuple[Array, Array]:
         effects = self.quantile(_SCORES)

@@ -25,6 +25,7 @@ INTERVAL_METHODS: Mapping[str, IntervalMethod] = {"calibrated": Calibrated(), "n
 
 DRAWS, REPLICATES = 500, 200
 MOST_STORED_DRAWS = 500_000_000  # indicators × areas × draws
+MOST_KEPT_RESPONSES = 250_000_000  # replicates × survey rows, for a method that replays its surveys
 MOST_REPLICATE_DRAWS = 25_000_000  # indicators × replicates × draws, for one area
 
 
@@ -50,9 +51,11 @@ class Choices:
             "seed": self.seed,
         }
 
-    def check_size(self, n_indicators: int, n_areas: int) -> None:
+    def check_size(self, n_indicators: int, n_areas: int, n_rows: int) -> None:
         resamples = self.mse is not None or self.interval is not None
+        keeps_surveys = self.mse is not None and self.mse._keeps_surveys
         for what, size, limit, copies in (
+            ("replicates × survey rows", self.replicates * n_rows * keeps_surveys, MOST_KEPT_RESPONSES, 4),
             ("indicators × areas × draws", n_indicators * n_areas * self.draws, MOST_STORED_DRAWS, 2),
             (
                 "indicators × replicates × draws",

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from saeppl.arrays import Parameters
-from saeppl.contract import Assessment
+from saeppl.contract import AreaSolver, Assessment, UnitSolver
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
-from saeppl.errors import count
-from saeppl.families.binding import Binding
+from saeppl.errors import InputError, count, listing
+from saeppl.families.base import Model
+from saeppl.front.bayes import fingerprint, posterior_parameters, sample_posterior, sampler_notes
 from saeppl.front.choices import choose
-from saeppl.front.predicting import predict
-from saeppl.front.targets import Threshold, unit_request
+from saeppl.front.predicting import predict, predict_from_posterior
+from saeppl.front.targets import Threshold, area_request, unit_request
 from saeppl.indicators.catalogue import IndicatorRequest
+from saeppl.results.comparison import IntervalComparison
 from saeppl.results.estimates import Estimates
 from saeppl.results.parameters import label_parameters, parameter_table
 from saeppl.uncertainty.method import MseMethod
+from saeppl.waiting import has_audience
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -43,8 +47,11 @@ class Fit:
         Everything that needs attention, in sentences. `fit` also gives them as one warning.
     """
 
-    def __init__(self, description: str, survey: Survey, binding: Binding, psi: Parameters, method: str) -> None:
-        self._description, self._survey, self._binding, self._psi = description, survey, binding, psi
+    def __init__(self, model: Model, survey: Survey, method: str, engine: str) -> None:
+        self._model, self._engine = model, engine
+        self._binding = binding = model._bind(survey, method, engine)
+        self._survey = replace(survey, columns=binding.columns)
+        self._psi = psi = binding.solver.estimate(binding.solver.sample.observed, method)
         self.method, self.engine = method, binding.engine
         self.converged, self.boundary = bool(psi.converged[0]), bool(psi.boundary[0])
         notes = [*survey.notes, *binding.notes]
@@ -55,12 +62,17 @@ class Fit:
                 "The area variance is estimated at zero (on the boundary), so estimates rest on the covariates "
                 "alone. MSEs and intervals will use an adjusted likelihood, which keeps it positive."
             )
+        if self.converged and self._assessment.undetermined:
+            notes.append(
+                f"The data do not determine {listing(self._assessment.undetermined)}: the likelihood is flat there, "
+                "as when a shape is at the end of its range or two parameters do the same job."
+            )
         self.notes = tuple(notes)
 
     @property
     def params(self) -> Mapping[str, Any]:
         """The estimates by name, on the model's scale: `params["beta"]` is a Series by term."""
-        return MappingProxyType(label_parameters(self._psi, self._survey.design.terms))
+        return MappingProxyType(label_parameters(self._psi, self._survey.design.terms, self._binding.by_term))
 
     @cached_property
     def _assessment(self) -> Assessment:
@@ -70,6 +82,30 @@ class Fit:
     def loglik(self) -> float:
         """The log-likelihood on the model's scale: restricted under REML, and never adjusted."""
         return self._assessment.loglik
+
+    @cached_property
+    def _by_ml(self) -> Fit:
+        if self.method == "ml" or "ml" not in self._model._methods(self._engine):
+            return self
+        return Fit(self._model, self._survey, "ml", self._engine)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better.
+
+        It uses the ML fit, whatever `method`, and the likelihood of the response on its original
+        scale. So it is comparable between formulas, transformations, effects and families.
+        """
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion: as `aic`, with the log of the number of survey rows for each parameter."""
+        return self._criterion(math.log(len(self._survey.sample.y)))
+
+    def _criterion(self, penalty: float) -> float:
+        assessment = self._by_ml._assessment
+        return penalty * assessment.n_parameters - 2 * assessment.full_loglik if self._by_ml.converged else math.nan
 
     @cached_property
     def pymc_model(self) -> pm.Model:
@@ -91,6 +127,7 @@ class Fit:
         level: float = 0.95,
         draws: int | None = None,
         replicates: int | None = None,
+        posterior: Any = None,
         seed: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -100,11 +137,13 @@ class Fit:
         Parameters
         ----------
         population
-            A table of units, a `Population` or `AreaMeans`.
+            A table of units, a `Population` or `AreaMeans`. An area-level model needs none; a table
+            with one row per area adds unsampled areas.
         indicators
             Any of "mean" (the default), "total", "headcount", "gap", "severity", "gini", "median",
             a percentile such as "q25", "quintile_share", and `{"name": function}`. A function takes
             an area's responses, and also `weights` and `threshold` if it has such arguments.
+            An area-level model has "theta" (its default) and functions of θ, such as `np.exp`.
         threshold
             The poverty line: a number, a column of the population, or a function of the survey's
             responses. It is treated as known.
@@ -116,6 +155,9 @@ class Fit:
             The coverage that the intervals claim.
         draws, replicates
             The number of draws of θ (500 by default) and of bootstrap replicates (200).
+        posterior
+            The result of `posterior()`. The table then holds posterior means, variances (as mse)
+            and central intervals.
         seed
             Fixes every number, whatever `n_jobs`. One that is left out is chosen and recorded.
         n_jobs
@@ -124,22 +166,87 @@ class Fit:
             Show a progress bar. By default it appears on long work, in a terminal or notebook.
         """
         choices = choose(mse, interval, level, draws, replicates, seed, n_jobs, progress)
-        request = unit_request(
-            self._survey,
-            self._binding.solver,
+        survey, solver, psi = self._survey, self._binding.solver, self._psi
+        if posterior is not None:
+            if mse not in ("auto", None) or interval not in ("auto", None) or replicates is not None:
+                raise InputError(
+                    "A posterior gives its own variance and interval; leave out mse, interval and replicates."
+                )
+            sampled = posterior_parameters(posterior, psi, self._fingerprint, choices.draws)
+        wanted = (population, indicators, threshold, choices.seed, choices.draws)
+        if self._model._is_area_level:
+            request = area_request(survey, cast(AreaSolver, solver), *wanted)
+        else:
+            request = unit_request(survey, cast(UnitSolver, solver), psi, *wanted)
+        choices.check_size(len(request.indicators), len(request.areas), len(survey.sample.y))
+        if posterior is None:
+            return predict(request, psi, self.method, choices)
+        return predict_from_posterior(request, psi, sampled, choices, sampler_notes(posterior))
+
+    def posterior(
+        self,
+        *,
+        draws: int = 1000,
+        tune: int = 1000,
+        chains: int = 4,
+        priors: Mapping[str, Any] | None = None,
+        target_accept: float = 0.9,
+        seed: int | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> Any:
+        """Sample the same graph with NUTS, and return what `pm.sample` does, ready for ArviZ.
+
+        The attributes "divergences" and "max_r_hat" of its posterior group sum up the sampling, and
+        a warning follows if either is bad. Pass the result to `predict` for the indicators.
+
+        Parameters
+        ----------
+        draws, tune, chains, target_accept
+            As in `pm.sample`; `draws` is for each chain.
+        priors
+            Replacements by parameter name, such as `{"sigma2_u": pm.Exponential.dist(10)}`. The
+            built-in models' own priors are weak and scaled to the data.
+        n_jobs
+            The number of chains to run at once, each in its own process.
+        """
+        return sample_posterior(
+            self._binding,
             self._psi,
-            population,
-            indicators,
-            threshold,
-            choices.seed,
-            choices.draws,
+            self.method,
+            self._fingerprint,
+            priors or {},
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            target_accept=target_accept,
+            random_seed=seed,
+            cores=n_jobs,
+            progressbar=has_audience() if progress is None else progress,
         )
-        return predict(request, self._psi, self.method, choices)
+
+    def compare_intervals(
+        self, population: Table | Population | AreaMeans | None = None, *, posterior: Any = None, **options: Any
+    ) -> IntervalComparison:
+        """Set Bayesian intervals beside the frequentist ones, for `to_frame()` and `plot()`.
+
+        The options are those of `predict`. A `posterior` that is left out is sampled with the defaults.
+        """
+        frequentist = self.predict(population, **options)
+        seed = frequentist.settings["seed"]
+        if posterior is None:
+            posterior = self.posterior(seed=seed, progress=options.get("progress"))
+        shared = {name: value for name, value in options.items() if name not in ("mse", "interval", "replicates")}
+        return IntervalComparison(frequentist, self.predict(population, posterior=posterior, **shared | {"seed": seed}))
+
+    @property
+    def _fingerprint(self) -> str:
+        return fingerprint(repr(self._model), self._binding.solver)
 
     def __repr__(self) -> str:
         sample = self._survey.sample
         heading = (
-            f"{self._description}\nFitted by {self.method} ({self.engine} engine) to "
+            f"{self._model!r}\nFitted by {self.method} ({self.engine} engine) to "
             f"{count(len(sample.y), 'row')} in {count(sample.n_areas, 'area')}; log-likelihood {self.loglik:.3f}"
         )
         return "\n".join([heading, self.summary().to_string(float_format=lambda value: f"{value:.6g}"), *self.notes])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from saeppl.data.formula import Formula
-from saeppl.data.survey import read_survey
 from saeppl.data.tables import Table
 from saeppl.errors import check_choice, warn
 from saeppl.families.base import Model
@@ -15,9 +13,7 @@ def fit(model: Model, data: Table, method: str | None, engine: str, missing: str
     methods = model._methods(engine)
     method = methods[0] if method is None else method
     check_choice("method", method, methods)
-    survey = read_survey(data, Formula(model.formula), model.area, model._columns(), missing)
-    binding = model._bind(survey, method, engine)
-    result = Fit(repr(model), survey, binding, binding.solver.estimate(survey.sample.observed, method), method)
+    result = Fit(model, model._read(data, missing), method, engine)
     if result.notes:
         warn(" ".join(result.notes))
     return result

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,9 +12,11 @@ from saeppl.arrays import Array, Parameters
 from saeppl.errors import count, warn
 from saeppl.front.choices import Choices
 from saeppl.front.targets import Request
-from saeppl.prediction.unit_block import UnitBlock
+from saeppl.prediction.block import Block, Summary
+from saeppl.prediction.posterior_block import PosteriorDraws
 from saeppl.results.estimates import Estimates, label_estimates
-from saeppl.uncertainty.method import IntervalOfBlock, MseOfBlock, View
+from saeppl.uncertainty.method import View
+from saeppl.uncertainty.quantiles import central_interval, two_sided_score
 from saeppl.uncertainty.resampling import Resampler
 
 _NOTABLE_OUT_OF_RANGE = 0.01
@@ -21,69 +25,72 @@ _NOTABLE_OUT_OF_RANGE = 0.01
 @dataclass(frozen=True)
 class BlockResult:
     columns: dict[str, Array]  # each (K, A)
-    draws: Array  # (K, A, L)
+    draws: Callable[[], Array]  # (K, A, L)
     out_of_range: Array  # (A,)
     flags: dict[str, Array]  # each (K, A)
 
 
-def _solve_block(
-    block: UnitBlock,
-    psi: Parameters,
-    mse: MseOfBlock | None,
-    interval: IntervalOfBlock | None,
-    interval_needs_mse: bool,
-) -> BlockResult:
-    view = View(block, psi)
-    draws, finite = view.centre(psi).draws, block.finite_moments(psi)
-    lower = upper = blank = np.full(finite.shape, np.nan)
-    if interval and not interval_needs_mse:
-        lower, upper = interval(view)  # first, since the MSE can reuse its work but not the reverse
-    if mse:
-        view.mse = np.where(finite < 2, np.inf, mse(view))
-    if (finite == 0).any():
-        view.estimate = np.where(finite == 0, np.median(draws, axis=-1), view.estimate)
-    if interval and interval_needs_mse:
-        lower, upper = interval(view)
+class _BlockWork:
+    """The estimates of one block, to which an MSE and an interval are added."""
 
-    view.flag("The model gives no finite mean, so the estimate is the median of the draws", finite == 0)
-    view.flag("The model gives no finite variance, so the MSE is infinite", finite == 1)
-    undefined = ~np.isfinite(draws).all(axis=-1) | np.isnan(view.mse if view.mse is not None else 0)
-    view.flag("Some draws of the indicator are undefined or infinite", undefined & (finite == 2))
-    view.flag(
-        "Some draws of the indicator divide by a negative income, so its estimate and MSE are unstable",
-        draws.min(axis=-1) < block.bounds[:, :1] - 1e-9,
-    )
-    out_of_range = block.out_of_range(psi)
-    view.flag(
-        f"Over {_NOTABLE_OUT_OF_RANGE:.0%} of simulated responses fell outside the transformation's range "
-        "and were moved to its edge",
-        np.broadcast_to(out_of_range > _NOTABLE_OUT_OF_RANGE, finite.shape),
-    )
-    lowest, highest = np.minimum(block.bounds[:, :1], draws.min(axis=-1)), block.bounds[:, 1:]
-    columns = {
-        "estimate": view.estimate,
-        "mse": blank if view.mse is None else view.mse,
-        "lower": np.clip(lower, lowest, highest),
-        "upper": np.clip(upper, lowest, highest),
-        "direct": block.direct(),
-    }
-    return BlockResult(columns, draws, out_of_range, view.flags)
+    def __init__(self, block: Block, psi: Parameters, posterior: Parameters | None = None) -> None:
+        self.view = view = View(block, psi)
+        centre, self._psi = view.centre(psi), psi
+        self.summary: Summary = centre if posterior is None else PosteriorDraws(block, posterior)
+        self._reach = centre.reach()
+        self._moments = self._reach.finite_moments
+        view.estimate = self.summary.mean
+        if (self._moments == 0).any():
+            view.estimate = np.where(self._moments == 0, np.median(self.summary.sorted_draws, axis=-1), view.estimate)
+        self.limits = np.full((2, *view.estimate.shape), np.nan)
+        view.flag("The model gives no finite mean, so the estimate is the median of the draws", self._moments == 0)
+        view.flag("The model gives no finite variance, so the MSE is infinite", self._moments == 1)
+        for problem, where in centre.problems().items():
+            view.flag(problem, where)
+
+    def set_mse(self, mse: Array) -> None:
+        self.view.mse = np.where(self._moments < 2, np.inf, mse)
+
+    def set_interval(self, limits: tuple[Array, Array]) -> None:
+        self.limits = np.clip(limits, self._reach.lowest, self._reach.highest)
+
+    def result(self) -> BlockResult:
+        view = self.view
+        undefined = ~np.isfinite(self.summary.variance if view.mse is None else self.summary.variance + view.mse)
+        view.flag("Some draws of the indicator are undefined or infinite", undefined & (self._moments == 2))
+        out_of_range = view.block.out_of_range(self._psi)
+        view.flag(
+            f"Over {_NOTABLE_OUT_OF_RANGE:.0%} of simulated responses fell outside the transformation's range "
+            "and were moved to its edge",
+            np.broadcast_to(out_of_range > _NOTABLE_OUT_OF_RANGE, undefined.shape),
+        )
+        columns = {
+            "estimate": view.estimate,
+            "mse": np.full(undefined.shape, np.nan) if view.mse is None else view.mse,
+            "lower": self.limits[0],
+            "upper": self.limits[1],
+            "direct": view.block.direct(),
+        }
+        return BlockResult(columns, self.summary.draws_on_demand(), out_of_range, view.flags)
 
 
 def predict(request: Request, psi: Parameters, method: str, choices: Choices) -> Estimates:
-    choices.check_size(len(request.indicators), len(request.areas))
-    targets = request.targets
-    resampler = Resampler(targets.solver, psi, method, choices.replicates, choices.seed, choices.workers)
+    resampler = Resampler(request.targets.solver, psi, method, choices.replicates, choices.seed, choices.workers)
     mse = choices.mse._prepare(resampler) if choices.mse else None
     interval = choices.interval._prepare(resampler, choices.level) if choices.interval else None
     needs_mse = bool(choices.interval and choices.interval._needs_mse)
 
-    def solve(part: slice) -> BlockResult:
-        # Overflow in a heavy tail is expected; what it spoils is flagged in the result.
-        with np.errstate(over="ignore", invalid="ignore"):
-            return _solve_block(targets.block(part), psi, mse, interval, needs_mse)
+    def solve(block: Block) -> BlockResult:
+        work = _BlockWork(block, psi)
+        if interval and not needs_mse:
+            work.set_interval(interval(work.view))  # first, since the MSE can reuse its work but not the reverse
+        if mse:
+            work.set_mse(mse(work.view))
+        if interval and needs_mse:
+            work.set_interval(interval(work.view))
+        return work.result()
 
-    results = choices.workers.map(solve, targets.partition(), "Predicting areas")
+    results = _over_blocks(request, solve, choices, choices.replicates if resampler.attempted else 0)
     notes = list(request.notes)
     if not psi.converged[0]:
         notes.append("The fit did not converge, so these estimates cannot be trusted.")
@@ -92,16 +99,45 @@ def predict(request: Request, psi: Parameters, method: str, choices: Choices) ->
             f"Of {count(resampler.attempted, 'bootstrap replicate')}, {resampler.failed:,} did not converge "
             "and were left out."
         )
-    settings = {
-        "method": method,
-        "adjusted": resampler.was_adjusted,
-        "threshold": request.threshold,
-        **choices.record(),
-    }
-    return collect(request, results, settings, resampler.failed, notes)
+    settings = {"method": method, "adjusted": resampler.was_adjusted, "threshold": request.threshold}
+    return _collect(request, results, settings | choices.record(), resampler.failed, notes)
 
 
-def collect(request: Request, results: list[BlockResult], settings: dict, failed: int, notes: list[str]) -> Estimates:
+def predict_from_posterior(
+    request: Request, psi: Parameters, posterior: Parameters, choices: Choices, notes: Sequence[str]
+) -> Estimates:
+    """The posterior mean, variance and central interval. `psi` serves only to judge the tails."""
+
+    def solve(block: Block) -> BlockResult:
+        work = _BlockWork(block, psi, posterior)
+        if choices.mse:
+            work.set_mse(work.summary.variance)
+        if choices.interval:
+            work.set_interval(central_interval(work.summary.sorted_draws, two_sided_score(choices.level)))
+        return work.result()
+
+    settings = {"method": "posterior", "adjusted": False, "threshold": request.threshold} | choices.record()
+    settings |= {name: "posterior" for name in ("mse", "interval") if settings[name]}
+    settings |= {"mse_options": {}, "replicates": 0}
+    return _collect(request, _over_blocks(request, solve, choices, 100), settings, 0, [*request.notes, *notes])
+
+
+def _over_blocks(
+    request: Request, solve: Callable[[Block], BlockResult], choices: Choices, replicates: int
+) -> list[BlockResult]:
+    def run(part: slice) -> BlockResult:
+        # Overflow in a heavy tail is expected; what it spoils is flagged in the result.
+        with np.errstate(over="ignore", invalid="ignore"):
+            return solve(request.targets.block(part))
+
+    return choices.workers.map(run, request.targets.partition(replicates), "Predicting areas")
+
+
+def _joined(parts: Sequence[Callable[[], Array]]) -> Array:
+    return np.concatenate([part() for part in parts], axis=1)
+
+
+def _collect(request: Request, results: list[BlockResult], settings: dict, failed: int, notes: list[str]) -> Estimates:
     problems = dict.fromkeys(problem for result in results for problem in result.flags)
     estimates = label_estimates(
         areas=request.areas,
@@ -109,11 +145,11 @@ def collect(request: Request, results: list[BlockResult], settings: dict, failed
         columns={name: np.hstack([result.columns[name] for result in results]) for name in results[0].columns},
         n_sample=request.n_sample,
         n_population=request.n_population,
-        draws=np.concatenate([result.draws for result in results], axis=1),
+        draws=partial(_joined, [result.draws for result in results]),
         out_of_range=np.concatenate([result.out_of_range for result in results]),
         flags={
             problem: np.hstack(
-                [result.flags.get(problem, np.zeros(result.draws.shape[:2], dtype=bool)) for result in results]
+                [result.flags.get(problem, np.zeros_like(result.columns["mse"], dtype=bool)) for result in results]
             )
             for problem in problems
         },

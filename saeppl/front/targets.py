@@ -11,14 +11,19 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Parameters
-from saeppl.contract import UnitSolver
+from saeppl.contract import AreaSolver, UnitSolver
 from saeppl.data.area_means import read_area_means
+from saeppl.data.area_table import read_area_table
 from saeppl.data.census import read_census
+from saeppl.data.codes import code_text
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, listing
 from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
+from saeppl.indicators.of_theta import theta_functions
+from saeppl.prediction.area_block import AreaTargets
+from saeppl.prediction.block import Targets
 from saeppl.prediction.integrals import Integrals
 from saeppl.prediction.unit_block import UnitTargets
 
@@ -29,13 +34,38 @@ Threshold: TypeAlias = float | str | Callable[[Array], float] | None
 class Request:
     """The targets, with the labels that their results will need."""
 
-    targets: UnitTargets
+    targets: Targets
     indicators: Sequence[str]
     areas: pd.Index
     n_sample: Array
     n_population: Array
     threshold: float | str | None
     notes: Sequence[str]
+
+
+def area_request(
+    survey: Survey,
+    solver: AreaSolver,
+    population: Table | Population | AreaMeans | None,
+    indicators: IndicatorRequest | None,
+    threshold: Threshold,
+    seed: int,
+    draws: int,
+) -> Request:
+    chosen = theta_functions("theta" if indicators is None else indicators)
+    if threshold is not None:
+        raise InputError("An area-level model has no units to compare with a threshold. Leave threshold= out.")
+    table = read_area_table(population, survey)
+    keys = [code_text(label) for label in table.labels]
+    return Request(
+        targets=AreaTargets(solver, keys, table.sampled, table.rows, chosen, seed, draws),
+        indicators=[indicator.name for indicator in chosen],
+        areas=table.labels,
+        n_sample=np.append(solver.sample_sizes(), 0)[table.sampled],
+        n_population=np.full(len(keys), np.nan),
+        threshold=None,
+        notes=table.notes,
+    )
 
 
 def unit_request(

@@ -25,6 +25,7 @@ class Indicator:
     of_draws: Callable[[Draws], Array]  # one value per draw
     summand: str | None = None  # if it is a weighted mean or sum over units: of what
     is_total: bool = False
+    is_level: bool = False  # it stays within the range of the responses
     needs_threshold: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
@@ -45,7 +46,9 @@ def _poverty(name: str, order: int, upper: float) -> Indicator:
 
 
 def _percentile(name: str, level: float) -> Indicator:
-    return Indicator(name, lambda draws: kernels.quantile(draws.ranked.y, draws.ranked.cumulative, level))
+    return Indicator(
+        name, lambda draws: kernels.quantile(draws.ranked.y, draws.ranked.cumulative, level), is_level=True
+    )
 
 
 def _ranked(kernel: Callable[[Array, Array, Array], Array]) -> Callable[[Draws], Array]:
@@ -55,7 +58,7 @@ def _ranked(kernel: Callable[[Array, Array, Array], Array]) -> Callable[[Draws],
 _BUILT_IN = {
     indicator.name: indicator
     for indicator in (
-        Indicator("mean", lambda draws: _total(draws) / draws.roster.weights.sum(), "y"),
+        Indicator("mean", lambda draws: _total(draws) / draws.roster.weights.sum(), "y", is_level=True),
         Indicator("total", _total, "y", is_total=True),
         _poverty("headcount", 0, 1),
         _poverty("gap", 1, np.inf),  # negative incomes can take it past one

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from saeppl.arrays import Array, Observed, Parameters
-from saeppl.contract import Simulated
+from saeppl.contract import Simulated, Solver
 
 
 @dataclass(frozen=True)
@@ -18,8 +21,23 @@ class Predictive:
     draws: Array | None = None  # (K, A, B, L), sorted
 
 
-class Centre(Protocol):
-    """θ given the survey and one parameter vector, in full; replicates are worked out around it."""
+@dataclass(frozen=True)
+class Reach:
+    """How far θ can go. Each field is (K, A)."""
+
+    finite_moments: Array  # how many of the first two exist
+    lowest: Array
+    highest: Array
+
+
+def usual_range(values: Array) -> tuple[Array, Array]:
+    """Of all numbers, the positive ones and 0 to 1, the narrowest range that holds the last axis."""
+    positive = np.fmin.reduce(values, axis=-1) >= 0
+    return np.where(positive, 0, -np.inf), np.where(positive & (np.fmax.reduce(values, axis=-1) <= 1), 1, np.inf)
+
+
+class Summary(Protocol):
+    """θ given the survey."""
 
     @property
     def mean(self) -> Array:
@@ -30,22 +48,47 @@ class Centre(Protocol):
         """(K, A)"""
 
     @property
-    def draws(self) -> Array:
+    def sorted_draws(self) -> Array:
+        """(K, A, L)"""
+
+    def draws_on_demand(self) -> Callable[[], Array]:
         """(K, A, L), in random order. A draw belongs to the same population for every indicator."""
+
+
+class Centre(Summary, Protocol):
+    """θ given the survey and one parameter vector, in full; replicates are worked out around it."""
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
         """The same under other parameters or other data, with the same random numbers."""
 
+    def reach(self) -> Reach: ...
+
+    def problems(self) -> dict[str, Array]:
+        """What the user must be told, and for which indicators and areas (K, A)."""
+
 
 class Block(Protocol):
-    @property
-    def bounds(self) -> Array:
-        """The lowest and highest value that each indicator can take, (K, 2)."""
-
     def centre(self, psi: Parameters) -> Centre: ...
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
         """The true θ (K, A, B) of populations that go with simulated surveys."""
 
-    def finite_moments(self, psi: Parameters) -> Array:
-        """How many of θ's first two moments exist, (K, A)."""
+    def draw_each(self, psi: Parameters) -> Array:
+        """One draw of θ given the survey under each parameter vector, (K, A, B)."""
+
+    def direct(self) -> Array:
+        """Each indicator on the area's sample alone, (K, A); NaN where there is none."""
+
+    def out_of_range(self, psi: Parameters) -> Array:
+        """The share of each area's simulated responses that fall outside the transformation's range."""
+
+
+class Targets(Protocol):
+    """Everything that is to be predicted, in blocks that do not depend on the number of workers."""
+
+    @property
+    def solver(self) -> Solver: ...
+
+    def partition(self, replicates: int) -> list[slice]: ...
+
+    def block(self, part: slice) -> Block: ...

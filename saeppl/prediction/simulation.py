@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from saeppl.arrays import Array, Parameters
+from saeppl.arrays import Array, Parameters, Rows
 from saeppl.contract import UnitResponse
 from saeppl.data.population import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
@@ -79,17 +80,26 @@ class AreaSimulation:
             values[:, part] = self._evaluate(indicators, one, effects[part], noise, kept[part])
         return values
 
-    def probe(self, psi: Parameters, effects: Array, same_noise: bool = False) -> tuple[Array, Roster]:
+    def probe(self, psi: Parameters, effects: Array) -> Array:
         """Responses (L, n) of a few units spread over the area, for checks that need no precision."""
-        chosen = slice(None, None, -(-len(self.area.rows) // _PROBE_UNITS))
-        rows, units = self.area.rows.take(chosen), self.area.simulated.take(chosen)
-        seed = stream(self._seed, "probe", self.area.key)
-        if same_noise:
-            noise = self._response.noise(rows, 1, seed)
-            y = np.vstack([self._response.draw(psi, rows, effect, noise) for effect in effects[:, None]])
-        else:
-            y = self._response.draw(psi, rows, effects, self._response.noise(rows, len(effects), seed))
+        rows = self.area.rows.take(self._probed)
+        return self._response.draw(psi, rows, effects, self._probe_noise(rows, len(effects)))
+
+    def probe_far_out(self, psi: Parameters, effects: Array) -> tuple[Array, Roster]:
+        """The same with shared noise, at effects so extreme that some may give only NaN."""
+        rows, units = self.area.rows.take(self._probed), self.area.simulated.take(self._probed)
+        noise, y = self._probe_noise(rows, 1), np.full((len(effects), len(rows)), np.nan)
+        for index in range(len(effects)):
+            with suppress(ValueError):  # NumPy's samplers refuse a parameter that has overflowed
+                y[index] = self._response.draw(psi, rows, effects[index : index + 1], noise)
         return y, Roster(len(rows), units.weights, units.threshold)
+
+    @property
+    def _probed(self) -> slice:
+        return slice(None, None, -(-len(self.area.rows) // _PROBE_UNITS))
+
+    def _probe_noise(self, rows: Rows, draws: int) -> Any:
+        return self._response.noise(rows, draws, stream(self._seed, "probe", self.area.key))
 
     def _chunks(self, start: int, stop: int, size: int | None = None) -> Iterator[slice]:
         size = size or self._chunk

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,12 +13,12 @@ from saeppl.contract import Simulated, UnitSolver
 from saeppl.data.population import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
 from saeppl.indicators.draws import Roster
-from saeppl.prediction.block import Predictive
+from saeppl.prediction.block import Predictive, Reach, usual_range
+from saeppl.prediction.effect_draws import one_effect_each, true_effects
 from saeppl.prediction.integrals import Integrals
 from saeppl.prediction.simulation import AreaSimulation
-from saeppl.prediction.tails import count_moments
+from saeppl.prediction.tails import EXTREME_SCORES, count_moments
 from saeppl.prediction.unit_area import AreaCentre, AreaPredictor, Given
-from saeppl.streams import generator, stream
 
 _BLOCK_AREAS, _BLOCK_UNITS = 8, 50_000
 _EDGE_PROBE_DRAWS = 64
@@ -25,8 +26,6 @@ _EDGE_PROBE_DRAWS = 64
 
 @dataclass(frozen=True)
 class UnitTargets:
-    """Everything that is to be predicted, in blocks that do not depend on the number of workers."""
-
     solver: UnitSolver
     areas: Sequence[AreaUnits]
     indicators: Sequence[Indicator]
@@ -34,7 +33,7 @@ class UnitTargets:
     seed: int
     draws: int
 
-    def partition(self) -> list[slice]:
+    def partition(self, replicates: int) -> list[slice]:
         parts, start, units = [], 0, 0
         for stop, area in enumerate(self.areas, start=1):
             units += len(area.rows)
@@ -54,6 +53,7 @@ class UnitBlock:
         self._sampled = np.array([area.sampled for area in areas])
         self._sample = self._solver.sample.select(self._sampled)
         self.bounds = np.array([indicator.bounds for indicator in self._indicators])
+        self._keys = [area.key for area in areas]
         self._simulations = [
             AreaSimulation(area, n_sample, self._solver.response, targets.seed, targets.draws)
             for area, n_sample in zip(areas, self._sample.sizes, strict=True)
@@ -71,28 +71,41 @@ class UnitBlock:
             yield Given(psi, *parts)
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
-        effects = simulated.effects[:, self._sampled].T
-        unsampled = np.flatnonzero(self._sampled < 0)
-        if len(unsampled):
-            streams = (stream(self._seed, "true effect", self._areas[index].key) for index in unsampled.tolist())
-            scores = np.array([generator(one).standard_normal(effects.shape[1]) for one in streams])
-            prior = self._solver.conditional(psi, self._sample.select(unsampled))
-            effects[unsampled] = prior.quantile(scores.reshape(len(scores), len(psi), -1)).reshape(scores.shape)
-        parts = zip(self._simulations, effects, self._kept(self._select(simulated.observed)), strict=True)
+        effects = true_effects(self._solver, psi, simulated, self._sample, self._sampled, self._keys, self._seed)
+        return self._populations(psi, effects, self._select(simulated.observed))
+
+    def draw_each(self, psi: Parameters) -> Array:
+        effects = one_effect_each(self._solver, psi, self._sample, self._keys, self._seed)
+        return self._populations(psi, effects, self._sample)
+
+    def _populations(self, psi: Parameters, effects: Array, sample: Sample) -> Array:
+        parts = zip(self._simulations, effects, self._kept(sample), strict=True)
         return np.stack([one.populations(self._indicators, psi, *rest) for one, *rest in parts], axis=1)
 
-    def finite_moments(self, psi: Parameters) -> Array:
+    def reach(self, psi: Parameters) -> Reach:
         finite = np.full((len(self._indicators), len(self._areas)), 2)
-        tails = self._solver.conditional(psi, self._sample).tails()
-        if tails is not None:
-            for index, (simulation, effects, log_density) in enumerate(zip(self._simulations, *tails, strict=True)):
-                if len(simulation.area.rows):
-                    theta = evaluate(self._indicators, *simulation.probe(psi, effects.ravel(), same_noise=True))
-                    finite[:, index] = count_moments(theta.reshape(-1, *effects.shape), effects, log_density)
-        return finite
+        lowest, highest = np.repeat(self.bounds.T[..., None], len(self._areas), axis=-1).astype(float)
+        law = self._solver.conditional(psi, self._sample)
+        tails, extremes = law.tails(), law.quantile(EXTREME_SCORES[None, None])[:, 0]
+        is_level = [indicator.is_level for indicator in self._indicators]
+        for index, simulation in enumerate(self._simulations):
+            if not len(simulation.area.rows):
+                continue
+            if any(is_level):
+                lowest[is_level, index], highest[is_level, index] = usual_range(
+                    simulation.probe_far_out(psi, extremes[index])[0].ravel()
+                )
+            if tails is not None:
+                effects, log_mass = tails[0][index], tails[1][index]
+                finite[:, index] = count_moments(self._far_out(simulation, psi, effects), log_mass)
+        return Reach(finite, lowest, highest)
+
+    def _far_out(self, simulation: AreaSimulation, psi: Parameters, effects: Array) -> Array:
+        """The indicators (K, 2, T) of a few units at effects far out in each tail."""
+        theta = evaluate(self._indicators, *simulation.probe_far_out(psi, effects.ravel()))
+        return theta.reshape(-1, *effects.shape)
 
     def direct(self) -> Array:
-        """Each indicator on the area's sample alone, (K, A); NaN where there is none."""
         values = np.full((len(self._indicators), len(self._areas)), np.nan)
         samples = np.split(self._sample.y, self._sample.starts[1:])
         for index, (area, y) in enumerate(zip(self._areas, samples, strict=True)):
@@ -104,7 +117,6 @@ class UnitBlock:
         return values
 
     def out_of_range(self, psi: Parameters) -> Array:
-        """The share of each area's simulated responses that fall outside the transformation's range."""
         shares = np.zeros(len(self._areas))
         lower, upper = self._solver.response.edges(psi)
         if np.isfinite([lower, upper]).any():
@@ -112,7 +124,7 @@ class UnitBlock:
                 if len(simulation.area.rows):
                     effects = np.sort(given.effects[0])
                     chosen = (np.arange(_EDGE_PROBE_DRAWS) + 0.5) * len(effects) / _EDGE_PROBE_DRAWS
-                    y, _ = simulation.probe(psi, effects[chosen.astype(int)])
+                    y = simulation.probe(psi, effects[chosen.astype(int)])
                     shares[index] = np.mean((y <= lower) | (y >= upper))
         return shares
 
@@ -126,12 +138,28 @@ class UnitBlock:
 
 class UnitCentre:
     def __init__(self, block: UnitBlock, psi: Parameters) -> None:
-        self._block = block
+        self._block, self._psi = block, psi
         self._areas = [AreaCentre(*pair) for pair in zip(block.predictors, block.given(psi), strict=True)]
         self.mean = np.stack([area.mean for area in self._areas], axis=1)
         self.variance = np.stack([area.variance for area in self._areas], axis=1)
         pairs = zip(self._areas, block.predictors, strict=True)
-        self.draws = np.stack([area.draws[:, predictor.shuffle] for area, predictor in pairs], axis=1)
+        self._draws = np.stack([area.draws[:, predictor.shuffle] for area, predictor in pairs], axis=1)
+        self.sorted_draws = np.sort(self._draws)
+
+    def draws_on_demand(self) -> Callable[[], Array]:
+        return partial(np.asarray, self._draws)
+
+    def reach(self) -> Reach:
+        reach = self._block.reach(self._psi)
+        lowest, highest = self.sorted_draws[..., 0], self.sorted_draws[..., -1]
+        return Reach(reach.finite_moments, np.fmin(reach.lowest, lowest), np.fmax(reach.highest, highest))
+
+    def problems(self) -> dict[str, Array]:
+        return {
+            "Some draws of the indicator divide by a negative income, so its estimate and MSE are unstable": (
+                self.sorted_draws[..., 0] < self._block.bounds[:, :1] - 1e-9
+            )
+        }
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
         pairs = zip(self._areas, self._block.given(psi, observed), strict=True)

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from saeppl.arrays import Array
 from saeppl.errors import check_choice, count, listing
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 
@@ -23,8 +24,6 @@ class Estimates:
 
     Attributes
     ----------
-    draws
-        Draws of θ given the data and the fitted parameters, with dimensions indicator, area, draw.
     settings
         How the result was made: the methods that "auto" chose, the threshold, the seed, and so on.
     notes
@@ -38,12 +37,28 @@ class Estimates:
     """
 
     _table: pd.DataFrame
-    draws: xr.DataArray
+    _draws: Callable[[], Array]
     settings: Mapping[str, Any]
     notes: tuple[str, ...]
     flags: pd.DataFrame
     failed_replicates: int
     out_of_range: pd.Series
+
+    @cached_property
+    def draws(self) -> xr.DataArray:
+        """Draws of θ given the data and the fitted parameters, with dimensions indicator, area and draw."""
+        import xarray as xr
+
+        values = self._draws()
+        labels = {"indicator": list(self._table["indicator"].unique()), "area": self.out_of_range.index.to_numpy()}
+        coordinates = {**labels, "draw": np.arange(values.shape[-1])}
+        return xr.DataArray(values, coords=coordinates, dims=list(coordinates), name="theta")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the draws themselves, and not the model that could make them."""
+        state = vars(self) | {"_draws": partial(np.asarray, self.draws.to_numpy())}
+        del state["draws"]
+        return state
 
     def to_frame(self) -> pd.DataFrame:
         """One row per area and indicator.
@@ -58,16 +73,12 @@ class Estimates:
         """Draw the areas in rank order with their intervals, for one indicator or for all."""
         from saeppl.results.plots import ranked_intervals
 
-        table = self._table
-        if indicator is not None:
-            check_choice("indicator", indicator, list(table["indicator"].unique()))
-            table = table[table["indicator"] == indicator]
-        return ranked_intervals(table, self.settings["level"])
+        return ranked_intervals(rows_for(self._table, indicator), self.settings["level"])
 
     def _heading(self) -> str:
         mse, interval = self.settings["mse"], self.settings["interval"]
         return (
-            f"Estimates for {count(self.draws.sizes['area'], 'area')}; "
+            f"Estimates for {count(len(self.out_of_range), 'area')}; "
             + (f"{mse} MSE; " if mse else "no MSE; ")
             + (f"{interval} {100 * self.settings['level']:g}% intervals" if interval else "no intervals")
         )
@@ -77,6 +88,13 @@ class Estimates:
         return "\n".join([self._heading(), table, *self.notes])
 
 
+def rows_for(table: pd.DataFrame, indicator: str | None) -> pd.DataFrame:
+    if indicator is None:
+        return table
+    check_choice("indicator", indicator, list(table["indicator"].unique()))
+    return table[table["indicator"] == indicator]
+
+
 def label_estimates(
     *,
     areas: pd.Index,
@@ -84,7 +102,7 @@ def label_estimates(
     columns: Mapping[str, Array],
     n_sample: Array,
     n_population: Array,
-    draws: Array,
+    draws: Callable[[], Array],
     out_of_range: Array,
     flags: Mapping[str, Array],
     settings: Mapping[str, Any],
@@ -115,10 +133,9 @@ def label_estimates(
         f"({listing(rows['area'].unique())})."
         for text, rows in zip(flags, flagged, strict=True)
     ]
-    coordinates = {"indicator": list(indicators), "area": areas.to_numpy(), "draw": np.arange(draws.shape[-1])}
     return Estimates(
         _table=table,
-        draws=xr.DataArray(draws, coords=coordinates, dims=list(coordinates), name="theta"),
+        _draws=draws,
         settings=settings,
         notes=(*notes, *summaries),
         flags=pd.concat(flagged, ignore_index=True)

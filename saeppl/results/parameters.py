@@ -11,7 +11,7 @@ import pandas as pd
 from saeppl.arrays import Array, Parameters
 
 
-def label_parameters(psi: Parameters, terms: Sequence[str], by_term: Sequence[str] = ("beta",)) -> dict[str, Any]:
+def label_parameters(psi: Parameters, terms: Sequence[str], by_term: Sequence[str]) -> dict[str, Any]:
     """Floats for scalars, a Series for each vector that runs over the terms, and arrays for the rest."""
     labelled: dict[str, Any] = {}
     for name, (value,) in psi.values.items():

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#8a8a8a"
+BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2f9e44", "#8a8a8a"
 _MOST_LABELLED_AREAS = 60
 
 
@@ -28,7 +28,7 @@ def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.
         for number, (indicator, rows) in enumerate(groups, start=1):
             # Among many areas the two colours would blend, so each kind is ranked apart.
             order = ["estimate"] if labelled else ["sampled", "estimate"]
-            rows = rows.assign(sampled=rows["n_sample"] > 0).sort_values(order).assign(rank=np.arange(1, n_areas + 1))
+            rows = rows.assign(sampled=rows["n_sample"] != 0).sort_values(order).assign(rank=np.arange(1, n_areas + 1))
             axes = figure.add_subplot(n_rows, n_columns, number)
             # Labels are the user's text: a dollar sign must not start mathematics.
             axes.set_title(str(indicator), parse_math=False)
@@ -79,4 +79,14 @@ def ranked_intervals(table: pd.DataFrame, level: float) -> Figure:
         if "truth" in rows:
             axes.plot(rows["truth"], rows["rank"], "|", color="black", markersize=8, mew=1.4, label="Truth")
     add_legend(figure, f"Bars are {100 * level:g}% intervals" if table["lower"].notna().any() else None)
+    return figure
+
+
+def paired_intervals(table: pd.DataFrame, method: str | None, level: float) -> Figure:
+    figure, panels = ranked_panels(table)
+    for axes, rows in panels:
+        bayes = rows.assign(**{name: rows[f"bayes_{name}"] for name in ("estimate", "lower", "upper")})
+        draw_intervals(axes, rows.assign(rank=rows["rank"] + 0.2), BLUE, f"Frequentist, {method}", len(rows))
+        draw_intervals(axes, bayes.assign(rank=rows["rank"] - 0.2), GREEN, "Bayesian", len(rows))
+    add_legend(figure, f"Bars are {100 * level:g}% intervals")
     return figure

@@ -13,6 +13,8 @@ from saeppl.uncertainty.resampling import Resampler
 class Bootstrap(MseMethod):
     """The mean squared error over populations and surveys simulated from the fit, as in R's sae."""
 
+    _keeps_surveys = True
+
     def _prepare(self, resampler: Resampler) -> MseOfBlock:
         world = resampler.world(adjusted=False, keep_data=True)
 

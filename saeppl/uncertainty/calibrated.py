@@ -70,7 +70,7 @@ class Calibrated(IntervalMethod):
         world = resampler.world_clear_of_zero()
 
         def of_block(view: View) -> tuple[Array, Array]:
-            truth = np.sort(view.centre(world.psi).draws)
+            truth = view.centre(world.psi).sorted_draws
             refitted = view.under_refits(world, draws=True).draws
             assert refitted is not None
             count = truth.shape[-1]

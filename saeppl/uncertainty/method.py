@@ -53,6 +53,8 @@ IntervalOfBlock: TypeAlias = Callable[[View], tuple[Array, Array]]
 
 
 class MseMethod(ABC):
+    _keeps_surveys: ClassVar[bool] = False
+
     @abstractmethod
     def _prepare(self, resampler: Resampler) -> MseOfBlock:
         """Do the work that all areas share, and return the work for one block."""

@@ -18,7 +18,7 @@ class Naive(IntervalMethod):
 
     def _prepare(self, resampler: Resampler, level: float) -> IntervalOfBlock:
         psi = resampler.fit(adjusted=False)
-        return lambda view: central_interval(np.sort(view.centre(psi).draws), two_sided_score(level))
+        return lambda view: central_interval(view.centre(psi).sorted_draws, two_sided_score(level))
 
 
 @dataclass(frozen=True)

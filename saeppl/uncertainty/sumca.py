@@ -18,6 +18,8 @@ class Sumca(MseMethod):
     the square, and with it the error from estimating the parameters.
     """
 
+    _keeps_surveys = True
+
     def _prepare(self, resampler: Resampler) -> MseOfBlock:
         world = resampler.world(adjusted=False, keep_data=True)
         assert world.simulated is not None

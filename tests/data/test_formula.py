@@ -137,3 +137,10 @@ def test_too_many_terms_are_refused_before_the_matrix_is_built():
         fit(survey, "y ~ C(a):C(b)")
     with pytest.raises(sp.InputError, match="20,000 categories; the limit is 1,000"):
         fit(survey, "y ~ C(c)")
+
+
+@pytest.mark.parametrize("misspelt", ["TOP", " top "])
+def test_a_misspelt_survey_category_is_not_a_level_of_its_own(survey, misspelt):
+    survey.loc[0, "group"] = misspelt
+    with pytest.raises(sp.InputError, match=f"'group' of the survey.*differ only in case.*{misspelt}"):
+        fit(survey)

@@ -176,6 +176,7 @@ def test_what_area_means_cannot_give_is_refused(survey, census):
     ("options", "message"),
     [
         ({"draws": 10**9}, r"areas × draws is 8,000,000,000, past the limit of 500,000,000.*128 GB"),
+        ({"replicates": 10**8, "mse": "bootstrap"}, r"replicates × survey rows is .*, past the limit.* GB"),
         ({"replicates": 10**8, "mse": "auto"}, r"replicates × draws is 4,000,000,000, past the limit.* GB"),
         ({"draws": 2.5}, "draws must be a whole number"),
         ({"replicates": 1}, "replicates must be a whole number"),

@@ -79,4 +79,4 @@ def test_moments_are_counted_from_the_tails():
     effects = np.array([[-1.0], [1.0]]) * 2.0 ** np.arange(9)
     theta = np.array([np.exp(effects), effects**2, effects, 1 / (1 + np.exp(-effects))])
     t_with_three_degrees = -2 * np.log1p(effects**2 / 3)
-    assert count_moments(theta, effects, t_with_three_degrees).tolist() == [0, 1, 2, 2]
+    assert count_moments(theta, t_with_three_degrees + np.log(np.abs(effects))).tolist() == [0, 1, 2, 2]

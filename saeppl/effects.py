@@ -1,0 +1,195 @@
+"""Distributions for the area effect. Each has mean 0 and variance `sigma2_u`.
+
+A shape that is left out is estimated, and appears in `fit.params` as "effect_df" or "effect_shape".
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+from saeppl.errors import InputError
+
+__all__ = [
+    "Custom",
+    "ExponentialPower",
+    "Gamma",
+    "Laplace",
+    "Logistic",
+    "Normal",
+    "ShiftedExponential",
+    "SkewNormal",
+    "StudentT",
+]
+
+
+class Effect(ABC):
+    """The base of the effects. For a distribution of your own, use `Custom`."""
+
+    _above: ClassVar[float] = -math.inf  # a fixed shape must exceed this
+
+    @abstractmethod
+    def _standardised(self, pm: Any) -> Any:
+        """Declare the variable "z" for each area, and return it with mean 0 and variance 1."""
+
+    def _declare(self, variance: Any) -> Any:
+        import pymc as pm
+
+        return pm.Deterministic("u", variance**0.5 * self._standardised(pm), dims="area")
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None and not (isinstance(value, Real) and self._above < float(value) < math.inf):
+                bound = f" above {self._above:g}" if self._above > -math.inf else ""
+                raise InputError(
+                    f"{type(self).__name__} needs a finite number{bound} for {name}, not {value!r}. "
+                    "Leave it out to have it estimated."
+                )
+
+
+def _within(pm: Any, lower: float, upper: float) -> dict[str, Any]:
+    """Keep an estimated shape from running off to a limit at which the density loses its digits."""
+    return {"default_transform": pm.distributions.transforms.Interval(lower, upper)}
+
+
+@dataclass(frozen=True)
+class Normal(Effect):
+    """The usual choice, and the default."""
+
+    def _standardised(self, pm: Any) -> Any:
+        return pm.Normal("z", dims="area")
+
+
+@dataclass(frozen=True)
+class StudentT(Effect):
+    """Heavy tails, for outlying areas. `df` must exceed 2; it is estimated between 2.1 and 200."""
+
+    df: float | None = None
+    _above = 2
+
+    def _standardised(self, pm: Any) -> Any:
+        df = pm.Gamma("effect_df", 2, 0.2, **_within(pm, 2.1, 200)) if self.df is None else float(self.df)
+        return pm.StudentT("z", nu=df, dims="area") * (1 - 2 / df) ** 0.5
+
+
+@dataclass(frozen=True)
+class SkewNormal(Effect):
+    """Azzalini's skew-normal. A positive `shape` skews it to the right; it is estimated between −20 and 20."""
+
+    shape: float | None = None
+
+    def _standardised(self, pm: Any) -> Any:
+        # The likelihood is always level at zero, so the search must start elsewhere.
+        shape = pm.Normal("effect_shape", 0.5, 3, **_within(pm, -20, 20)) if self.shape is None else float(self.shape)
+        mean = shape * (2 / math.pi / (1 + shape**2)) ** 0.5
+        return (pm.SkewNormal("z", alpha=shape, mu=0, sigma=1, dims="area") - mean) / (1 - mean**2) ** 0.5
+
+
+@dataclass(frozen=True)
+class Gamma(Effect):
+    """Skewed to the right, with skewness 2 / √shape. `shape` is estimated between 0.2 and 500."""
+
+    shape: float | None = None
+    _above = 0
+
+    def _standardised(self, pm: Any) -> Any:
+        shape = pm.LogNormal("effect_shape", 1, 1, **_within(pm, 0.2, 500)) if self.shape is None else float(self.shape)
+        return (pm.Gamma("z", shape, shape, dims="area") - 1) * shape**0.5
+
+
+@dataclass(frozen=True)
+class ShiftedExponential(Effect):
+    """An exponential less its mean: no area lies more than one standard deviation below the line."""
+
+    def _standardised(self, pm: Any) -> Any:
+        return pm.Exponential("z", 1, dims="area") - 1
+
+
+@dataclass(frozen=True)
+class Laplace(Effect):
+    """The double exponential: most areas near the line, and a few far from it."""
+
+    def _standardised(self, pm: Any) -> Any:
+        return pm.Laplace("z", 0, 0.5**0.5, dims="area")
+
+
+@dataclass(frozen=True)
+class Logistic(Effect):
+    """Tails a little heavier than the normal's."""
+
+    def _standardised(self, pm: Any) -> Any:
+        return pm.Logistic("z", 0, 3**0.5 / math.pi, dims="area")
+
+
+@dataclass(frozen=True)
+class ExponentialPower(Effect):
+    """A density like exp(−|z|^shape): Laplace at 1, normal at 2. `shape` is estimated between 0.5 and 10."""
+
+    shape: float | None = None
+    _above = 0
+
+    def _standardised(self, pm: Any) -> Any:
+        import pytensor.tensor as pt
+        from scipy import stats
+
+        def width(shape: Any) -> Any:
+            return pt.exp((pt.gammaln(1 / shape) - pt.gammaln(3 / shape)) / 2)
+
+        def logp(z: Any, shape: Any) -> Any:
+            # The tiny offset keeps the gradient finite at zero.
+            return (
+                -((pt.abs(z) / width(shape) + 1e-200) ** shape) - pt.log(2 * width(shape)) - pt.gammaln(1 + 1 / shape)
+            )
+
+        def random(shape: Any, rng: Any = None, size: Any = None) -> Any:
+            return stats.gennorm.rvs(shape, size=size, random_state=rng) / stats.gennorm.std(shape)
+
+        fixed = self.shape
+        shape = pm.LogNormal("effect_shape", 0.5, 0.5, **_within(pm, 0.5, 10)) if fixed is None else float(fixed)
+        return pm.CustomDist("z", pt.cast(shape, "float64"), logp=logp, random=random, dims="area")
+
+
+class Custom(Effect):
+    """Any scalar continuous PyMC distribution, shifted and scaled to mean 0 and variance `sigma2_u`.
+
+    Its parameters are fixed. To estimate them, write the model with `saeppl.model`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import saeppl as sp
+    >>> sp.effects.Custom(pm.Gumbel, mu=0, beta=1)
+    Custom(Gumbel, mu=0, beta=1)
+    """
+
+    def __init__(self, distribution: Any, /, *arguments: Any, **parameters: Any) -> None:
+        from saeppl.engine.moments import mean_and_sd
+
+        if not (isinstance(distribution, type) and hasattr(distribution, "dist")):
+            raise InputError(
+                "Custom takes a PyMC distribution and then its parameters, as in Custom(pm.Gumbel, mu=0, beta=1), "
+                f"not {distribution!r}."
+            )
+        self._distribution, self._arguments, self._parameters = distribution, arguments, parameters
+        self._mean, self._sd = mean_and_sd(self._variable, repr(self))
+
+    def _variable(self, **options: Any) -> Any:
+        return self._distribution("z", *self._arguments, **self._parameters, **options)
+
+    def _standardised(self, pm: Any) -> Any:
+        return (self._variable(dims="area") - self._mean) / self._sd
+
+    def __repr__(self) -> str:
+        named = (f"{name}={value!r}" for name, value in self._parameters.items())
+        return f"Custom({', '.join([self._distribution.__name__, *map(repr, self._arguments), *named])})"
+
+
+def check_effect(effect: object) -> None:
+    if not isinstance(effect, Effect):
+        raise InputError(
+            f"effect must be an object from saeppl.effects, such as sp.effects.StudentT(df=9), not {effect!r}. "
+            "Wrap a PyMC distribution in sp.effects.Custom."
+        )

@@ -1,0 +1,129 @@
+"""Sample a graph's posterior, starting from the likelihood's estimates."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import Transform
+
+from saeppl.arrays import Array
+from saeppl.engine.graphs import Variable
+from saeppl.errors import InputError, listing, suggestion
+
+
+class _Affine(Transform):
+    """value = centre + basis @ standardised. NUTS then starts in the right units, whatever the data's."""
+
+    name = "standardised"
+
+    def __init__(self, centre: Array, basis: Array) -> None:
+        self._centre, self._basis = centre, basis
+        self.ndim_supp = 0
+
+    def forward(self, value: Variable, *inputs: Any) -> Variable:
+        return pt.dot(np.linalg.inv(self._basis), (value - self._centre).ravel()).reshape(self._centre.shape)
+
+    def backward(self, value: Variable, *inputs: Any) -> Variable:
+        return self._centre + pt.dot(self._basis, value.ravel()).reshape(self._centre.shape)
+
+    def log_jac_det(self, value: Variable, *inputs: Any) -> Variable:
+        return pt.zeros_like(value)  # a constant, which the sampler does not need
+
+
+@dataclass(frozen=True)
+class Start:
+    """The estimates and standard errors by name, and the survey's design matrix."""
+
+    values: Mapping[str, Array]
+    errors: Mapping[str, Array]
+    x: Array
+
+    def transform(self, name: str, by_term: bool) -> Transform | None:
+        errors = np.ravel(self.errors.get(name, np.nan))
+        if not (errors > 0).all():
+            return None
+        basis = np.diag(errors)
+        if by_term:
+            basis = np.linalg.inv(np.linalg.qr(self.x)[1])
+            basis *= np.median(errors / np.linalg.norm(basis, axis=1))
+        return _Affine(np.asarray(self.values[name]), basis)
+
+
+class PosteriorModel(pm.Model):
+    """A model that swaps priors and sets starting values as its variables are declared."""
+
+    priors: Mapping[str, Variable]
+    start: Start
+
+    def register_rv(self, rv_var: Variable, name: str, **options: Any) -> Variable:
+        if name in self.start.values and options.get("observed") is None:
+            value = np.asarray(self.start.values[name])
+            if name in self.priors:
+                rv_var = change_dist_size(
+                    self.priors[name], value.shape[: value.ndim - self.priors[name].owner.op.ndim_supp]
+                )
+            else:
+                options["initval"] = value
+            unset = all(options.get(key, pm.util.UNSET) is pm.util.UNSET for key in ("transform", "default_transform"))
+            is_unbounded = unset and pm.distributions.transforms._default_transform(rv_var.owner.op, rv_var) is None
+            # Standard errors say nothing of the scale of a prior that the user has tightened.
+            if is_unbounded and name not in self.priors:
+                options["default_transform"] = self.start.transform(name, options.get("dims") in ("term", ("term",)))
+        return super().register_rv(rv_var, name, **options)
+
+
+def check_priors(priors: Mapping[str, Any], free: list[str]) -> None:
+    for name, prior in priors.items():
+        if name not in free:
+            raise InputError(
+                f"There is no parameter {name!r} to take a prior.{suggestion(name, free)} They are {listing(free, 20)}."
+            )
+        if not hasattr(getattr(getattr(prior, "owner", None), "op", None), "ndim_supp"):
+            raise InputError(f"The prior for {name!r} must be a PyMC distribution, such as pm.Normal.dist(0, 1).")
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.filterwarnings("ignore", module="pymc|pytensor|arviz|numba|rich")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def sample(model: pm.Model, **options: Any) -> Any:
+    if not pytensor.config.cxx:  # PyMC 5 would otherwise fall back to plain Python
+        options["compile_kwargs"] = {"mode": "NUMBA"}
+    with _quiet():
+        result = pm.sample(model=model, nuts_sampler="pymc", compute_convergence_checks=False, **options)
+        draws = group(result, "posterior")
+        free = draws[[variable.name for variable in model.free_RVs]]
+        r_hats = az.rhat(free) if options["chains"] > 1 else free.isel(chain=0, draw=0) * np.nan
+    worst = np.concatenate([r_hat.to_numpy().ravel() for r_hat in r_hats.values()])
+    result["posterior"].attrs |= {
+        "divergences": int(group(result, "sample_stats")["diverging"].sum()),
+        "max_r_hat": float(np.fmax.reduce(worst)),
+    }
+    return result
+
+
+def group(result: Any, name: str) -> xr.Dataset:
+    """ArviZ 0 gives a Dataset and ArviZ 1 a tree."""
+    part = result[name]
+    return part if isinstance(part, xr.Dataset) else part.to_dataset()

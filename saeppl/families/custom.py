@@ -1,0 +1,98 @@
+"""A user's own model: a function that declares PyMC variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import wraps
+from typing import TYPE_CHECKING, Any
+
+from saeppl.data.survey import Column, Survey
+from saeppl.data.tables import Table
+from saeppl.errors import InputError, check_choice
+from saeppl.families.base import Model
+from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
+
+if TYPE_CHECKING:
+    from saeppl.engine.declaration import ModelData
+
+Declaration = Callable[["ModelData"], object]
+
+
+@dataclass(frozen=True, repr=False)
+class CustomModel(Model):
+    _: KW_ONLY
+    declare: Declaration
+    level: str
+
+    @property
+    def _is_area_level(self) -> bool:
+        return self.level == "area"
+
+    def _read(self, data: Table, missing: str, columns: Sequence[Column] = ()) -> Survey:
+        """The function's columns are known only by running it, so each is read when it is first asked for."""
+        from saeppl.engine.declaration import UnreadColumn
+
+        survey = super()._read(data, missing, columns)
+        try:
+            LazyGraph(self.declare, survey, survey.sample).build()
+        except UnreadColumn as wanted:
+            name = wanted.args[0]
+        else:
+            return survey
+        return self._read(data, missing, [*columns, Column(name)])
+
+    def _methods(self, engine: str) -> Sequence[str]:
+        return GRAPH_METHODS
+
+    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+        graph = LazyGraph(self.declare, survey, survey.sample)
+        solver = graph.solver(*["theta"] * self._is_area_level)
+        columns = [column for column in survey.columns if column.name in solver.predicting_columns]
+        return Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
+
+    def __repr__(self) -> str:
+        return f"{getattr(self.declare, '__name__', 'model')}({self.formula!r}, area={self.area!r})"
+
+
+def model(declare: Declaration | None = None, /, *, level: str = "unit") -> Any:
+    """Turn a function that declares PyMC variables into a model, to be called with `formula, area=`.
+
+    The function receives the data: `data.x` (the formula's design matrix), `data.y`, `data.area`
+    (each row's area, as an index) and `data["column"]`. The coordinates "area" and "term" exist.
+    Exactly one variable has `dims="area"` and is the area effect; every other unobserved variable is
+    a parameter, estimated by maximum likelihood. Their priors serve only `fit.posterior()`.
+
+    Parameters
+    ----------
+    level
+        "unit" if rows are people, households or the like. "area" if there is one row per area; the
+        function then names its target with `pm.Deterministic("theta", ...)`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import saeppl as sp
+    >>> @sp.model(level="unit")
+    ... def robust(data):
+    ...     beta = pm.Normal("beta", 0, 100, dims="term")
+    ...     u = pm.Normal("u", 0, pm.HalfNormal("sigma_u", 20), dims="area")
+    ...     mu = data.x @ beta + u[data.area]
+    ...     pm.StudentT("y", nu=4, mu=mu, sigma=pm.HalfNormal("sigma_e", 20), observed=data.y)
+    >>> segments, _ = sp.datasets.corn()
+    >>> list(robust("corn ~ corn_pixels", area="county").fit(segments).params)
+    ['beta', 'sigma_u', 'sigma_e']
+    """
+    check_choice("level", level, ["unit", "area"])
+    if declare is not None and not callable(declare):
+        raise InputError(f"Give the level by name, as in @sp.model(level={declare!r}).")
+
+    def decorate(declare: Declaration) -> Callable[..., Model]:
+        @wraps(declare)
+        def make(formula: str, *, area: str) -> Model:
+            return CustomModel(formula, area=area, declare=declare, level=level)
+
+        del make.__wrapped__  # help() should show the signature that users call
+        return make
+
+    return decorate if declare is None else decorate(declare)

@@ -1,0 +1,85 @@
+"""Sample a fit's posterior, and read the draws back as parameter vectors."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from saeppl.arrays import Parameters
+from saeppl.contract import Solver
+from saeppl.errors import InputError, count, warn
+from saeppl.families.binding import Binding
+from saeppl.front.choices import whole_number
+
+_WORST_R_HAT = 1.01
+
+
+def fingerprint(description: str, solver: Solver) -> str:
+    sample = solver.sample
+    parts = [description.encode(), sample.y.tobytes(), sample.rows.x.tobytes(), sample.sizes.tobytes()]
+    return hashlib.blake2b(b"".join(parts), digest_size=8).hexdigest()
+
+
+def sample_posterior(
+    binding: Binding, psi: Parameters, method: str, label: str, priors: Mapping[str, Any], **options: Any
+) -> Any:
+    from saeppl.engine import nuts
+
+    for name, least in (("draws", 10), ("tune", 0), ("chains", 1)):
+        whole_number(name, options[name], least)
+    whole_number("n_jobs", options["cores"], 1)
+    solver = binding.solver
+    if psi.boundary[0]:  # a chain cannot start at a variance of zero
+        method = solver.adjusted(method)
+        psi = solver.estimate(solver.sample.observed, method)
+    free = [variable.name for variable in binding.graph.build().model.free_RVs if variable.name in psi.values]
+    nuts.check_priors(priors, free)
+    start = nuts.Start(
+        {name: psi[name][0] for name in free}, solver.assess(psi, method).standard_errors, solver.sample.rows.x
+    )
+    graph = binding.graph.build(type("Model", (nuts.PosteriorModel,), {"priors": priors, "start": start}))
+    result = nuts.sample(graph.model, **options)
+    result["posterior"].attrs["saeppl_fit"] = label
+    if notes := sampler_notes(result):
+        warn(" ".join(notes))
+    return result
+
+
+def sampler_notes(result: Any) -> list[str]:
+    attributes, notes = result["posterior"].attrs, []
+    if attributes["divergences"]:
+        notes.append(
+            f"The sampler had {count(attributes['divergences'], 'divergence')}, so the posterior may be biased. "
+            "Raise target_accept, or write the effect as a scale times a standard variable."
+        )
+    if attributes["max_r_hat"] > _WORST_R_HAT:
+        notes.append(
+            f"The chains disagree: the largest R-hat is {attributes['max_r_hat']:.3f}, above {_WORST_R_HAT}. "
+            "Raise tune and draws."
+        )
+    return notes
+
+
+def posterior_parameters(result: Any, psi: Parameters, label: str, draws: int) -> Parameters:
+    """Evenly spaced draws. What the graph does not sample, such as a Box-Cox power, stays at its estimate."""
+    from saeppl.engine.nuts import group
+
+    try:
+        posterior = group(result, "posterior")
+    except (KeyError, TypeError, AttributeError, IndexError):
+        posterior = None
+    if posterior is None or posterior.attrs.get("saeppl_fit") != label:
+        raise InputError("posterior must be what posterior() returned for this same model and survey.")
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    chosen = np.arange(draws) * total // draws
+    held = psi.take(np.zeros(draws, dtype=int))
+    return held.adding(
+        **{
+            name: posterior[name].to_numpy().reshape(total, *value.shape[1:])[chosen]
+            for name, value in psi.values.items()
+            if name in posterior
+        }
+    )

@@ -1,0 +1,49 @@
+"""Frequentist and Bayesian intervals, side by side."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from saeppl.results.estimates import Estimates, rows_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COMPARED = ["estimate", "mse", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IntervalComparison:
+    """The result of `fit.compare_intervals`. Each of the two is an ordinary `Estimates`."""
+
+    frequentist: Estimates
+    bayesian: Estimates
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per area and indicator.
+
+        Beside estimate, mse, lower and upper stand bayes_estimate, bayes_mse, bayes_lower and
+        bayes_upper. length_ratio is the Bayesian interval's length over the frequentist one's.
+        """
+        ours, theirs = self.frequentist.to_frame(), self.bayesian.to_frame()
+        table = ours[["area", "indicator", "n_sample", *_COMPARED]].join(theirs[_COMPARED].add_prefix("bayes_"))
+        return table.assign(length_ratio=(theirs["upper"] - theirs["lower"]) / (ours["upper"] - ours["lower"]))
+
+    def plot(self, indicator: str | None = None) -> Figure:
+        """Draw both intervals of every area, in rank order, for one indicator or for all."""
+        from saeppl.results.plots import paired_intervals
+
+        settings = self.frequentist.settings
+        return paired_intervals(rows_for(self.to_frame(), indicator), settings["interval"], settings["level"])
+
+    def __repr__(self) -> str:
+        table = self.to_frame().drop(columns=["mse", "bayes_mse"])
+        heading = (
+            f"Bayesian intervals beside {self.frequentist.settings['interval']} ones; "
+            f"the median ratio of their lengths is {table['length_ratio'].median():.2f}"
+        )
+        rows = table.to_string(index=False, max_rows=20, float_format=lambda value: f"{value:.5g}")
+        return "\n".join([heading, rows, *dict.fromkeys([*self.frequentist.notes, *self.bayesian.notes])])
