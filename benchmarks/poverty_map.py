@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import argparse
 import os
-import platform
 import statistics
 import subprocess
 import sys
@@ -16,8 +15,9 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
+
+from machine import setting
 
 import saeppl as sp
 from saeppl.workers import available_cores
@@ -80,15 +80,6 @@ def report(label: str, job: Callable[[], None], repeats: int, baseline: float = 
     print(f"| {label} | {seconds:.1f} | {spread} | {baseline:,} | {ratio:,g}× |", flush=True)
 
 
-def hardware() -> str:
-    details = Path("/proc/cpuinfo")
-    lines = details.read_text().splitlines() if details.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    processor = names[0] if names else platform.processor() or platform.machine()
-    load = f", load {os.getloadavg()[0]:.1f} at the start" if hasattr(os, "getloadavg") else ""
-    return f"{processor}, {available_cores()} cores, {platform.system()}{load}"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help=f"the folder that holds {SURVEY} and {CENSUS}")
@@ -101,8 +92,7 @@ def main() -> None:
     if repeats < 1 or n_jobs < 1:
         parser.error("--repeats and --n-jobs must be at least 1")
 
-    packages = ", ".join(f"{name} {version(name)}" for name in ("saeppl", "numpy", "numba"))
-    print(f"{hardware()}; {n_jobs} threads\nPython {platform.python_version()}, {packages}\n")
+    print(f"{setting('numba')}; {n_jobs} threads\n")
     print("| Job | Seconds | Range | R's sae, seconds | Ratio |\n|---|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as cache:
         command = partial(in_a_new_process, data, n_jobs, cache)

@@ -33,6 +33,9 @@ def estimate(
     transform: Annotated[str | None, _flag(MODEL, "NAME", _one_of(flags.TRANSFORMS))] = None,
     shift: Annotated[float | None, _flag(MODEL, "NUMBER", "Added to the response before log or box-cox.")] = None,
     power: Annotated[float | None, _flag(MODEL, "NUMBER", "For power, or to fix that of box-cox.")] = None,
+    effect: Annotated[str | None, _flag(MODEL, "NAME", _one_of(flags.EFFECTS))] = None,
+    effect_df: Annotated[float | None, _flag(MODEL, "NUMBER", "Fixes student-t's degrees of freedom.")] = None,
+    effect_shape: Annotated[float | None, _flag(MODEL, "NUMBER", "Fixes the effect's shape.")] = None,
     error_weights: Annotated[
         str | None, _flag(MODEL, "COLUMN", "Divides the error variance. Not the survey weights.")
     ] = None,
@@ -101,7 +104,8 @@ def estimate(
         check_destination(out, TABLE_SUFFIXES, inputs=[path for path in (survey, population, area_means) if path])
     with stopping_at_once():
         scale = flags.transform_from(transform, shift=shift, power=power)
-        declared = flags.model_from(model, formula, area=area, transform=scale, error_weights=error_weights)
+        law = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
+        declared = flags.model_from(model, formula, area=area, transform=scale, effect=law, error_weights=error_weights)
         target = flags.population_from(
             population, area_means, population_area, population_weights, unit, excludes_sample, size
         )

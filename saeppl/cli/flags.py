@@ -24,6 +24,7 @@ class Recipe:
     name: str
     optional: tuple[str, ...] = ()
     required: tuple[str, ...] = ()
+    prefix: str = ""  # of the flags, but not of the arguments
 
     def build(self, home: object, choice: str, *positional: object, **flags: object) -> Any:
         arguments = given(**flags)
@@ -31,10 +32,12 @@ class Recipe:
         for name in self.required:
             if name not in arguments:
                 raise InputError(f"{choice} needs {flag(name)}.")
-        return getattr(home, self.name)(*positional, **arguments)
+        return getattr(home, self.name)(
+            *positional, **{name.removeprefix(self.prefix): value for name, value in arguments.items()}
+        )
 
 
-MODELS = {"nested-error": Recipe("NestedError", ("transform", "error_weights"), ("area",))}
+MODELS = {"nested-error": Recipe("NestedError", ("transform", "effect", "error_weights"), ("area",))}
 
 TRANSFORMS = {
     "none": Recipe("Identity"),
@@ -43,6 +46,17 @@ TRANSFORMS = {
     "box-cox": Recipe("BoxCox", ("power", "shift")),
     "power": Recipe("Power", required=("power",)),
     "arcsine": Recipe("Arcsine"),
+}
+
+EFFECTS = {
+    "normal": Recipe("Normal"),
+    "student-t": Recipe("StudentT", ("effect_df",), prefix="effect_"),
+    "skew-normal": Recipe("SkewNormal", ("effect_shape",), prefix="effect_"),
+    "gamma": Recipe("Gamma", ("effect_shape",), prefix="effect_"),
+    "shifted-exponential": Recipe("ShiftedExponential"),
+    "laplace": Recipe("Laplace"),
+    "logistic": Recipe("Logistic"),
+    "exponential-power": Recipe("ExponentialPower", ("effect_shape",), prefix="effect_"),
 }
 
 
@@ -66,10 +80,20 @@ def model_from(model: str, formula: str, **flags: object) -> Model:
 
 
 def transform_from(transform: str | None, **flags: object) -> sp.transforms.Transform | None:
-    if transform is None:
-        refuse(given(**flags), "without --transform")
+    return _option_from("transform", transform, TRANSFORMS, sp.transforms, flags)
+
+
+def effect_from(effect: str | None, **flags: object) -> sp.effects.Effect | None:
+    return _option_from("effect", effect, EFFECTS, sp.effects, flags)
+
+
+def _option_from(
+    option: str, value: str | None, recipes: Mapping[str, Recipe], home: object, flags: Mapping[str, object]
+) -> Any:
+    if value is None:
+        refuse(given(**flags), f"without {flag(option)}")
         return None
-    return _chosen("transform", transform, TRANSFORMS).build(sp.transforms, f"--transform {transform}", **flags)
+    return _chosen(option, value, recipes).build(home, f"{flag(option)} {value}", **flags)
 
 
 def population_from(

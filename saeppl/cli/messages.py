@@ -19,7 +19,7 @@ _PHRASES = {
     "or a function of the survey's response": "or a share of the survey's median, such as 60%median",
     ", a percentile such as 'q25', or give {'name': function}": ", or a percentile such as 'q25'",
 }
-_OPTIONS = "model|transform|method|engine|missing|unit|excludes_sample|threshold|mse|correction|interval"
+_OPTIONS = "model|transform|effect|method|engine|missing|unit|excludes_sample|threshold|mse|correction|interval"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
 _SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs)(?= must)")
 

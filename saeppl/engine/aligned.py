@@ -36,27 +36,53 @@ def _spread(size: Any, *parameters: Any) -> list[Array]:
 
 
 class AlignedGenerator(np.random.Generator):
+    """Generators that share a `memory` draw their raw normals and uniforms only once for each seed."""
+
+    def __init__(self, seed: int | np.random.SeedSequence, memory: dict[Any, Array] | None = None) -> None:
+        super().__init__(np.random.SFC64(seed))
+        self.memory = {} if memory is None else memory
+        self._seed, self._calls = seed, 0
+
+    def _raw(self, kind: str, size: Any, *parameters: Any) -> Array:
+        self._calls += 1
+        shape = np.broadcast(0, *parameters).shape if size is None else tuple(np.atleast_1d(size))
+        key = (self._seed, self._calls, kind, shape)
+        if key not in self.memory:
+            source = np.random.Generator(np.random.SFC64([self._seed, self._calls]))  # type: ignore[arg-type]
+            self.memory[key] = np.asarray(getattr(source, kind)(shape))
+        return self.memory[key]
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Array:  # type: ignore[override]
+        return loc + scale * self._raw("standard_normal", size, loc, scale)
+
+    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Array:  # type: ignore[override]
+        return np.exp(self.normal(mean, sigma, size))
+
     def standard_gamma(self, shape: Any, size: Any = None) -> Array:  # type: ignore[override]
         """One attempt by Marsaglia and Tsang's method; the few rejected units are drawn afresh."""
-        (shape,) = _spread(size, shape)
-        normal, uniform, lift = self.standard_normal(shape.shape), self.random(shape.shape), self.random(shape.shape)
+        shape = np.asarray(shape, dtype=float)
+        normal, exponential = self._raw("standard_normal", size, shape), self._raw("standard_exponential", size, shape)
         is_small = shape < 1
         mode = shape + is_small - 1 / 3
-        root = 1 + normal / np.sqrt(9 * mode)
-        cube = root * root * root
         with np.errstate(invalid="ignore", divide="ignore"):
-            rejected = ~(np.log(uniform) < 0.5 * normal**2 + mode * (1 - cube + np.log(cube)))
+            root = 1 + normal / np.sqrt(9 * mode)
+            cube = root * root * root
+            rejected = ~(exponential + 0.5 * normal * normal + mode * (1 - cube + np.log(cube)) > 0)
             draws = np.asarray(mode * cube)
-            draws[rejected] = super().standard_gamma(np.asarray(shape + is_small)[rejected])
-            return np.where(is_small, draws * lift ** (1 / shape), draws) if is_small.any() else draws
+            draws[rejected] = super().standard_gamma(np.broadcast_to(shape + is_small, draws.shape)[rejected])
+            if is_small.any():
+                draws *= np.exp(-self._raw("standard_exponential", draws.shape) * (is_small / shape))
+        return draws
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Array:  # type: ignore[override]
-        shape, scale = _spread(size, shape, scale)
-        return self.standard_gamma(shape) * scale
+        return self.standard_gamma(shape, np.broadcast(shape, scale).shape if size is None else size) * scale
 
-    def standard_t(self, df: Any, size: Any = None) -> Array:  # type: ignore[override]
-        (df,) = _spread(size, df)
-        return self.standard_normal(df.shape) * np.sqrt(df / 2 / self.standard_gamma(df / 2))
+    def student_t(self, df: Any, loc: Any, scale: Any, size: Any = None) -> Array:
+        normal = self._raw("standard_normal", size, df, loc, scale)
+        return loc + scale * normal * np.sqrt(df / 2 / self.standard_gamma(df / 2, normal.shape))
+
+    def bernoulli(self, p: Any, size: Any = None) -> Array:
+        return self._raw("random", size, p) < p
 
     def beta(self, a: Any, b: Any, size: Any = None) -> Array:  # type: ignore[override]
         left, right = self.standard_gamma(np.stack(_spread(size, a, b)))
@@ -85,13 +111,20 @@ class AlignedGenerator(np.random.Generator):
         return self._counts(effort, p**n, 1 - p, (n - 1) * (1 - p), lambda large: plain(n[large], p[large]))
 
     def categorical(self, p: Array, size: Any = None) -> Array:
-        """PyTensor 2's own sampler loops in Python, which makes mixtures and hurdles too slow."""
-        uniform = self.random(p.shape[:-1] if size is None else size)
+        uniform = self._raw("random", size, p[..., 0])
         return (p[..., :-1].cumsum(axis=-1) <= uniform[..., None]).sum(axis=-1)
 
     def _counts(self, effort: Array, zero: Array, a: Array, b: Array, plain: Callable[[Array], Any]) -> Array:
         large = np.asarray(~(effort <= _LONGEST_WALK))
-        uniform = np.where(large, 0.0, self.random(effort.shape))
+        uniform = np.where(large, 0.0, self._raw("random", effort.shape))
         counts = _walk(*(np.array(part).ravel() for part in (uniform, zero, a, b))).reshape(effort.shape)
         counts[large] = plain(large)
         return counts
+
+
+# PyTensor and PyMC draw these through SciPy or a Python loop, either of which is too slow for a bootstrap.
+SAMPLERS: dict[str, Callable[..., Array]] = {
+    "BernoulliRV": AlignedGenerator.bernoulli,
+    "CategoricalRV": AlignedGenerator.categorical,
+    "StudentTRV": AlignedGenerator.student_t,
+}

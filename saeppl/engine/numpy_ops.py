@@ -17,7 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
 from saeppl.arrays import Array
-from saeppl.engine.aligned import AlignedGenerator
+from saeppl.engine.aligned import SAMPLERS, AlignedGenerator
 from saeppl.engine.graphs import Node
 
 Function: TypeAlias = Callable[..., Any]
@@ -113,11 +113,11 @@ def _reduction(node: Node) -> Function | None:
 
 def _random(node: Node) -> Function:
     dtype = node.outputs[1].dtype
-    sampler = AlignedGenerator.categorical if type(node.op).__name__ == "CategoricalRV" else node.op.rng_fn
+    sampler = SAMPLERS.get(type(node.op).__name__, node.op.rng_fn)
 
     def draw(rng: np.random.Generator, size: Array | None, *parameters: Array) -> tuple[Any, Array]:
         # A stream of its own, so that one variable's rejections cannot shift the next one's numbers.
-        own = AlignedGenerator(np.random.SFC64(rng.integers(2**63)))
+        own = AlignedGenerator(int(rng.integers(2**63)), getattr(rng, "memory", None))
         return rng, np.asarray(sampler(own, *parameters, None if size is None else tuple(size)), dtype)
 
     return draw
@@ -133,6 +133,13 @@ def _stack(*parts: Array) -> Array:
 
 def _look_up(table: Array, indices: Array) -> Array:
     return np.take_along_axis(table, indices, axis=-1)
+
+
+def _look_up_pairs(table: Array, rows: Array, columns: Array) -> Array:
+    """`table[rows, columns]` in every member of a batch, as a categorical's density needs."""
+    members = np.indices((*table.shape[:-2], 1, 1), sparse=True)[:-2]
+    rows = rows if rows.ndim == table.ndim else rows[..., None, None]
+    return table[(*members, rows, columns)]
 
 
 def _add_at(table: Array, increments: Array, indices: Array) -> Array:
@@ -152,6 +159,11 @@ def _blockwise(node: Node) -> Function | None:
         return _stack
     if name.startswith("AdvancedSubtensor") and dimensions == [1, 1] and node.inputs[1].dtype != "bool":
         return _look_up
+    if name == "AdvancedSubtensor" and dimensions in ([2, 2, 2], [2, 0, 2]):
+        has_slice = any(isinstance(entry, slice) for entry in getattr(core, "idx_list", ()))
+        return None if has_slice or any(index.dtype == "bool" for index in node.inputs) else _look_up_pairs
+    if name == "Alloc" and dimensions == [1, 0]:
+        return lambda value, length: np.broadcast_to(value, (*np.broadcast(value[..., 0], length).shape, length.max()))
     if is_increment and dimensions == [1, 1, 1] and node.inputs[2].dtype != "bool":
         return _add_at
     if name in ("Subtensor", "IncSubtensor"):
@@ -221,7 +233,7 @@ def _performed(node: Node) -> Function:
 
 def _in_pytensor(node: Node) -> Function:
     inputs = [variable.type() for variable in node.inputs]
-    outputs = node.clone_with_new_inputs(inputs).outputs
+    outputs = node.op.make_node(*inputs).outputs
     function = pytensor.function(
         inputs, outputs[0] if len(outputs) == 1 else outputs, mode=Mode("py", None), on_unused_input="ignore"
     )

@@ -112,15 +112,21 @@ def sample(model: pm.Model, **options: Any) -> Any:
         options["compile_kwargs"] = {"mode": "NUMBA"}
     with _quiet():
         result = pm.sample(model=model, nuts_sampler="pymc", compute_convergence_checks=False, **options)
-        draws = group(result, "posterior")
-        free = draws[[variable.name for variable in model.free_RVs]]
-        r_hats = az.rhat(free) if options["chains"] > 1 else free.isel(chain=0, draw=0) * np.nan
-    worst = np.concatenate([r_hat.to_numpy().ravel() for r_hat in r_hats.values()])
-    result["posterior"].attrs |= {
-        "divergences": int(group(result, "sample_stats")["diverging"].sum()),
-        "max_r_hat": float(np.fmax.reduce(worst)),
-    }
+        result["posterior"].attrs |= {
+            "divergences": int(group(result, "sample_stats")["diverging"].sum()),
+            "max_r_hat": _worst_r_hat(group(result, "posterior")[[variable.name for variable in model.free_RVs]]),
+        }
     return result
+
+
+def _worst_r_hat(draws: xr.Dataset) -> float:
+    if draws.sizes["chain"] == 1:
+        return np.nan
+    r_hats, worst = az.rhat(draws), 0.0
+    for name, values in draws.items():
+        # ArviZ gives NaN for draws that never move, which only a discrete variable has an excuse for.
+        worst = max(worst, float(r_hats[name].fillna(np.inf if values.dtype.kind == "f" else 1).max()))
+    return worst
 
 
 def group(result: Any, name: str) -> xr.Dataset:

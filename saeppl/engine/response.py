@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from saeppl.arrays import Array, Parameters, Rows
+from saeppl.engine.aligned import AlignedGenerator
 from saeppl.engine.densities import Key
 from saeppl.engine.functions import Functions
 from saeppl.engine.program import Program
 from saeppl.errors import ModelError
-from saeppl.streams import generator
 
 
 def draw_rows(
@@ -40,17 +41,23 @@ def repeated(rows: Rows, times: int) -> Rows:
 
 
 @dataclass(frozen=True)
+class _Noise:
+    rows: Rows  # once for each draw
+    seed: np.random.SeedSequence
+    memory: dict[Any, Array]
+
+
+@dataclass(frozen=True)
 class GraphResponse:
     functions: Functions
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
         return -np.inf, np.inf
 
-    def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> tuple[Rows, np.random.SeedSequence]:
-        return repeated(rows, draws), seed
+    def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> _Noise:
+        return _Noise(repeated(rows, draws), seed, {})
 
-    def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: tuple[Rows, np.random.SeedSequence]) -> Array:
-        all_rows, seed = noise
-        functions = self.functions
-        (y,) = draw_rows(functions.draw_response, functions, psi, all_rows, effects.repeat(len(rows)), generator(seed))
+    def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: _Noise) -> Array:
+        functions, rng = self.functions, AlignedGenerator(noise.seed, noise.memory)
+        (y,) = draw_rows(functions.draw_response, functions, psi, noise.rows, effects.repeat(len(rows)), rng)
         return y.reshape(len(effects), len(rows))

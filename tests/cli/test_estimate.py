@@ -22,6 +22,7 @@ POOR = {"indicators": ["headcount"]}
         ("--transform box-cox --power 0.3 --shift 9", {"model": {"transform": BoxCox(0.3, 9)}}),
         ("--transform power --power 0.5", {"model": {"transform": Power(0.5)}}),
         ("--error-weights size", {"model": {"error_weights": "size"}}),
+        ("--effect student-t --effect-df 9", {"model": {"effect": sp.effects.StudentT(9)}}),
         ("--method adjusted-ml", {"fit": {"method": "adjusted-ml"}}),
         ("--population-weights size", {"population": {"weights": "size"}}),
         ("--unit household", {"population": {"unit": "household"}}),

@@ -20,6 +20,8 @@ def assert_refused(result, message):
         ("--transform log-shift --shift 1", "--shift has no effect with --transform log-shift"),
         ("--transform log --power 0", "--power has no effect with --transform log"),
         ("--transform power", "--transform power needs --power"),
+        ("--effect-df 9", "--effect-df has no effect without --effect"),
+        ("--effect laplace --effect-shape 2", "--effect-shape has no effect with --effect laplace"),
         ("--size size", "--size has no effect without --area-means"),
         ("--area-means census.csv", "--population or --area-means, but not both"),
         ("--threshold 5000", "--threshold has no effect unless"),
