@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import special
 
-from saeppl.arrays import Array, Sample
+from saeppl.arrays import Array, Sample, sum_segments
 from saeppl.engine.coordinates import Coordinates, Spread
 from saeppl.engine.functions import Functions
 from saeppl.engine.integrand import Integrand
+from saeppl.engine.law import QuadratureLaw
 from saeppl.engine.likelihood import MarginalLikelihood
 from saeppl.engine.peaks import prior_peaks
 from saeppl.errors import InputError, count
@@ -33,8 +36,10 @@ class StartSearch:
         ]
 
     def run(self) -> tuple[Coordinates, Array]:
-        point = self._fit_without_effects()
-        spread = None if self._functions.is_discrete else self._find_spread(point)
+        if self._functions.is_discrete:
+            return self._coordinates, self._fit_classes()
+        point = self._fit_pinned(self._coordinates.initial.copy(), self._coordinates.regressions)
+        spread = self._find_spread(point)
         if spread is None:
             return self._coordinates, point
         coordinates = self._coordinates.with_spread(spread)
@@ -45,27 +50,44 @@ class StartSearch:
     def _integrand(self, points: Array) -> Integrand:
         return Integrand(self._functions, self._coordinates.parameters(points), self._sample)
 
-    def _pinned(self, points: Array) -> Array:
-        """Each area's log-likelihood (N, A) with its effect held at the prior's centre."""
+    def _pinned(self, points: Array, effects: Array | None) -> Array:
+        """Each area's log-likelihood (N, A) with its effect held as given, or else at the prior's centre."""
         integrand = self._integrand(points)
-        return integrand.likelihood(integrand.cells, integrand.centre(integrand.cells)[None]).reshape(len(points), -1)
+        held = integrand.centre(integrand.cells) if effects is None else np.tile(effects, len(points))
+        return integrand.likelihood(integrand.cells, held[None]).reshape(len(points), -1)
 
-    def _fit_without_effects(self) -> Array:
-        point = self._coordinates.initial.copy()
-        if self._functions.is_discrete:
-            return point  # pinning the effect to one class would merge the classes
+    def _fit_classes(self) -> Array:
+        """Pinning every area to one class would merge the classes, so deal them out by the areas' residuals."""
+        sample, initial, covariates = self._sample, self._coordinates.initial, self._coordinates.covariates
+        unsampled = sample.select(np.full(sample.n_areas, -1), sample.area_rows)
+        prior = QuadratureLaw(Integrand(self._functions, self._coordinates.parameters(initial[None]), unsampled))
+        points, parts, linear = [initial], self._coordinates.regressions, initial.copy()
+        for part in parts[:1]:
+            linear[part] = sample.y @ covariates / len(sample.y)
+        for rate in self._rates():
+            residuals = sum_segments(rate - covariates @ (rate @ covariates) / len(rate), sample.sizes) / sample.sizes
+            scores = special.ndtri((residuals.argsort().argsort() + 0.5) / sample.n_areas)
+            for effects in prior.quantile(np.c_[scores, -scores][:, None])[:, 0].T:
+                # Left to a sweep, a gap between classes can take the intercept's place; so also hold the line fixed.
+                for start, regressions in [(initial, parts), (linear, [])][: 1 + bool(parts)]:
+                    with suppress(InputError):  # an area's data may rule out the class that it was dealt
+                        points.append(self._fit_pinned(start, regressions, effects))
+        values = MarginalLikelihood(self._functions, self._coordinates, sample, np.inf).values(np.array(points))
+        return points[values.argmax()]
+
+    def _fit_pinned(self, point: Array, regressions: list[slice], effects: Array | None = None) -> Array:
         for _ in range(_MOST_SWEEPS):
-            before = self._pinned(point[None]).sum()
-            for part in self._coordinates.regressions:
+            before = self._pinned(point[None], effects).sum()
+            for part in regressions:
                 candidates = moved(point, part, np.vstack([point[part], *self._least_squares()]))
-                point = candidates[self._pinned(candidates).sum(axis=1).argmax()]
+                point = candidates[self._pinned(candidates, effects).sum(axis=1).argmax()]
             for index in self._singles:
                 if self._coordinates.is_transformed[index]:
                     values = point[index] + _LOG_STEPS
                 else:
                     values = point[index] + np.r_[-_SIZES[::-1], 0, _SIZES]
-                point = self._best_along(point, index, values)
-            after = self._pinned(point[None])[0]
+                point = self._best_along(point, index, values, effects)
+            after = self._pinned(point[None], effects)[0]
             if not after.sum() > before + 1:
                 break
         if not np.isfinite(after).all():
@@ -76,22 +98,27 @@ class StartSearch:
             )
         return point
 
+    def _rates(self) -> list[Array]:
+        """The response, alone and over each column that might be an exposure."""
+        with np.errstate(all="ignore"):
+            rates = [self._sample.y / exposure for exposure in (1.0, *self._sample.rows.columns.values())]
+        return [rate for rate in rates if np.isfinite(rate).all()]
+
     def _least_squares(self) -> Array:
         """Regressions on the response under each usual link, as coordinates."""
         y, covariates = self._sample.y, self._coordinates.covariates
         links = [np.zeros_like(y), y]
-        for exposure in (1.0, *self._sample.rows.columns.values()):
+        for rate in self._rates():
             with np.errstate(all="ignore"):
-                rate = y / exposure
                 smoothed = np.where((rate > 0) & (rate != 1), rate, (rate + rate.mean()) / 2)
                 links += [np.log(smoothed), -np.log(smoothed), special.logit(smoothed)]
                 links += [np.full_like(y, np.log(rate.mean()))]
         return np.array([link @ covariates / len(y) for link in links if np.isfinite(link).all()])
 
-    def _best_along(self, point: Array, index: int, values: Array) -> Array:
+    def _best_along(self, point: Array, index: int, values: Array, effects: Array | None) -> Array:
         """Stay if that is about as good as the best; otherwise go no further than is needed."""
         candidates = moved(point, index, values)
-        heights = self._pinned(candidates).sum(axis=1)
+        heights = self._pinned(candidates, effects).sum(axis=1)
         good = np.flatnonzero(heights >= heights.max() - 1)
         return candidates[good[np.abs(values[good] - point[index]).argmin()]]
 
@@ -116,8 +143,13 @@ class StartSearch:
                 at = usable[small[usable].argmax()]
                 elasticity = np.round(2 * slopes[at]) / 2
                 floor = candidates[at, index] + np.log(_NEGLIGIBLE_INFLUENCE / influence[at]) / elasticity
-                return Spread(index, float(elasticity), float(floor))
+                return Spread(index, float(elasticity), float(floor), self._is_bounded(point, index))
         return None
+
+    def _is_bounded(self, point: Array, index: int) -> bool:
+        name = next(name for name, part in self._coordinates.slices.items() if part.start <= index < part.stop)
+        values = self._coordinates.parameters(moved(point, index, np.array([-60.0, -50, 50, 60])))[name]
+        return bool(np.abs(values[::2] - values[1::2]).max() < 1e-9 * np.abs(values[1] - values[2]).max())
 
 
 def moved(point: Array, index: int | slice, values: Array) -> Array:
