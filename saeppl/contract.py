@@ -15,6 +15,8 @@ import numpy as np
 from saeppl.arrays import Array, Observed, Parameters, Rows, Sample
 from saeppl.scales import Scale
 
+TAIL_STEP = 2**0.5  # each of the effects from `EffectLaw.tails` lies this many times as far out as the last
+
 
 @dataclass(frozen=True)
 class Simulated:

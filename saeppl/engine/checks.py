@@ -10,11 +10,14 @@ from pytensor.graph.basic import Constant
 from saeppl.arrays import Array, Sample, sum_segments
 from saeppl.engine.densities import EFFECT, Densities, Key
 from saeppl.engine.functions import Functions
-from saeppl.engine.graphs import checks_to_minus_infinity, rebuild, sources
+from saeppl.engine.graphs import checks_to_minus_infinity, op_name, rebuild, sources
 from saeppl.engine.integrand import Integrand
+from saeppl.engine.law import QuadratureLaw
 from saeppl.engine.peaks import prior_peaks
 from saeppl.engine.program import Program
 from saeppl.errors import InputError, ModelError, count, listing
+
+_FAR = np.array([0, -1, 1, -1e12, 1e12])
 
 
 def check_counts(densities: Densities, sample: Sample) -> None:
@@ -27,6 +30,23 @@ def check_counts(densities: Densities, sample: Sample) -> None:
                 f"{variable.name!r} has a discrete distribution, but its data are not whole numbers in "
                 f"{count(len(broken), 'row')} ({listing(np.unique(broken))}). Use a continuous distribution."
             )
+        if op_name(variable) in ("BinomialRV", "BetaBinomialRV"):
+            trials = variable.owner.op.dist_params(variable.owner)[0]
+            if sources([trials]).isdisjoint(densities.graph.model.basic_RVs):
+                (values,) = Program({}, [trials])({}.__getitem__)
+                if (values != np.round(values)).any():
+                    raise InputError(
+                        f"The trials of {variable.name!r} are not whole numbers, so it cannot be simulated."
+                    )
+
+
+def check_proper(functions: Functions, parameters: Mapping[str, Array], sample: Sample, name: str) -> None:
+    first = None if sample.area_rows is None else sample.area_rows.take(slice(1))
+    if not QuadratureLaw(Integrand(functions, parameters, sample.select(np.array([-1]), first))).is_normalised():
+        raise ModelError(
+            f"The distribution of the area effect {name!r} does not integrate to one. It must be a proper "
+            "distribution on the line or a part of it, so neither flat nor circular, and without far-apart spikes."
+        )
 
 
 class GraphCheck:
@@ -58,6 +78,14 @@ class GraphCheck:
         if not _agree(self._by_area(parameters, effects), np.vstack(by_row)):
             raise self.explanation(parameters, effects)
 
+    def verify_influence(self, functions: Functions, parameters: Mapping[str, Array], sample: Sample) -> None:
+        """An effect less its mean vanishes from a single row, which rounding hides if y is very large."""
+        integrand = Integrand(functions, parameters, sample)
+        if not integrand.is_discrete:
+            values = integrand.likelihood(integrand.cells, integrand.centre(integrand.cells) + _FAR[:, None])
+            if np.isfinite(values).all() and (values == values[0]).all():
+                raise self.explanation(parameters, np.linspace(0, _FAR[-1], sample.n_areas))
+
     def explanation(self, parameters: Mapping[str, Array], effects: Array | None = None) -> ModelError:
         densities, sample = self._densities, self._densities.graph.sample
         effect = densities.structure.effect.name
@@ -74,8 +102,11 @@ class GraphCheck:
             )
         lengths = {len(sample.y): "row", sample.n_areas: "area"}
         for name, shape in densities.shapes.items():
-            if len(sample.y) in shape:
-                return ModelError(f"{name!r} has a value for each row, but only the area effect can be integrated out.")
+            is_by_term = "term" in densities.graph.model.named_vars_to_dims.get(name, ())
+            for length in () if is_by_term else lengths.keys() & shape:
+                return ModelError(
+                    f"{name!r} has a value for each {lengths[length]}, but only one area effect can be integrated out."
+                )
         for variable in sources(self._outputs) - set(densities.inputs.values()):
             if variable.owner is None and hasattr(variable, "ndim"):
                 shape = np.shape(variable.data if isinstance(variable, Constant) else variable.get_value())
@@ -102,4 +133,6 @@ class GraphCheck:
 def _agree(left: Array, right: Array) -> bool:
     # Only the compiled functions are guarded against overflow, so compare where both are finite.
     both = np.isfinite(left) & np.isfinite(right)
+    if (np.isfinite(left).all(axis=1) & ~both.any(axis=1)).any():
+        return False  # as when one row is divided by its own standard deviation
     return bool(np.allclose(left[both], right[both], rtol=1e-6, atol=1e-6))

@@ -10,10 +10,11 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.replace import vectorize_graph
+from scipy import special
 
 from saeppl.arrays import Array
 from saeppl.engine.declaration import Graph
-from saeppl.engine.graphs import rebuild
+from saeppl.engine.graphs import checks_to_minus_infinity, rebuild
 from saeppl.engine.program import Program
 from saeppl.engine.structure import Structure
 from saeppl.errors import ModelError
@@ -33,6 +34,7 @@ class Spread:
     index: int
     elasticity: float  # 1 for a standard deviation, 1/2 for a variance, −1/2 for a precision
     floor: float  # the value at which the effect is too small to matter
+    is_bounded: bool  # the value is a logit, as under a uniform prior
 
 
 class Coordinates:
@@ -80,7 +82,7 @@ class Coordinates:
             )
         singles = [pt.tensor(shape=value.shape) for value in initial]
         batches = [pt.tensor(shape=(None, *value.shape)) for value in initial]
-        natural = rebuild(natural, dict(zip(values, singles, strict=True)))
+        natural = rebuild(natural, dict(zip(values, singles, strict=True)), checks_to_minus_infinity)
         natural = vectorize_graph(natural, dict(zip(singles, batches, strict=True)))
         slopes = [variable.type() for variable in natural[: len(values)]]
         cost = sum((slope * variable).sum() for slope, variable in zip(slopes, natural, strict=False))
@@ -119,17 +121,25 @@ class Coordinates:
         assert self.spread is not None
         w, gradient = points[:, self.spread.index], np.zeros(points.shape)
         gradient[:, self.spread.index] = 2 * w / (1 + w**2)
-        return np.log1p(w**2), gradient
+        if not self.spread.is_bounded:
+            return np.log1p(w**2), gradient
+        elasticity = self.spread.elasticity
+        logit = np.sign(elasticity) * self._spread_value(points)
+        return 2 * abs(elasticity) * special.log_expit(logit), gradient * special.expit(-logit)[:, None]
 
     def on_boundary(self, points: Array) -> Array:
         return np.abs(points[:, self.spread.index]) < _BOUNDARY if self.spread else np.zeros(len(points), dtype=bool)
+
+    def _spread_value(self, points: Array) -> Array:
+        assert self.spread is not None
+        return self.spread.floor + np.log1p(points[:, self.spread.index] ** 2) / 2 / self.spread.elasticity
 
     def _values(self, points: Array) -> list[Array]:
         values = points.copy()
         for part in self.regressions:
             values[:, part] = points[:, part] @ self._to_terms.T
         if self.spread:
-            values[:, self.spread.index] = self.spread.floor + self.log_variance(points)[0] / 2 / self.spread.elasticity
+            values[:, self.spread.index] = self._spread_value(points)
         parts = zip(self.slices.values(), self._value_shapes, strict=True)
         return [values[:, part].reshape(len(points), *shape) for part, shape in parts]
 

@@ -7,20 +7,24 @@ PyMC gives it, with the Jacobian in its density, so quadrature never meets the e
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
 from typing import TypeAlias
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.logprob.basic import conditional_logp
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.type import RandomType
 
 from saeppl.engine.declaration import Graph
-from saeppl.engine.graphs import Variable, rebuild
+from saeppl.engine.graphs import Variable, rebuild, scalar_name, sources
 from saeppl.engine.structure import Structure
-from saeppl.errors import ModelError
+from saeppl.errors import ModelError, listing
 
 Key: TypeAlias = tuple[str, str]
 EFFECT, X, AREA = ("effect", ""), ("x", ""), ("area", "")
@@ -47,13 +51,27 @@ class Densities:
         self._given[effect] = natural
 
         observed = {variable: graph.model.rvs_to_values[variable] for variable in structure.observed.values()}
-        terms = conditional_logp(values | observed)
-        for variable, value in {effect: values[effect], **observed}.items():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Random variables detected")  # refused just below
+            terms = conditional_logp(values | observed)
+        checked = {effect: values[effect], **observed}
+        if any(isinstance(one.type, RandomType) for one in sources(terms[value] for value in checked.values())):
+            raise ModelError(
+                "The graph holds a random variable with no name, made by .dist(). "
+                "Only the area effect can be integrated out."
+            )
+        for variable, value in checked.items():
             if terms[value].ndim != 1:
                 raise ModelError(
                     f"{variable.name!r} has a joint distribution, so areas depend on each other. "
                     "Each area must have its own independent effect, and each row one observation."
                 )
+            # A transformation carries the effect's edges along, and a sum has no boundary term.
+            moving = {values[one] for one in structure.parameters}
+            if variable is not effect:
+                _check_range(variable, terms[value], value, moving if self.is_discrete else moving | {values[effect]})
+            elif graph.model.rvs_to_transforms[effect] is None:
+                _check_range(variable, terms[value], value, moving)
         likelihood = reduce(add, [terms[value] for value in observed.values()])
         prior, self.likelihood = rebuild([terms[values[effect]], likelihood], {values[effect]: natural})
         self.prior = prior + jacobian
@@ -61,6 +79,26 @@ class Densities:
     def given(self, variables: Sequence[Variable]) -> list[Variable]:
         """The model's variables as functions of the parameters and the effect."""
         return rebuild(variables, self._given)
+
+
+def _check_range(variable: Variable, density: Variable, value: Variable, moving: set[Variable]) -> None:
+    """The gradient of a density says nothing of an edge that moves."""
+    guards = [
+        node.inputs[0]
+        for node in toposort([density])
+        if scalar_name(node.outputs[0]) == "Switch" and any(map(_is_minus_infinity, node.inputs[1:]))
+    ]
+    for test in sources(guards):
+        if scalar_name(test) in ("LT", "LE", "GT", "GE") and value in (used := sources([test])) and used & moving:
+            raise ModelError(
+                f"The range of {variable.name!r} depends on {listing(sorted(one.name for one in used & moving))}. "
+                "The likelihood then has an edge that the solver cannot follow; use fixed bounds."
+            )
+
+
+def _is_minus_infinity(variable: Variable) -> bool:
+    value = pt.get_underlying_scalar_constant_value(variable, raise_not_constant=False)
+    return not hasattr(value, "owner") and bool(value == -np.inf)
 
 
 def unbounded(model: pm.Model, variable: Variable, value: Variable) -> list[Variable]:

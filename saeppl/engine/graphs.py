@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -24,6 +25,11 @@ Rule: TypeAlias = Callable[[Node, list[Variable]], Variable | None]
 def op_name(variable: Variable) -> str:
     """Classes move between PyTensor's versions, but keep their names."""
     return type(variable.owner.op).__name__ if variable.owner else ""
+
+
+def scalar_name(variable: Variable) -> str:
+    """The name of an elementwise operation, such as "Cast"; otherwise empty."""
+    return type(variable.owner.op.scalar_op).__name__ if op_name(variable) == "Elemwise" else ""
 
 
 def is_lookup(node: Node) -> bool:
@@ -76,7 +82,20 @@ def static_shapes(node: Node, inputs: list[Variable]) -> Variable | None:
 
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-    return rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize")).outputs
+    return rebuild(rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize")).outputs, {}, _inlined)
+
+
+def _inlined(node: Node, inputs: list[Variable]) -> Variable | None:
+    """A packaged subgraph, such as a mixture's log-sum-exp, would be vectorised by a Python loop."""
+    if isinstance(node.op, OpFromGraph) and len(node.outputs) == 1:
+        swaps = dict(zip(node.op.inner_inputs, inputs, strict=True))
+        return rebuild(node.op.inner_outputs, swaps, _inlined, _remade)[0]
+    return None
+
+
+def _remade(node: Node, inputs: list[Variable]) -> Variable | None:
+    """PyTensor 3 freezes a subgraph's nodes, so even those on constants alone must be made anew."""
+    return node.op.make_node(*inputs).outputs[0] if len(node.outputs) == 1 else None
 
 
 def signature(inputs: Mapping[Any, Variable], outputs: Sequence[Variable]) -> Hashable:

@@ -7,13 +7,14 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from saeppl.arrays import Array
+from saeppl.contract import TAIL_STEP
 from saeppl.engine.integrand import Integrand
 from saeppl.engine.peaks import ORDER, locate
 from saeppl.engine.quadrature import FINE_CUTS, POINTS, WEIGHTS, panels, summation
 from saeppl.errors import InputError
 
 _TOLERANCE, _REPLICATE_TOLERANCE = 1e-8, 1e-4
-_TAIL_DISTANCES = 2 ** np.arange(0, 20.5, 0.5)
+_TAIL_DISTANCES = TAIL_STEP ** np.arange(41)
 _LARGEST_SCORE = 38.0
 
 # A panel is cut into one slice for each node. This matrix turns the nodes' masses into the slices'.
@@ -36,12 +37,16 @@ class QuadratureLaw:
             tolerance = _TOLERANCE if integrand.batch == 1 else _REPLICATE_TOLERANCE
             rule = panels(integrand, cells, self._peaks, tolerance, FINE_CUTS)
         self._rule = rule = rule.take(np.lexsort((rule.span[0], rule.cell)))
-        log_integrals = rule.log_integrals(len(cells))
+        self._log_integrals = log_integrals = rule.log_integrals(len(cells))
         if not np.isfinite(log_integrals).all():
             raise InputError("An area's data are impossible under the fitted parameters, so its effect is undefined.")
         self._shares = np.exp(rule.log_mass - log_integrals[rule.cell])
         counts = np.bincount(rule.cell)
         self._position = np.arange(len(rule.cell)) - (np.cumsum(counts) - counts)[rule.cell]
+
+    def is_normalised(self) -> bool:
+        """Without data the integral must be one, unless the density is improper or the rule has missed a mode."""
+        return bool((np.abs(self._log_integrals) < 1e-4).all())
 
     def nodes(self) -> tuple[Array, Array]:
         nodes, weights = self._by_cell(self._rule.nodes), self._by_cell(self._shares)

@@ -45,9 +45,12 @@ def mean_and_sd(declare: Callable[[], Variable], description: str) -> tuple[floa
     (middle,) = Program({"value": value}, [centre])(lambda _: np.zeros(1))
     prior = _Prior(density, float(np.nan_to_num(middle, posinf=0, neginf=0).item()))
     try:
-        nodes, weights = (part.ravel() for part in QuadratureLaw(prior).nodes())
+        law = QuadratureLaw(prior)
     except InputError as error:
         raise InputError(f"{description} has no density; check its parameters.") from error
+    if not law.is_normalised():
+        raise InputError(f"{description} has no density that integrates to one over the line.")
+    nodes, weights = (part.ravel() for part in law.nodes())
     (values,) = Program({"value": value}, [natural])(lambda _: nodes)
     with np.errstate(over="ignore", invalid="ignore"):
         mean = weights @ values

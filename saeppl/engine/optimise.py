@@ -14,8 +14,9 @@ from saeppl.arrays import Array
 from saeppl.engine.likelihood import MarginalLikelihood
 
 _LONGEST_STEP = 2.0  # on a log or logit scale, beyond which a plateau may begin
-_DIFFERENCE = 1e-3  # in standard errors
+_DIFFERENCE, _WIDE_DIFFERENCE = 1e-3, 0.05  # in standard errors
 _MOST_NEWTON_STEPS, _MOST_BFGS_STEPS, _MOST_SHORTENINGS = 150, 40, 14
+_PATIENCE = 12  # steps without a rise, as on the plateau of a response that is all zeros
 _REPLICATE_GAIN = 1e-4  # leaves a replicate about a hundredth of a standard error from its maximum
 
 
@@ -42,7 +43,7 @@ def first_guess(likelihood: MarginalLikelihood, point: Array, data_set: int) -> 
     return Maximum(point, np.diag(sizes), np.where(coordinates.is_transformed, 1e3, 1e5 * sizes), -np.inf, False)
 
 
-def _shortened(likelihood: MarginalLikelihood, steps: Array) -> Array:
+def shortened(likelihood: MarginalLikelihood, steps: Array) -> Array:
     longest = np.abs(steps[..., likelihood.coordinates.is_transformed]).max(axis=-1, keepdims=True, initial=0)
     return steps / np.maximum(longest / _LONGEST_STEP, 1)
 
@@ -53,6 +54,7 @@ def newton(likelihood: MarginalLikelihood, start: Maximum, data_set: int, enough
     one, many = np.array([data_set]), np.full(len(point), data_set)
     here = likelihood(point[None], one)
     gains: list[float] = []
+    heights: list[float] = []
     converged = False
     for _ in range(_MOST_NEWTON_STEPS if np.isfinite(here.value[0]) else 0):
         nearby = likelihood(point + _DIFFERENCE * basis.T, many)
@@ -67,7 +69,14 @@ def newton(likelihood: MarginalLikelihood, start: Maximum, data_set: int, enough
         slopes = here.gradient[0] @ basis
         # While the basis is still changing fast, the gain that it predicts means little.
         gains.append(slopes @ slopes / 2 if np.abs(bends).min() > 0.01 else np.inf)
-        step = _shortened(likelihood, basis @ slopes)
+        step = shortened(likelihood, basis @ slopes)
+        if bends[0] < 0 and slopes @ slopes < 0.1:
+            # Symmetry can leave no slope at a saddle, as when two classes start alike.
+            aside = point + shortened(likelihood, basis[:, 0] * np.copysign(0.5, slopes[0]))
+            there = likelihood(aside[None], one)
+            if there.value[0] > here.value[0] + max(10 * likelihood.tolerance, enough):
+                point, here, gains = aside, there, [np.inf]
+                continue
         for _ in range(_MOST_SHORTENINGS):
             there = likelihood((point + step)[None], one)
             if there.value[0] > here.value[0] - likelihood.tolerance * 10:
@@ -79,9 +88,59 @@ def newton(likelihood: MarginalLikelihood, start: Maximum, data_set: int, enough
             break
         # The second case is a shape that creeps towards a limit, or a rough likelihood.
         converged = (len(gains) > 1 and max(gains[-2:]) < enough) or (len(gains) > 7 and max(gains[-8:]) < 100 * enough)
-        if converged:
+        heights.append(here.value[0])
+        if converged or (len(heights) > _PATIENCE and heights[-1] < heights[-1 - _PATIENCE] + enough):
             break
     return Maximum(point, basis, limits, float(here.value[0]), bool(converged))
+
+
+def is_loose(likelihood: MarginalLikelihood, basis: Array, limits: Array) -> Array:
+    """Which coordinates (d,) have a standard error so large that the likelihood counts as flat."""
+    return np.linalg.norm(basis, axis=1) > np.where(likelihood.coordinates.is_transformed, 30, limits / 30)
+
+
+def steadied(likelihood: MarginalLikelihood, best: Maximum) -> Array:
+    """The basis from wider differences, if they disagree: a kink in the response makes the gradient noisy."""
+    point, basis = best.point, best.basis
+    if is_loose(likelihood, basis, best.limits).any():
+        return basis
+    probe = np.cos(1 + np.arange(len(point)))
+    found = _fall_in_gradient(likelihood, point, basis @ probe[:, None], _WIDE_DIFFERENCE)[0] @ basis
+    if np.abs(found - probe).max() < 0.02:
+        return basis
+    for _ in range(4):
+        curvature = _fall_in_gradient(likelihood, point, basis, _WIDE_DIFFERENCE) @ basis
+        bends, directions = np.linalg.eigh((curvature + curvature.T) / 2)
+        basis = basis @ directions / np.sqrt(np.maximum(np.abs(bends), 0.01))
+        if np.abs(bends - 1).max() < 0.2:
+            return basis
+    return best.basis
+
+
+def _fall_in_gradient(likelihood: MarginalLikelihood, point: Array, columns: Array, step: float) -> Array:
+    """Central differences along each column, (columns, d)."""
+    points = point + step * np.vstack([-columns.T, columns.T])
+    before, after = np.split(likelihood(points, np.zeros(len(points), dtype=int)).gradient, 2)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num((before - after) / (2 * step), posinf=0, neginf=0)
+
+
+def on_ridge(likelihood: MarginalLikelihood, point: Array, basis: Array) -> Array:
+    """Which coordinates (d,) can move together and change no area's likelihood.
+
+    Newton's differences mistake a curved ridge for a hill. Along it, though, every area's score is zero.
+    """
+    scores = likelihood.area_scores(point, 0) @ basis
+    if not np.isfinite(scores).all():
+        return np.zeros(len(point), dtype=bool)
+    squares, directions = np.linalg.eigh(scores.T @ scores)
+    level = basis @ directions[:, squares < 1e-8]
+    if not level.size:
+        return np.zeros(len(point), dtype=bool)
+    # So it is for a coefficient that belongs to one area, or a variance at zero; but there the likelihood bends.
+    curvature = _fall_in_gradient(likelihood, point, level, _DIFFERENCE**2) @ level
+    bends, directions = np.linalg.eigh((curvature + curvature.T) / 2)
+    return np.linalg.norm(level @ directions[:, np.abs(bends) < 0.2], axis=1) > 0.3 * np.linalg.norm(basis, axis=1)
 
 
 def bfgs(likelihood: MarginalLikelihood, points: Array, bases: Array) -> tuple[Array, Array]:
@@ -96,7 +155,7 @@ def bfgs(likelihood: MarginalLikelihood, points: Array, bases: Array) -> tuple[A
         moves = np.einsum("bde,be->bd", inverses[active], slopes[active])
         done = np.einsum("bd,bd->b", moves, slopes[active]) / 2 < _REPLICATE_GAIN
         full = np.einsum("bde,be->bd", bases[active], moves)
-        steps = _shortened(likelihood, full) * lengths[active, None]
+        steps = shortened(likelihood, full) * lengths[active, None]
         moves *= (np.abs(steps).sum(axis=1) / np.maximum(np.abs(full).sum(axis=1), 1e-300))[:, None]
         points[active[done]] += steps[done]
         converged[active[done]] = True

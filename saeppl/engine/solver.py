@@ -10,7 +10,7 @@ import numpy as np
 from saeppl.adjustment import adjusted_form, adjustment_power, is_adjusted
 from saeppl.arrays import Array, Observed, Parameters, Sample
 from saeppl.contract import Assessment, Simulated
-from saeppl.engine.checks import GraphCheck, check_counts
+from saeppl.engine.checks import GraphCheck, check_counts, check_proper
 from saeppl.engine.coordinates import Coordinates
 from saeppl.engine.declaration import Graph
 from saeppl.engine.densities import Densities
@@ -19,7 +19,7 @@ from saeppl.engine.functions import Functions
 from saeppl.engine.integrand import Integrand
 from saeppl.engine.law import QuadratureLaw
 from saeppl.engine.likelihood import MarginalLikelihood
-from saeppl.engine.optimise import Maximum, bfgs, first_guess, newton
+from saeppl.engine.optimise import Maximum, bfgs, first_guess, is_loose, newton, on_ridge, shortened, steadied
 from saeppl.engine.response import GraphResponse, draw_rows, repeated
 from saeppl.engine.start import StartSearch, moved
 from saeppl.engine.structure import read_structure
@@ -28,6 +28,7 @@ from saeppl.errors import ModelError
 # Relative tolerances of one area's integral.
 _ROUGH, _PRECISE = 1e-3, 1e-8
 _WORST_ERROR = 1e-2
+_SLOPE_STEP, _WORST_SLOPE = 1e-3, 0.05  # in standard errors
 _PROBES = np.array([-3, -1.5, -0.5, 0.5, 1.5, 3])
 _MOST_RESTARTS = 3
 
@@ -43,14 +44,15 @@ class GraphSolver:
         check_counts(densities, sample)
         check = GraphCheck(densities, targets)
         # Coefficients of zero would hide a mistake in whatever they multiply.
-        generic = coordinates.parameters(
-            coordinates.initial + 0.1 * np.cos(1 + np.arange(len(coordinates.initial)))[None]
-        )
+        generic = coordinates.parameters(coordinates.initial + 0.1 * _generic_direction(coordinates.initial)[None])
         try:
             self._functions = Functions(densities, targets)
         except (ValueError, TypeError, IndexError, AssertionError) as error:
             raise check.explanation(generic) from error
         check.verify(self._functions, generic, sample)
+        check.verify_influence(self._functions, generic, sample)
+        self._check, self._effect = check, structure.effect.name
+        check_proper(self._functions, generic, sample, self._effect)
         self.coordinates, self._start = StartSearch(self._functions, coordinates, sample).run()
         check.verify(self._functions, self.coordinates.parameters(self._start[None]), sample)
         self.response = GraphResponse(self._functions)
@@ -65,7 +67,7 @@ class GraphSolver:
             for name, variable in sorted(structure.observed.items())
         )
         shaping = {variable.name for variable in structure.shaping}
-        self._probed = [part.start for name, part in coordinates.slices.items() if name in shaping]
+        self._probed = [int(part.start) for name, part in coordinates.slices.items() if name in shaping]
 
     def adjusted(self, method: str) -> str:
         return adjusted_form(method) if self.coordinates.spread else method
@@ -89,7 +91,8 @@ class GraphSolver:
     def assess(self, psi: Parameters, method: str) -> Assessment:
         point, basis = psi["_point"][0], psi["_basis"][0]
         loglik = float(self._likelihood(self.sample, "ml", _PRECISE).values(point[None])[0])
-        loose = np.linalg.norm(basis, axis=1) > np.where(self.coordinates.is_transformed, 30, psi["_limits"][0] / 30)
+        fitted = self._likelihood(self.sample, method, _PRECISE)
+        loose = is_loose(fitted, basis, psi["_limits"][0]) | on_ridge(fitted, point, basis)
         undetermined = [name for name, part in self.coordinates.slices.items() if loose[part].any()]
         step = 1e-4
         above, below = (self.coordinates.parameters(point + sign * step * basis.T) for sign in (1, -1))
@@ -153,16 +156,30 @@ class GraphSolver:
             if not other.value > best.value + _ROUGH:
                 break
             best = other
+        # Only now are the parameters surely in the data's units, where a mistake in the graph must show.
+        nearby = best.point + shortened(plain, best.basis @ _generic_direction(best.point))
+        self._check.verify(self._functions, self.coordinates.parameters(nearby[None]), self.sample)
+        if best.converged:
+            check_proper(self._functions, self.coordinates.parameters(best.point[None]), self.sample, self._effect)
         return best
 
     def _climb(self, sample: Sample, method: str, point: Array) -> Maximum:
         rough = self._likelihood(sample, method, _ROUGH)
         near = newton(rough, first_guess(rough, point, 0), 0, enough=1e-2)
-        best = newton(self._likelihood(sample, method, _PRECISE), near, 0, enough=1e-6)
+        precise = self._likelihood(sample, method, _PRECISE)
+        if not near.converged and not precise(near.point[None], np.zeros(1, int)).error[0] < _WORST_ERROR:
+            return near  # rounding has taken over, as when the data have no noise
+        best = newton(precise, near, 0, enough=1e-6)
         # A fresh search for each area's modes must confirm the value.
-        afresh = self._likelihood(sample, method, _PRECISE)(best.point[None], np.zeros(1, dtype=int))
-        trusted = afresh.error[0] < _WORST_ERROR and abs(afresh.value[0] - best.value) < _WORST_ERROR
-        return replace(best, converged=bool(best.converged and trusted))
+        step = _SLOPE_STEP * best.basis @ _generic_direction(best.point)
+        afresh = self._likelihood(sample, method, _PRECISE)(best.point + np.outer([0, 1, -1], step), np.zeros(3, int))
+        with np.errstate(invalid="ignore"):
+            trusted = afresh.error[0] < _WORST_ERROR and abs(afresh.value[0] - best.value) < _WORST_ERROR
+            # Its values must be level too: a jump in the graph is invisible to the gradient.
+            is_level = abs(afresh.value[1] - afresh.value[2]) < 2 * _SLOPE_STEP * _WORST_SLOPE
+        if best.converged and trusted and is_level:
+            return replace(best, basis=steadied(precise, best))
+        return replace(best, converged=False)
 
     def _parameters(self, maxima: Sequence[Maximum]) -> Parameters:
         points = np.array([maximum.point for maximum in maxima])
@@ -173,6 +190,10 @@ class GraphSolver:
         }
         converged = np.array([maximum.converged for maximum in maxima])
         return Parameters(values, converged, self.coordinates.on_boundary(points))
+
+
+def _generic_direction(point: Array) -> Array:
+    return np.cos(1 + np.arange(len(point)))
 
 
 def _with_observed_columns(sample: Sample, names: list[str]) -> Sample:

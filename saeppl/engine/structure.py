@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from pytensor.graph.traversal import toposort
 
 from saeppl.engine.declaration import Graph
-from saeppl.engine.graphs import Variable, is_lookup, op_name, sources
+from saeppl.engine.graphs import Variable, is_lookup, scalar_name, sources
 from saeppl.errors import ModelError, listing
 
 
@@ -76,7 +77,8 @@ def _observed(graph: Graph) -> tuple[dict[str, Variable], dict[str, Variable]]:
     observed, observed_data = {}, {}
     for variable in graph.model.observed_RVs:
         column = graph.model.rvs_to_values[variable]
-        while op_name(column) == "Elemwise" and type(column.owner.op.scalar_op).__name__ == "Cast":
+        # PyMC casts to the variable's own type; any other cast changes the values.
+        while scalar_name(column) == "Cast" and np.dtype(column.dtype).kind in (np.dtype(variable.dtype).kind, "f"):
             column = column.owner.inputs[0]
         if column not in names or names[column] in observed:
             raise ModelError(
@@ -105,6 +107,18 @@ def _effect(graph: Graph) -> Variable:
     return effects[0]
 
 
+def _check_not_a_second_effect(graph: Graph, parameter: Variable) -> None:
+    """A vector whose spread is itself unknown is meant as random, but would be fitted as fixed."""
+    free = graph.model.free_RVs
+    if parameter.ndim and "term" not in graph.model.named_vars_to_dims.get(parameter.name, ()):
+        above = [one.name for one in free if one in sources(parameter.owner.inputs, stop_at=free)]
+        if above:
+            raise ModelError(
+                f"{parameter.name!r} is a vector whose distribution depends on {listing(above)}, which makes it a "
+                "second effect. Only one effect, by area, is supported; fixed coefficients need a fixed prior."
+            )
+
+
 def _check_parameters(graph: Graph, parameters: list[Variable], outputs: list[Variable], rows: set[Variable]) -> None:
     for parameter in parameters:
         if "unit" in graph.model.named_vars_to_dims.get(parameter.name, ()):
@@ -114,6 +128,7 @@ def _check_parameters(graph: Graph, parameters: list[Variable], outputs: list[Va
             )
         if not parameter.dtype.startswith("float"):
             raise ModelError(f"The parameter {parameter.name!r} is discrete. Only the area effect may be.")
+        _check_not_a_second_effect(graph, parameter)
     for node in toposort(outputs, blockers=parameters):
         if is_lookup(node) and rows & sources(node.inputs[1:], stop_at=graph.model.free_RVs):
             origins = sources(node.inputs[:1], stop_at=graph.model.free_RVs)

@@ -49,10 +49,13 @@ class AreaPredictor:
     def integrate(self, given: Given, draws: bool) -> dict[int, _Integrated]:
         area, roster = self.simulation.area, self.simulation.roster
         effects = np.hstack([given.nodes, given.effects]) if draws else given.nodes
-        sums = self._integrals.sums(given.psi, area, _within_reach(effects, given))
+        near = _within_reach(effects, given)
+        sums = self._integrals.sums(given.psi, area, near)
         results, n_nodes = {}, given.nodes.shape[1]
         for index, (mean, variance) in sums.items():
             indicator = self.indicators[index]
+            if self._integrals.is_linear(given.psi, indicator):  # it needs no table, so its tails are put back
+                mean = mean + roster.weights[: len(area.rows)].sum() * (effects - near)
             divisor = 1.0 if indicator.is_total else roster.weights.sum()
             mean = np.clip((mean + self._kept_sum(indicator, given.kept)[:, None]) / divisor, *indicator.bounds)
             variance = variance / divisor**2
@@ -71,7 +74,7 @@ class AreaPredictor:
         is_minor = integrated.noise_variance[0] <= NOISE_SHARE * integrated.variance[0]
         # A normal understates the chance that nobody is poor, and an interval would then leave out zero.
         hits_bound = np.isin(self.indicators[index].bounds, integrated.draws[0]).any()
-        return (
+        return bool(
             self._integrals.is_linear(psi, self.indicators[index])
             or units >= MANY_UNITS
             or (units >= SOME_UNITS and is_minor and not hits_bound)
@@ -90,7 +93,8 @@ def _within_reach(effects: Array, given: Given) -> Array:
     if "sigma2_e" not in given.psi.values:
         return effects
     middle, spread = given.effects.mean(axis=1, keepdims=True), given.effects.std(axis=1, keepdims=True)
-    reach = np.maximum(12 * spread, 40 * np.sqrt(given.psi["sigma2_e"])[:, None])
+    error_sd = np.sqrt(given.psi["sigma2_e"])[:, None]
+    reach = np.maximum(12 * spread, 40 * np.clip(spread, error_sd, 5 * error_sd))  # a table spans 512 σe at most
     return np.clip(effects, middle - reach, middle + reach)
 
 
