@@ -17,7 +17,7 @@ test: dev
 lint: dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
-	$(RUN) mypy saeppl
+	$(RUN) mypy saeppl models
 
 dev: $(VENV)/.installed-dev
 

@@ -86,6 +86,8 @@ def main() -> None:
         def new_process() -> None:
             subprocess.run([sys.executable, __file__, "--fit-only"], env=os.environ | caches, check=True)
 
+        importing = seconds(lambda: subprocess.run([sys.executable, "-Wignore", "-c", "import pymc"], check=True), 3)
+        print(f"| Baseline: starting Python and importing PyMC | {importing:.3g} | | |")
         report("From starting Python to the first fit, empty caches", seconds(new_process, 1), COLD)
         report("The same with warm caches", seconds(new_process, arguments.repeats), WARM)
     report("One bootstrap refit", refit_seconds(first_fit(), arguments.repeats), REFIT)

@@ -67,7 +67,7 @@ class UnitResponse(Protocol):
         """All the unit-level randomness of some draws, to be reused under other parameters."""
 
     def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: Any) -> Array:
-        """Responses (L, n) for one parameter vector and effects (L,)."""
+        """Responses (L, n) for one parameter vector and effects (L,). The noise of one draw may serve all."""
 
 
 @runtime_checkable

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import SupportsInt
 
 
 class InputError(ValueError):
@@ -37,7 +38,7 @@ def listing(values: Iterable[object], most: int = 6) -> str:
     return ", ".join(shown[:most]) + more
 
 
-def count(number: float, noun: str) -> str:
+def count(number: SupportsInt, noun: str) -> str:
     return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 

@@ -1,8 +1,10 @@
-"""Say what a pause is for, in a terminal or a notebook."""
+"""Keep a pause short, and say what it is for in a terminal or a notebook."""
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+import gc
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from rich.console import Console
 
@@ -14,3 +16,15 @@ def has_audience() -> bool:
 
 def waiting_for(what: str) -> AbstractContextManager[object]:
     return Console(stderr=True).status(what) if has_audience() else nullcontext()
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Importing PyMC and rewriting graphs make many lasting objects, which the garbage collector keeps rescanning."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -5,6 +5,8 @@ Importing this package imports PyMC, which takes seconds, so the other stages do
 
 import warnings
 
-with warnings.catch_warnings():
+from saeppl.waiting import without_collection
+
+with warnings.catch_warnings(), without_collection():
     warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")  # it announces its next version
     import pymc  # noqa: F401

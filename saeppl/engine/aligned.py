@@ -36,21 +36,39 @@ def _spread(size: Any, *parameters: Any) -> list[Array]:
 
 
 class AlignedGenerator(np.random.Generator):
-    """Generators that share a `memory` draw their raw normals and uniforms only once for each seed."""
+    """Generators that share a `memory` draw their raw normals and uniforms only once for each seed.
 
-    def __init__(self, seed: int | np.random.SeedSequence, memory: dict[Any, Array] | None = None) -> None:
+    With `copies`, the rows come in that many equal runs, and each run gets the same raw numbers.
+    """
+
+    def __init__(
+        self, seed: int | np.random.SeedSequence, memory: dict[Any, Array] | None = None, copies: int = 1
+    ) -> None:
         super().__init__(np.random.SFC64(seed))
         self.memory = {} if memory is None else memory
-        self._seed, self._calls = seed, 0
+        self._seed, self._copies, self._calls = seed, copies, 0
+
+    @staticmethod
+    def branch(rng: np.random.Generator) -> AlignedGenerator:
+        """A stream for one variable, so that its rejections cannot shift the next one's numbers."""
+        seed = int(rng.integers(2**63))
+        return (
+            AlignedGenerator(seed, rng.memory, rng._copies)
+            if isinstance(rng, AlignedGenerator)
+            else AlignedGenerator(seed)
+        )
 
     def _raw(self, kind: str, size: Any, *parameters: Any) -> Array:
         self._calls += 1
         shape = np.broadcast(0, *parameters).shape if size is None else tuple(np.atleast_1d(size))
+        copies = self._copies if shape and shape[-1] % self._copies == 0 else 1
+        if copies > 1:
+            shape = (*shape[:-1], shape[-1] // copies)
         key = (self._seed, self._calls, kind, shape)
         if key not in self.memory:
             source = np.random.Generator(np.random.SFC64([self._seed, self._calls]))  # type: ignore[arg-type]
             self.memory[key] = np.asarray(getattr(source, kind)(shape))
-        return self.memory[key]
+        return self.memory[key] if copies == 1 else np.tile(self.memory[key], copies)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Array:  # type: ignore[override]
         return loc + scale * self._raw("standard_normal", size, loc, scale)

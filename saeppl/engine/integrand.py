@@ -86,10 +86,14 @@ class Integrand:
         sampled = np.flatnonzero(sizes)
         chunk = np.cumsum(sizes[sampled]) * len(nodes) // _CHUNK_CELLS
         for part in np.split(sampled, np.flatnonzero(np.diff(chunk)) + 1) if len(sampled) else ():
-            units, owner = expand_segments(self._starts[area[part]], sizes[part]), np.repeat(part, sizes[part])
-            unit_weights = None if weights is None else weights.take(owner, axis=1)
-            inputs = self._inputs(self._sample.rows, units, replicate[owner], nodes.take(owner, axis=1), unit_weights)
-            yield part, sizes[part], inputs
+            counts = sizes[part]
+            units, unit_nodes = expand_segments(self._starts[area[part]], counts), nodes[:, part].repeat(counts, axis=1)
+            unit_weights = None if weights is None else weights[:, part].repeat(counts, axis=1)
+            yield (
+                part,
+                counts,
+                self._inputs(self._sample.rows, units, replicate[part].repeat(counts), unit_nodes, unit_weights),
+            )
 
     def _inputs(
         self, rows: Rows | None, index: Array, replicate: Array, nodes: Array, weights: Array | None

@@ -55,8 +55,14 @@ def _switch(condition: Array, yes: Array, no: Array) -> Array:
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    # NumPy has fast loops for squares and roots, but only if the exponent is a plain number.
-    return base ** exponent.item() if exponent.size == 1 and base.dtype.kind == "f" else np.power(base, exponent)
+    """NumPy has fast loops only for a few plain numbers, and gradients are full of cubes and inverse squares."""
+    if exponent.size > 1 or base.dtype.kind != "f":
+        return np.power(base, exponent)
+    number = exponent.item()
+    if number in (-4, -3, -2, 3, 4):
+        product = reduce(np.multiply, [base] * abs(int(number)))
+        return product if number > 0 else 1 / product
+    return base**number
 
 
 _SCALAR: dict[str, Function] = {
@@ -116,8 +122,7 @@ def _random(node: Node) -> Function:
     sampler = SAMPLERS.get(type(node.op).__name__, node.op.rng_fn)
 
     def draw(rng: np.random.Generator, size: Array | None, *parameters: Array) -> tuple[Any, Array]:
-        # A stream of its own, so that one variable's rejections cannot shift the next one's numbers.
-        own = AlignedGenerator(int(rng.integers(2**63)), getattr(rng, "memory", None))
+        own = AlignedGenerator.branch(rng)
         return rng, np.asarray(sampler(own, *parameters, None if size is None else tuple(size)), dtype)
 
     return draw

@@ -17,7 +17,7 @@ _LONGEST_STEP = 2.0  # on a log or logit scale, beyond which a plateau may begin
 _DIFFERENCE, _WIDE_DIFFERENCE = 1e-3, 0.05  # in standard errors
 _MOST_NEWTON_STEPS, _MOST_BFGS_STEPS, _MOST_SHORTENINGS = 150, 40, 14
 _PATIENCE = 12  # steps without a rise, as on the plateau of a response that is all zeros
-_REPLICATE_GAIN = 1e-4  # leaves a replicate about a hundredth of a standard error from its maximum
+_REPLICATE_GAIN = 5e-4  # with the last step, leaves a replicate about a hundredth of a standard error out
 
 
 @dataclass(frozen=True)
@@ -163,10 +163,12 @@ def bfgs(likelihood: MarginalLikelihood, points: Array, bases: Array) -> tuple[A
         if not len(active):
             break
         there = likelihood(points[active] + steps, active)
-        better = there.value > values[active] - likelihood.tolerance
+        new_slopes = np.einsum("bd,bde->be", there.gradient, bases[active])
+        # Close to the top, the quadrature's error hides a rise in the value, but not a fall in the slope.
+        flatter = (new_slopes**2).sum(axis=1) < (slopes[active] ** 2).sum(axis=1)
+        better = there.value > values[active] - likelihood.tolerance * np.where(flatter, 30, 1)
         lengths[active] = np.where(better, 1.0, lengths[active] / 3)
-        moved = active[better]
-        new_slopes = np.einsum("bd,bde->be", there.gradient[better], bases[moved])
+        moved, new_slopes = active[better], new_slopes[better]
         inverses[moved] = _updated(inverses[moved], moves[better], slopes[moved] - new_slopes)
         points[moved] += steps[better]
         values[moved], slopes[moved] = there.value[better], new_slopes

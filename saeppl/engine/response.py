@@ -58,6 +58,9 @@ class GraphResponse:
         return _Noise(repeated(rows, draws), seed, {})
 
     def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: _Noise) -> Array:
-        functions, rng = self.functions, AlignedGenerator(noise.seed, noise.memory)
-        (y,) = draw_rows(functions.draw_response, functions, psi, noise.rows, effects.repeat(len(rows)), rng)
+        copies = len(effects) * len(rows) // len(noise.rows)
+        functions, rng = self.functions, AlignedGenerator(noise.seed, noise.memory, copies)
+        (y,) = draw_rows(
+            functions.draw_response, functions, psi, repeated(noise.rows, copies), effects.repeat(len(rows)), rng
+        )
         return y.reshape(len(effects), len(rows))

@@ -26,7 +26,7 @@ from saeppl.engine.structure import read_structure
 from saeppl.errors import ModelError
 
 # Relative tolerances of one area's integral.
-_ROUGH, _PRECISE = 1e-3, 1e-8
+_REPLICATE, _ROUGH, _PRECISE = 5e-3, 1e-3, 1e-8
 _WORST_ERROR = 1e-2
 _SLOPE_STEP, _WORST_SLOPE = 1e-3, 0.05  # in standard errors
 _PROBES = np.array([-3, -1.5, -0.5, 0.5, 1.5, 3])
@@ -79,7 +79,7 @@ class GraphSolver:
             return self._parameters([self._fit(sample, method, index) for index in range(count)])
         starts = start.take(np.arange(count) % len(start))
         likelihood = self._likelihood(sample, method, _ROUGH)
-        points, converged = bfgs(likelihood, starts["_point"], starts["_basis"])
+        points, converged = bfgs(self._likelihood(sample, method, _REPLICATE), starts["_point"], starts["_basis"])
         maxima = [
             Maximum(point, basis, limits, np.nan, True)
             for point, basis, limits in zip(points, starts["_basis"], starts["_limits"], strict=True)

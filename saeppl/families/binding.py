@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from saeppl.arrays import Sample
 from saeppl.contract import AreaSolver, UnitSolver
 from saeppl.data.survey import Column, Survey
-from saeppl.waiting import waiting_for
+from saeppl.waiting import waiting_for, without_collection
 
 if TYPE_CHECKING:
     from saeppl.engine.declaration import Graph, ModelData
@@ -32,7 +32,7 @@ class LazyGraph:
         return build_graph(self.declare, self.survey, self.sample, *model_class)
 
     def solver(self, *targets: str) -> GraphSolver:
-        with waiting_for("Loading PyMC and compiling the model"):
+        with waiting_for("Loading PyMC and compiling the model"), without_collection():
             from saeppl.engine.solver import GraphSolver
 
             return GraphSolver(self.build(), targets)

@@ -39,7 +39,7 @@ class NormalErrorResponse:
         return errors
 
     def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: Array) -> Array:
-        model_y = noise * np.sqrt(psi["sigma2_e"][0])
+        model_y = np.broadcast_to(noise, (len(effects), len(rows))) * np.sqrt(psi["sigma2_e"][0])
         model_y += rows.x @ psi["beta"][0]
         model_y += effects[:, None]
         return self.scale(psi).inverse(model_y)

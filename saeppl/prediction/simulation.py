@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -88,11 +87,17 @@ class AreaSimulation:
     def probe_far_out(self, psi: Parameters, effects: Array) -> tuple[Array, Roster]:
         """The same with shared noise, at effects so extreme that some may give only NaN."""
         rows, units = self.area.rows.take(self._probed), self.area.simulated.take(self._probed)
-        noise, y = self._probe_noise(rows, 1), np.full((len(effects), len(rows)), np.nan)
-        for index in range(len(effects)):
-            with suppress(ValueError):  # NumPy's samplers refuse a parameter that has overflowed
-                y[index] = self._response.draw(psi, rows, effects[index : index + 1], noise)
-        return y, Roster(len(rows), units.weights, units.threshold)
+        noise = self._probe_noise(rows, 1)
+
+        def draw(effects: Array) -> Array:
+            try:
+                return self._response.draw(psi, rows, effects, noise)
+            except ValueError:  # NumPy's samplers refuse a parameter that has overflowed
+                if len(effects) == 1:
+                    return np.full((1, len(rows)), np.nan)
+                return np.vstack([draw(half) for half in np.array_split(effects, 2)])
+
+        return draw(effects), Roster(len(rows), units.weights, units.threshold)
 
     @property
     def _probed(self) -> slice:
