@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -57,14 +58,11 @@ def seconds(job: Callable[[], object], repeats: int) -> float:
 
 
 def refit_seconds(fit: sp.Fit, repeats: int) -> float:
-    """The whole bootstrap on one thread, simulation included, for each replicate."""
-    from saeppl.uncertainty.resampling import Resampler
-    from saeppl.workers import Workers
-
-    def bootstrap() -> None:
-        Resampler(fit._binding.solver, fit._psi, fit.method, REPLICATES, 1, Workers()).world(adjusted=False)
-
-    return seconds(bootstrap, repeats) / REPLICATES
+    """For each replicate, a whole bootstrap on one thread, with as little prediction as can be."""
+    one_area = sp.Population(survey()[:1], excludes_sample=True)
+    options = {"mse": sp.mse.Conditional(adjusted=False), "interval": None, "draws": 20, "replicates": REPLICATES}
+    with warnings.catch_warnings(action="ignore", category=sp.SaepplWarning):
+        return seconds(lambda: fit.predict(one_area, **options, seed=1, n_jobs=1), repeats) / REPLICATES
 
 
 def report(label: str, measured: float, aim: float) -> None:

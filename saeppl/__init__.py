@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 from saeppl.errors import InputError, ModelError, SaepplWarning
 
 if TYPE_CHECKING:
-    from saeppl import datasets, effects, mse, transforms
+    from saeppl import datasets, effects, interval, mse, transforms
     from saeppl.data.population import AreaMeans, Population
     from saeppl.families.custom import model
+    from saeppl.families.fay_herriot import FayHerriot
     from saeppl.families.nested_error import NestedError
     from saeppl.front.fit import Fit
     from saeppl.front.ranking import compare
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AreaMeans",
     "Estimates",
+    "FayHerriot",
     "Fit",
     "InputError",
     "ModelError",
@@ -30,6 +32,7 @@ __all__ = [
     "compare",
     "datasets",
     "effects",
+    "interval",
     "model",
     "mse",
     "transforms",
@@ -39,6 +42,7 @@ __all__ = [
 _HOMES = {
     "AreaMeans": "data.population",
     "Estimates": "results.estimates",
+    "FayHerriot": "families.fay_herriot",
     "Fit": "front.fit",
     "NestedError": "families.nested_error",
     "Population": "data.population",

@@ -38,6 +38,12 @@ def expand_segments(starts: Array, sizes: Array) -> Array:
     return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
 
 
+def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and variance along the last axis, under weights that sum to one."""
+    mean = np.vecdot(values, weights)
+    return mean, np.vecdot((values - mean[..., None]) ** 2, weights)
+
+
 @dataclass(frozen=True)
 class Rows:
     """What a model knows of units before it sees their responses."""

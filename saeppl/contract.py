@@ -47,6 +47,9 @@ class EffectLaw(Protocol):
     def nodes(self) -> tuple[Array, Array]:
         """Quadrature nodes and weights that sum to one, each (A, B, Q)."""
 
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the variance, each (A, B)."""
+
     def quantile(self, scores: Array) -> Array:
         """The effects (A, B, L) whose normal scores are given, as (A, 1, L) or (A, B, L)."""
 
@@ -90,7 +93,7 @@ class Solver(Protocol):
     def sample(self) -> Sample: ...
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
-        """Fit each data set of a batch. `start` is the fit that they were simulated from."""
+        """Fit each data set of a batch. `start` holds the fits that they were simulated from, as in `simulate`."""
 
     def adjusted(self, method: str) -> str:
         """The method nearest to `method` that never puts the area variance at zero."""
@@ -98,7 +101,7 @@ class Solver(Protocol):
     def assess(self, psi: Parameters, method: str) -> Assessment: ...
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
-        """Draw effects and every observed column, `count` times."""
+        """Draw effects and every observed column, `count` times: an equal run for each parameter vector."""
 
     def conditional(self, psi: Parameters, sample: Sample) -> EffectLaw:
         """The effects given any selection of areas. An area without units gets the prior."""
@@ -112,11 +115,5 @@ class UnitSolver(Solver, Protocol):
 class AreaSolver(Solver, Protocol):
     """A solver with one row for each area. Samples given to it have `area_rows`."""
 
-    def theta(self, psi: Parameters, sample: Sample, effects: Array) -> Array:
-        """The target, on the user's scale, at effects (A, B, L)."""
-
-    def direct(self) -> Array:
-        """The survey's own estimate of θ in each sampled area, or NaN."""
-
-    def sample_sizes(self) -> Array:
-        """The number of units behind each direct estimate, or NaN if the model is not told."""
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the survey without each of these areas in turn."""

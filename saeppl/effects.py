@@ -31,6 +31,10 @@ class Effect(ABC):
 
     _above: ClassVar[float] = -math.inf  # a fixed shape must exceed this
 
+    @property
+    def _has_free_shape(self) -> bool:
+        return None in (getattr(self, "df", 0), getattr(self, "shape", 0))
+
     @abstractmethod
     def _standardised(self, pm: Any) -> Any:
         """Declare the variable "z" for each area, and return it with mean 0 and variance 1."""

@@ -1,7 +1,16 @@
 """Options for `fit.predict(mse=...)`. Each name, such as "bootstrap", means its class's defaults."""
 
+from saeppl.uncertainty import analytic, jackknife, method
 from saeppl.uncertainty.bootstrap_mse import Bootstrap
 from saeppl.uncertainty.conditional import Conditional
 from saeppl.uncertainty.sumca import Sumca
 
 __all__ = ["Bootstrap", "Conditional", "Sumca"]
+
+_BY_NAME: dict[str, method.MseMethod] = {
+    "conditional": Conditional(),
+    "bootstrap": Bootstrap(),
+    "sumca": Sumca(),
+    "analytic": analytic.Analytic(),
+    "jackknife": jackknife.Jackknife(),
+}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,7 @@ from saeppl.arrays import Array, Rows, Sample
 from saeppl.data.codes import index_codes, one_row_per_area
 from saeppl.data.columns import find_missing, numbers, positive_numbers
 from saeppl.data.formula import Design, Formula
-from saeppl.data.tables import Table, read_table
+from saeppl.data.tables import Table, column_names, read_table
 from saeppl.errors import InputError, check_choice, count
 
 
@@ -24,6 +25,13 @@ class Column:
 
     name: str
     positive: bool = False
+    may_be_expression: bool = False  # such as "SD**2", unless the table has a column of that very name
+
+
+def _expressions(table: Table, columns: Sequence[Column]) -> dict[str, Formula]:
+    open_to = [column.name for column in columns if column.may_be_expression and re.search(r"[*/(`]", column.name)]
+    present = column_names(table, "survey") if open_to else []
+    return {name: Formula(f"I({name}) ~ 1") for name in open_to if name not in present}
 
 
 def model_rows(frame: pd.DataFrame, x: Array, columns: Sequence[Column], area: str, role: str) -> Rows:
@@ -75,7 +83,10 @@ def read_survey(
     area_level: bool = False,
 ) -> Survey:
     check_choice("missing", missing, ["raise", "drop"])
-    used = [area, *formula.response_columns, *formula.covariates, *(column.name for column in columns)]
+    computed = _expressions(table, columns)
+    used = [area, *formula.response_columns, *formula.covariates]
+    for column in columns:
+        used += computed[column.name].response_columns if column.name in computed else [column.name]
     frame = read_table(table, "survey", used, codes=[area])
     as_fitted = frame[list(dict.fromkeys([area, *formula.response_columns]))].copy()
     incomplete, gaps = find_missing(frame)
@@ -90,6 +101,7 @@ def read_survey(
 
     if area_level:
         one_row_per_area(frame[area], "survey of an area-level model")
+    frame = frame.assign(**{name: expression.response(frame) for name, expression in computed.items()})
     y = formula.response(frame)
     design, x = formula.design(frame)
     rows = model_rows(frame, x, columns, area, "survey")

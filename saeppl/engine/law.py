@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from saeppl.arrays import Array
+from saeppl.arrays import Array, weighted_moments
 from saeppl.contract import TAIL_STEP
 from saeppl.engine.integrand import Integrand
 from saeppl.engine.peaks import ORDER, locate
@@ -37,7 +37,7 @@ class QuadratureLaw:
             tolerance = _TOLERANCE if integrand.batch == 1 else _REPLICATE_TOLERANCE
             rule = panels(integrand, cells, self._peaks, tolerance, FINE_CUTS)
         self._rule = rule = rule.take(np.lexsort((rule.span[0], rule.cell)))
-        self._log_integrals = log_integrals = rule.log_integrals(len(cells))
+        self.log_integrals = log_integrals = rule.log_integrals(len(cells))
         if not np.isfinite(log_integrals).all():
             raise InputError("An area's data are impossible under the fitted parameters, so its effect is undefined.")
         self._shares = np.exp(rule.log_mass - log_integrals[rule.cell])
@@ -46,13 +46,16 @@ class QuadratureLaw:
 
     def is_normalised(self) -> bool:
         """Without data the integral must be one, unless the density is improper or the rule has missed a mode."""
-        return bool((np.abs(self._log_integrals) < 1e-4).all())
+        return bool((np.abs(self.log_integrals) < 1e-4).all())
 
     def nodes(self) -> tuple[Array, Array]:
         nodes, weights = self._by_cell(self._rule.nodes), self._by_cell(self._shares)
         # A node without weight may lie where θ overflows.
         heaviest = np.take_along_axis(nodes, weights.argmax(axis=1)[:, None], axis=1)
         return self._by_area(np.where(weights > 1e-100, nodes, heaviest)), self._by_area(weights)
+
+    def moments(self) -> tuple[Array, Array]:
+        return weighted_moments(*self.nodes())
 
     def quantile(self, scores: Array) -> Array:
         integrand = self._integrand

@@ -24,17 +24,29 @@ class Evaluation:
 
 
 class MarginalLikelihood:
-    """Each data set's peaks are remembered, so that the next evaluation starts from them."""
+    """Each data set's peaks are remembered, so that the next evaluation starts from them.
+
+    `omitted` names an area that each data set leaves out.
+    """
 
     def __init__(
-        self, functions: Functions, coordinates: Coordinates, sample: Sample, tolerance: float, adjustment: float = 0.0
+        self,
+        functions: Functions,
+        coordinates: Coordinates,
+        sample: Sample,
+        tolerance: float,
+        adjustment: float = 0.0,
+        omitted: Array | None = None,
     ) -> None:
         self._functions, self.coordinates, self._sample = functions, coordinates, sample
-        self.tolerance, self._adjustment = tolerance, adjustment
+        self.tolerance, self._adjustment, self._omitted = tolerance, adjustment, omitted
         self._peaks: dict[int, tuple[Array, ...]] = {}
 
     def __call__(self, points: Array, data_sets: Array) -> Evaluation:
         integrand, rule, log_integrals = self._integrated(points, data_sets)
+        if self._omitted is not None:
+            cells = np.arange(len(points)) * integrand.n_areas + self._omitted[data_sets]
+            rule, log_integrals[cells] = rule.take(~np.isin(rule.cell, cells)), 0.0
         scores = self._scores(integrand, rule, log_integrals, rule.cell // integrand.n_areas, len(points))
         value = log_integrals.reshape(len(points), -1).sum(axis=1)
         with np.errstate(invalid="ignore", over="ignore"):

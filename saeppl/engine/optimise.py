@@ -143,7 +143,9 @@ def on_ridge(likelihood: MarginalLikelihood, point: Array, basis: Array) -> Arra
     return np.linalg.norm(level @ directions[:, np.abs(bends) < 0.2], axis=1) > 0.3 * np.linalg.norm(basis, axis=1)
 
 
-def bfgs(likelihood: MarginalLikelihood, points: Array, bases: Array) -> tuple[Array, Array]:
+def bfgs(
+    likelihood: MarginalLikelihood, points: Array, bases: Array, enough: float = _REPLICATE_GAIN
+) -> tuple[Array, Array]:
     """Refit every data set, from points (B, d) and bases (B, d, d). Returns points and which converged."""
     count, size = points.shape
     points, everyone = points.copy(), np.arange(count)
@@ -153,7 +155,7 @@ def bfgs(likelihood: MarginalLikelihood, points: Array, bases: Array) -> tuple[A
     converged, active = np.zeros(count, dtype=bool), everyone[np.isfinite(values)]
     for _ in range(_MOST_BFGS_STEPS):
         moves = np.einsum("bde,be->bd", inverses[active], slopes[active])
-        done = np.einsum("bd,bd->b", moves, slopes[active]) / 2 < _REPLICATE_GAIN
+        done = np.einsum("bd,bd->b", moves, slopes[active]) / 2 < enough
         full = np.einsum("bde,be->bd", bases[active], moves)
         steps = shortened(likelihood, full) * lengths[active, None]
         moves *= (np.abs(steps).sum(axis=1) / np.maximum(np.abs(full).sum(axis=1), 1e-300))[:, None]

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from saeppl.adjustment import adjusted_form, adjustment_power, is_adjusted
-from saeppl.arrays import Array, Observed, Parameters, Sample
+from saeppl.arrays import Array, Observed, Parameters, Sample, take_columns
 from saeppl.contract import Assessment, Simulated
 from saeppl.engine.checks import GraphCheck, check_counts, check_proper
 from saeppl.engine.coordinates import Coordinates
@@ -60,7 +60,7 @@ class GraphSolver:
         predicting = [functions.prior.value, functions.centre, *functions.targets.values()]
         predicting += [] if graph.is_area_level else [functions.draw_response]
         self.predicting_columns = {name for program in predicting for kind, name in program.needs if kind == "column"}
-        self._direct = direct_estimates(graph, structure) if graph.is_area_level else np.empty(0)
+        self.direct = direct_estimates(graph, structure) if graph.is_area_level else np.empty(0)
         self._measure = " and ".join(
             f"a {'density' if variable.dtype.startswith('float') else 'probability'} of "
             + ("the response" if name == "y" else repr(name))
@@ -77,9 +77,22 @@ class GraphSolver:
         count = len(observed["y"])
         if start is None:
             return self._parameters([self._fit(sample, method, index) for index in range(count)])
-        starts = start.take(np.arange(count) % len(start))
-        likelihood = self._likelihood(sample, method, _ROUGH)
-        points, converged = bfgs(self._likelihood(sample, method, _REPLICATE), starts["_point"], starts["_basis"])
+        return self._refit(sample, method, start)
+
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        observed = take_columns(self.sample.observed, np.zeros(len(areas), dtype=int))
+        return self._refit(self.sample.observing(observed), method, start, areas)
+
+    def _refit(self, sample: Sample, method: str, start: Parameters, omitted: Array | None = None) -> Parameters:
+        count = len(sample.observed["y"])
+        starts = start.take(np.arange(count) * len(start) // count)
+        quick, likelihood = (self._likelihood(sample, method, tolerance, omitted) for tolerance in (_REPLICATE, _ROUGH))
+        # The jackknife magnifies small differences, so its refits must be exact.
+        if omitted is None:
+            points, converged = bfgs(quick, starts["_point"], starts["_basis"])
+        else:
+            precise = self._likelihood(sample, method, _PRECISE, omitted)
+            points, converged = bfgs(precise, starts["_point"], starts["_basis"], enough=1e-9)
         maxima = [
             Maximum(point, basis, limits, np.nan, True)
             for point, basis, limits in zip(points, starts["_basis"], starts["_limits"], strict=True)
@@ -119,14 +132,9 @@ class GraphSolver:
     def conditional(self, psi: Parameters, sample: Sample) -> QuadratureLaw:
         return QuadratureLaw(Integrand(self._functions, psi.values, sample))
 
-    def theta(self, psi: Parameters, sample: Sample, effects: Array) -> Array:
-        return self.evaluate("theta", psi, sample, effects)
-
-    def direct(self) -> Array:
-        return self._direct
-
-    def sample_sizes(self) -> Array:
-        return np.full(self.sample.n_areas, np.nan)
+    def log_likelihood(self, psi: Parameters) -> float:
+        """At any parameters, whichever solver estimated them."""
+        return float(self.conditional(psi, self.sample).log_integrals.sum())
 
     def evaluate(self, target: str, psi: Parameters, sample: Sample, effects: Array) -> Array:
         """A target's values at effects (A, B, L)."""
@@ -136,11 +144,13 @@ class GraphSolver:
         values = integrand.by_area(self._functions.targets[target], np.arange(batch * n_areas), nodes)
         return values.reshape(draws, batch, n_areas).transpose(2, 1, 0)
 
-    def _likelihood(self, sample: Sample, method: str, tolerance: float) -> MarginalLikelihood:
+    def _likelihood(
+        self, sample: Sample, method: str, tolerance: float, omitted: Array | None = None
+    ) -> MarginalLikelihood:
         if is_adjusted(method) and not self.coordinates.spread:
             raise ModelError("No single parameter of this graph scales the area effect, so it has no adjusted form.")
         adjustment = adjustment_power(self.sample) if is_adjusted(method) else 0.0
-        return MarginalLikelihood(self._functions, self.coordinates, sample, tolerance, adjustment)
+        return MarginalLikelihood(self._functions, self.coordinates, sample, tolerance, adjustment, omitted)
 
     def _fit(self, sample: Sample, method: str, index: int) -> Maximum:
         sample = sample.observing({name: values[index : index + 1] for name, values in sample.observed.items()})

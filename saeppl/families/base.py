@@ -34,7 +34,8 @@ class Model(ABC):
             A pandas or Polars frame, an Arrow table, or the path of a CSV or Parquet file.
         method
             "reml", "ml", "adjusted-reml" or "adjusted-ml". The default is REML where the model has
-            it, and otherwise ML. The adjusted forms never put the area variance at zero.
+            it, and otherwise ML. The adjusted forms never put the area variance at zero. A model's
+            own page lists any others.
         engine
             "auto" takes exact formulas where they exist; "graph" always solves the PyMC graph.
         missing
@@ -70,3 +71,12 @@ class Model(ABC):
             if field.repr and getattr(self, field.name) != field.default
         ]
         return f"{type(self).__name__}({self.formula!r}, {', '.join(options)})"
+
+
+@dataclass(frozen=True, repr=False)
+class AreaModel(Model):
+    """A model with one row for each area."""
+
+    @property
+    def _is_area_level(self) -> bool:
+        return True

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from saeppl.arrays import Sample
 from saeppl.contract import AreaSolver, UnitSolver
 from saeppl.data.survey import Column, Survey
+from saeppl.formulas import AreaFormulas
 from saeppl.waiting import waiting_for, without_collection
 
 if TYPE_CHECKING:
@@ -46,3 +47,5 @@ class Binding:
     notes: Sequence[str] = ()
     columns: Sequence[Column] = ()  # what a population needs besides the formula's covariates
     by_term: Sequence[str] = ("beta",)  # the parameters that have an entry for each term
+    formulas: AreaFormulas | None = None  # of an area-level model
+    log_jacobian: float = 0.0  # of the survey's transformation, if the solver knows nothing of it

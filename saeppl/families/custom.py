@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from saeppl.data.survey import Column, Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, check_choice
 from saeppl.families.base import Model
 from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
+from saeppl.families.effect_term import TermSolver
+from saeppl.formulas import AreaFormulas
+from saeppl.scales import IdentityScale
 
 if TYPE_CHECKING:
     from saeppl.engine.declaration import ModelData
@@ -49,7 +54,13 @@ class CustomModel(Model):
         graph = LazyGraph(self.declare, survey, survey.sample)
         solver = graph.solver(*["theta"] * self._is_area_level)
         columns = [column for column in survey.columns if column.name in solver.predicting_columns]
-        return Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
+        binding = Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
+        if not self._is_area_level:
+            return binding
+        # Nothing says on which scale θ is near normal, and the calibrated interval needs no such scale.
+        unknown = np.full(len(solver.direct), np.nan)
+        formulas = AreaFormulas(IdentityScale(), solver.direct, unknown, automatic_interval="calibrated")
+        return replace(binding, solver=TermSolver(solver, "theta"), formulas=formulas)
 
     def __repr__(self) -> str:
         return f"{getattr(self.declare, '__name__', 'model')}({self.formula!r}, area={self.area!r})"

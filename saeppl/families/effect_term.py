@@ -1,7 +1,7 @@
-"""Give a graph's effect as the term u that is added to the linear predictor.
+"""Let a named variable of the graph stand as the effect.
 
-The graph solver integrates over a standardised, unbounded variable. With u in its place, the closed
-forms for normal errors serve every effect distribution.
+The graph solver integrates over a standardised, unbounded variable. With the term u in its place, the
+closed forms for normal errors serve every effect distribution; an area-level model puts θ there.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saeppl.arrays import Array, Observed, Parameters, Sample
+from saeppl.arrays import Array, Observed, Parameters, Sample, weighted_moments
 from saeppl.contract import Assessment, EffectLaw, Simulated
 
 if TYPE_CHECKING:
@@ -23,8 +23,14 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class _TermLaw:
     inner: EffectLaw
-    term: Callable[[Array], Array]  # increasing, on effects (A, B, L)
-    is_discrete = False
+    term: Callable[[Array], Array]  # on effects (A, B, L); the quantiles are in order only if it is increasing
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.inner.is_discrete
+
+    def moments(self) -> tuple[Array, Array]:
+        return weighted_moments(*self.nodes())
 
     def nodes(self) -> tuple[Array, Array]:
         effects, weights = self.inner.nodes()
@@ -43,7 +49,8 @@ class _TermLaw:
 
 @dataclass(frozen=True)
 class TermSolver:
-    inner: GraphSolver  # with the target "u"
+    inner: GraphSolver
+    term: str  # one of its targets
 
     @property
     def sample(self) -> Sample:
@@ -55,13 +62,16 @@ class TermSolver:
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
         return self.inner.estimate(observed, method, start)
 
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        return self.inner.leave_out(areas, method, start)
+
     def assess(self, psi: Parameters, method: str) -> Assessment:
         return self.inner.assess(psi, method)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         simulated = self.inner.simulate(psi, count, rng)
-        terms = self.inner.evaluate("u", psi, self.sample, simulated.effects.T[..., None])
+        terms = self.inner.evaluate(self.term, psi, self.sample, simulated.effects.T[..., None])
         return Simulated(terms[..., 0].T, simulated.observed)
 
     def conditional(self, psi: Parameters, sample: Sample) -> EffectLaw:
-        return _TermLaw(self.inner.conditional(psi, sample), partial(self.inner.evaluate, "u", psi, sample))
+        return _TermLaw(self.inner.conditional(psi, sample), partial(self.inner.evaluate, self.term, psi, sample))

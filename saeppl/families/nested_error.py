@@ -96,7 +96,7 @@ class NestedError(Model):
             inner = general = graph.solver()
             response = BackTransformedResponse(general.response, scales)
         elif self.effect != Normal():
-            inner = TermSolver(graph.solver("u"))
+            inner = TermSolver(graph.solver("u"), "u")
         solver = TransformedSolver(sample, inner, scales, response)
         return Binding(solver, "exact" if inner is exact else "graph", graph, notes, survey.columns)
 

@@ -23,6 +23,9 @@ class NormalLaw:
         effects = self.quantile(_SCORES)
         return effects, np.broadcast_to(_WEIGHTS, effects.shape)
 
+    def moments(self) -> tuple[Array, Array]:
+        return self.mean, np.broadcast_to(self.variance, self.mean.shape)
+
     def quantile(self, scores: Array) -> Array:
         return self.mean[..., None] + np.sqrt(self.variance)[..., None] * scores
 

@@ -9,21 +9,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from saeppl.errors import InputError, check_choice
-from saeppl.uncertainty.bootstrap_mse import Bootstrap
-from saeppl.uncertainty.calibrated import Calibrated
-from saeppl.uncertainty.conditional import Conditional
-from saeppl.uncertainty.method import IntervalMethod, MseMethod
-from saeppl.uncertainty.plain_intervals import Naive, Normal
-from saeppl.uncertainty.sumca import Sumca
+from saeppl.errors import InputError, check_choice, listing
+from saeppl.front.targets import Request
+from saeppl.interval import _BY_NAME as INTERVAL_METHODS
+from saeppl.mse import _BY_NAME as MSE_METHODS
+from saeppl.prediction.block import Targets
+from saeppl.uncertainty.method import IntervalMethod, Method, MseMethod
 from saeppl.workers import Workers, available_cores
 
-Method = TypeVar("Method")
+Kind = TypeVar("Kind", bound=Method)
 
-MSE_METHODS: Mapping[str, MseMethod] = {"conditional": Conditional(), "bootstrap": Bootstrap(), "sumca": Sumca()}
-INTERVAL_METHODS: Mapping[str, IntervalMethod] = {"calibrated": Calibrated(), "naive": Naive(), "normal": Normal()}
-
-DRAWS, REPLICATES = 500, 200
+DRAWS = 500
 MOST_STORED_DRAWS = 500_000_000  # indicators × areas × draws
 MOST_KEPT_RESPONSES = 250_000_000  # replicates × survey rows, for a method that replays its surveys
 MOST_REPLICATE_DRAWS = 25_000_000  # indicators × replicates × draws, for one area
@@ -45,6 +41,7 @@ class Choices:
             "mse": _name(self.mse, MSE_METHODS),
             "mse_options": {} if self.mse is None else dict(vars(self.mse)),
             "interval": _name(self.interval, INTERVAL_METHODS),
+            "interval_options": {} if self.interval is None else dict(vars(self.interval)),
             "level": self.level,
             "draws": self.draws,
             "replicates": self.replicates,
@@ -53,7 +50,7 @@ class Choices:
 
     def check_size(self, n_indicators: int, n_areas: int, n_rows: int) -> None:
         resamples = self.mse is not None or self.interval is not None
-        keeps_surveys = self.mse is not None and self.mse._keeps_surveys
+        keeps_surveys = any(method._keeps_surveys for method in (self.mse, self.interval) if method)
         for what, size, limit, copies in (
             ("replicates × survey rows", self.replicates * n_rows * keeps_surveys, MOST_KEPT_RESPONSES, 4),
             ("indicators × areas × draws", n_indicators * n_areas * self.draws, MOST_STORED_DRAWS, 2),
@@ -75,11 +72,17 @@ def _name(method: object, methods: Mapping[str, object]) -> str | None:
     return next((name for name, known in methods.items() if type(known) is type(method)), None)
 
 
-def _method(argument: str, value: Any, methods: Mapping[str, Method], automatic: Method) -> Method | None:
-    if value is None or _name(value, methods):
-        return value
-    check_choice(argument, value, ["auto", *methods])
-    return automatic if value == "auto" else methods[value]
+def _method(argument: str, value: Any, methods: Mapping[str, Kind], automatic: str, targets: Targets) -> Kind | None:
+    if value is None:
+        return None
+    method: Kind = methods[automatic if value == "auto" else value] if isinstance(value, str) else value
+    if obstacle := method._obstacle(targets):
+        others = [name for name, other in methods.items() if not other._obstacle(targets)]
+        raise InputError(
+            f"{argument}={_name(method, methods)!r} does not apply here: {obstacle}. "
+            f"These do: {listing(others, most=20)}."
+        )
+    return method
 
 
 def whole_number(argument: str, value: Any, least: int) -> int:
@@ -88,28 +91,51 @@ def whole_number(argument: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def choose(
+@dataclass(frozen=True)
+class Wishes:
+    """The arguments of `predict`, checked before any table is read."""
+
+    mse: str | MseMethod | None
+    interval: str | IntervalMethod | None
+    level: float
+    draws: int
+    replicates: int | None
+    seed: int
+    workers: Workers
+
+    def for_request(self, request: Request) -> Choices:
+        automatic, targets = request.automatic, request.targets
+        mse = _method("mse", self.mse, MSE_METHODS, automatic.mse, targets)
+        interval = _method("interval", self.interval, INTERVAL_METHODS, automatic.interval, targets)
+        if mse is None and interval is not None and interval._needs_mse:
+            raise InputError(f"interval={self.interval!r} is built from the MSE, so it cannot go with mse=None.")
+        replicates = self.replicates or automatic.replicates
+        choices = Choices(mse, interval, self.level, self.draws, replicates, self.seed, self.workers)
+        choices.check_size(len(request.indicators), len(request.areas), len(targets.solver.sample.y))
+        return choices
+
+
+def wishes(
     mse: str | MseMethod | None,
-    interval: str | None,
+    interval: str | IntervalMethod | None,
     level: float,
     draws: int | None,
     replicates: int | None,
     seed: int | None,
     n_jobs: int | None,
     progress: bool | None,
-) -> Choices:
-    mse_method = _method("mse", mse, MSE_METHODS, MSE_METHODS["conditional"])
-    interval_method = _method("interval", interval, INTERVAL_METHODS, INTERVAL_METHODS["calibrated"])
-    if mse_method is None and interval_method is not None and interval_method._needs_mse:
-        raise InputError(f"interval={interval!r} is built from the MSE, so it cannot go with mse=None.")
+) -> Wishes:
+    for argument, value, methods in (("mse", mse, MSE_METHODS), ("interval", interval, INTERVAL_METHODS)):
+        if value is not None and not _name(value, methods):
+            check_choice(argument, value, ["auto", *methods])
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
-    return Choices(
-        mse=mse_method,
-        interval=interval_method,
+    return Wishes(
+        mse=mse,
+        interval=interval,
         level=float(level),
         draws=whole_number("draws", DRAWS if draws is None else draws, 20),
-        replicates=whole_number("replicates", REPLICATES if replicates is None else replicates, 2),
+        replicates=None if replicates is None else whole_number("replicates", replicates, 2),
         seed=int(np.random.default_rng().integers(2**32)) if seed is None else whole_number("seed", seed, 0),
         workers=Workers(available_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1), progress),
     )

@@ -18,14 +18,14 @@ from saeppl.data.tables import Table
 from saeppl.errors import InputError, count, listing
 from saeppl.families.base import Model
 from saeppl.front.bayes import fingerprint, posterior_parameters, sample_posterior, sampler_notes
-from saeppl.front.choices import choose
+from saeppl.front.choices import wishes
 from saeppl.front.predicting import predict, predict_from_posterior
 from saeppl.front.targets import Threshold, area_request, unit_request
 from saeppl.indicators.catalogue import IndicatorRequest
 from saeppl.results.comparison import IntervalComparison
 from saeppl.results.estimates import Estimates
 from saeppl.results.parameters import label_parameters, parameter_table
-from saeppl.uncertainty.method import MseMethod
+from saeppl.uncertainty.method import IntervalMethod, MseMethod
 from saeppl.waiting import has_audience
 
 if TYPE_CHECKING:
@@ -76,7 +76,9 @@ class Fit:
 
     @cached_property
     def _assessment(self) -> Assessment:
-        return self._binding.solver.assess(self._psi, self.method)
+        assessment = self._binding.solver.assess(self._psi, self.method)
+        full_loglik = assessment.full_loglik + self._binding.log_jacobian
+        return replace(assessment, full_loglik=full_loglik if math.isfinite(full_loglik) else math.nan)
 
     @property
     def loglik(self) -> float:
@@ -123,10 +125,11 @@ class Fit:
         indicators: IndicatorRequest | None = None,
         threshold: Threshold = None,
         mse: str | MseMethod | None = "auto",
-        interval: str | None = "auto",
+        interval: str | IntervalMethod | None = "auto",
         level: float = 0.95,
         draws: int | None = None,
         replicates: int | None = None,
+        predictor: str | None = None,
         posterior: Any = None,
         seed: int | None = None,
         n_jobs: int | None = None,
@@ -155,6 +158,8 @@ class Fit:
             The coverage that the intervals claim.
         draws, replicates
             The number of draws of θ (500 by default) and of bootstrap replicates (200).
+        predictor
+            "best" is the conditional mean of θ. An area-level model may offer others, such as "eblup".
         posterior
             The result of `posterior()`. The table then holds posterior means, variances (as mse)
             and central intervals.
@@ -165,20 +170,21 @@ class Fit:
         progress
             Show a progress bar. By default it appears on long work, in a terminal or notebook.
         """
-        choices = choose(mse, interval, level, draws, replicates, seed, n_jobs, progress)
-        survey, solver, psi = self._survey, self._binding.solver, self._psi
+        wished = wishes(mse, interval, level, draws, replicates, seed, n_jobs, progress)
+        survey, solver, psi, formulas = self._survey, self._binding.solver, self._psi, self._binding.formulas
         if posterior is not None:
-            if mse not in ("auto", None) or interval not in ("auto", None) or replicates is not None:
+            if mse not in ("auto", None) or interval not in ("auto", None) or replicates or predictor:
                 raise InputError(
-                    "A posterior gives its own variance and interval; leave out mse, interval and replicates."
+                    "A posterior gives its own estimate, variance and interval; leave out mse, interval, "
+                    "replicates and predictor."
                 )
-            sampled = posterior_parameters(posterior, psi, self._fingerprint, choices.draws)
-        wanted = (population, indicators, threshold, choices.seed, choices.draws)
-        if self._model._is_area_level:
-            request = area_request(survey, cast(AreaSolver, solver), *wanted)
+            sampled, predictor = posterior_parameters(posterior, psi, self._fingerprint, wished.draws), "best"
+        wanted = (population, indicators, threshold, predictor, wished.seed, wished.draws)
+        if formulas:
+            request = area_request(survey, cast(AreaSolver, solver), formulas, *wanted)
         else:
             request = unit_request(survey, cast(UnitSolver, solver), psi, *wanted)
-        choices.check_size(len(request.indicators), len(request.areas), len(survey.sample.y))
+        choices = wished.for_request(request)
         if posterior is None:
             return predict(request, psi, self.method, choices)
         return predict_from_posterior(request, psi, sampled, choices, sampler_notes(posterior))
@@ -236,7 +242,9 @@ class Fit:
         seed = frequentist.settings["seed"]
         if posterior is None:
             posterior = self.posterior(seed=seed, progress=options.get("progress"))
-        shared = {name: value for name, value in options.items() if name not in ("mse", "interval", "replicates")}
+        shared = {
+            name: value for name, value in options.items() if name not in ("mse", "interval", "replicates", "predictor")
+        }
         return IntervalComparison(frequentist, self.predict(population, posterior=posterior, **shared | {"seed": seed}))
 
     @property

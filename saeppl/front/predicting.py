@@ -39,7 +39,7 @@ class _BlockWork:
         self.summary: Summary = centre if posterior is None else PosteriorDraws(block, posterior)
         self._reach = centre.reach()
         self._moments = self._reach.finite_moments
-        view.estimate = self.summary.mean
+        view.estimate = self.summary.estimate
         if (self._moments == 0).any():
             view.estimate = np.where(self._moments == 0, np.median(self.summary.sorted_draws, axis=-1), view.estimate)
         self.limits = np.full((2, *view.estimate.shape), np.nan)
@@ -75,7 +75,7 @@ class _BlockWork:
 
 
 def predict(request: Request, psi: Parameters, method: str, choices: Choices) -> Estimates:
-    resampler = Resampler(request.targets.solver, psi, method, choices.replicates, choices.seed, choices.workers)
+    resampler = Resampler(request.targets, psi, method, choices.replicates, choices.seed, choices.workers)
     mse = choices.mse._prepare(resampler) if choices.mse else None
     interval = choices.interval._prepare(resampler, choices.level) if choices.interval else None
     needs_mse = bool(choices.interval and choices.interval._needs_mse)
@@ -90,7 +90,7 @@ def predict(request: Request, psi: Parameters, method: str, choices: Choices) ->
             work.set_interval(interval(work.view))
         return work.result()
 
-    results = _over_blocks(request, solve, choices, choices.replicates if resampler.attempted else 0)
+    results = _over_blocks(request, solve, choices, resampler.largest_batch)
     notes = list(request.notes)
     if not psi.converged[0]:
         notes.append("The fit did not converge, so these estimates cannot be trusted.")
@@ -99,7 +99,7 @@ def predict(request: Request, psi: Parameters, method: str, choices: Choices) ->
             f"Of {count(resampler.attempted, 'bootstrap replicate')}, {resampler.failed:,} did not converge "
             "and were left out."
         )
-    settings = {"method": method, "adjusted": resampler.was_adjusted, "threshold": request.threshold}
+    settings = {"method": method, "adjusted": resampler.was_adjusted, **request.settings}
     return _collect(request, results, settings | choices.record(), resampler.failed, notes)
 
 
@@ -116,7 +116,7 @@ def predict_from_posterior(
             work.set_interval(central_interval(work.summary.sorted_draws, two_sided_score(choices.level)))
         return work.result()
 
-    settings = {"method": "posterior", "adjusted": False, "threshold": request.threshold} | choices.record()
+    settings = {"method": "posterior", "adjusted": False, **request.settings} | choices.record()
     settings |= {name: "posterior" for name in ("mse", "interval") if settings[name]}
     settings |= {"mse_options": {}, "replicates": 0}
     return _collect(request, _over_blocks(request, solve, choices, 100), settings, 0, [*request.notes, *notes])

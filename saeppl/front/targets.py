@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,8 @@ from saeppl.data.codes import code_text
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
-from saeppl.errors import InputError, listing
+from saeppl.errors import InputError, check_choice, listing
+from saeppl.formulas import AreaFormulas
 from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
 from saeppl.indicators.of_theta import theta_functions
 from saeppl.prediction.area_block import AreaTargets
@@ -28,6 +29,14 @@ from saeppl.prediction.integrals import Integrals
 from saeppl.prediction.unit_block import UnitTargets
 
 Threshold: TypeAlias = float | str | Callable[[Array], float] | None
+
+
+class Automatic(NamedTuple):
+    """What is used where the user has not chosen."""
+
+    mse: str = "conditional"
+    interval: str = "calibrated"
+    replicates: int = 200
 
 
 @dataclass(frozen=True)
@@ -39,32 +48,46 @@ class Request:
     areas: pd.Index
     n_sample: Array
     n_population: Array
-    threshold: float | str | None
+    settings: Mapping[str, Any]  # the threshold and the predictor, for the record
     notes: Sequence[str]
+    automatic: Automatic
 
 
 def area_request(
     survey: Survey,
     solver: AreaSolver,
+    formulas: AreaFormulas,
     population: Table | Population | AreaMeans | None,
     indicators: IndicatorRequest | None,
     threshold: Threshold,
+    predictor: str | None,
     seed: int,
     draws: int,
 ) -> Request:
     chosen = theta_functions("theta" if indicators is None else indicators)
     if threshold is not None:
         raise InputError("An area-level model has no units to compare with a threshold. Leave threshold= out.")
+    name = next(iter(formulas.predictors)) if predictor is None else predictor
+    check_choice("predictor", name, formulas.predictors)
+    rule = formulas.predictors[name]
+    functions = [indicator.name for indicator in chosen if not indicator.is_theta]
+    if predictor not in (None, "best") and functions:
+        raise InputError(f"predictor={name!r} is for θ itself, not for {listing(functions)}. Use predictor='best'.")
     table = read_area_table(population, survey)
-    keys = [code_text(label) for label in table.labels]
+    keys = [code_text(label) for label in table.labels.tolist()]
+    mse = "conditional" if functions and rule.automatic_mse == "analytic" else rule.automatic_mse
     return Request(
-        targets=AreaTargets(solver, keys, table.sampled, table.rows, chosen, seed, draws),
+        targets=AreaTargets(solver, formulas, rule, keys, table.sampled, table.rows, chosen, seed, draws),
         indicators=[indicator.name for indicator in chosen],
         areas=table.labels,
-        n_sample=np.append(solver.sample_sizes(), 0)[table.sampled],
+        n_sample=np.append(formulas.sample_sizes, 0)[table.sampled],
         n_population=np.full(len(keys), np.nan),
-        threshold=None,
+        settings={"threshold": None, "predictor": name},
         notes=table.notes,
+        # A bootstrap interval rests on the few most extreme replicates, so it needs more of them.
+        automatic=Automatic(
+            mse, formulas.automatic_interval, 400 if formulas.automatic_interval == "bootstrap" else 200
+        ),
     )
 
 
@@ -75,9 +98,11 @@ def unit_request(
     population: Table | Population | AreaMeans | None,
     indicators: IndicatorRequest | None,
     threshold: Threshold,
+    predictor: str | None,
     seed: int,
     draws: int,
 ) -> Request:
+    check_choice("predictor", "best" if predictor is None else predictor, ["best"])
     if population is None:
         raise InputError("A unit-level model predicts for a population: give a table of its units, or AreaMeans.")
     if not isinstance(population, Population | AreaMeans):
@@ -97,8 +122,9 @@ def unit_request(
         areas=census.labels,
         n_sample=np.append(survey.sample.sizes, 0)[[area.sampled for area in census.areas]],
         n_population=np.array([area.size for area in census.areas]),
-        threshold=line,
+        settings={"threshold": line, "predictor": "best"},
         notes=census.notes,
+        automatic=Automatic(),
     )
 
 

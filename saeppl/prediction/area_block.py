@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from saeppl.arrays import Array, Observed, Parameters, Rows, Sample
+from saeppl.arrays import Array, Observed, Parameters, Rows, Sample, weighted_moments
 from saeppl.contract import AreaSolver, EffectLaw, Simulated
+from saeppl.formulas import AreaFormulas, Predictor
 from saeppl.indicators.of_theta import ThetaFunction
 from saeppl.prediction.block import Predictive, Reach, usual_range
 from saeppl.prediction.effect_draws import one_effect_each, true_effects
 from saeppl.prediction.tails import EXTREME_SCORES, count_moments
+from saeppl.scales import IdentityScale
 from saeppl.streams import generator, stream
 
 _BLOCK_CELLS = 1 << 21  # areas × replicates × draws
@@ -28,12 +30,18 @@ _ROUGH = 1e-3  # the two rules differ by more than this many standard deviations
 @dataclass(frozen=True)
 class AreaTargets:
     solver: AreaSolver
+    formulas: AreaFormulas
+    predictor: Predictor  # of θ; its functions always take their conditional means
     keys: Sequence[str]
     sampled: Array
     rows: Rows
     indicators: Sequence[ThetaFunction]
     seed: int
     draws: int
+
+    @property
+    def is_theta_alone(self) -> bool:
+        return all(indicator.is_theta for indicator in self.indicators)
 
     def partition(self, replicates: int) -> list[slice]:
         size = int(np.clip(_BLOCK_CELLS // (max(replicates, 1) * self.draws), 1, _LARGEST_BLOCK))
@@ -45,7 +53,7 @@ class AreaTargets:
 
 class AreaBlock:
     def __init__(self, targets: AreaTargets, part: slice) -> None:
-        self.solver, self.indicators, self.seed = targets.solver, targets.indicators, targets.seed
+        self.targets, self.solver, self.indicators = targets, targets.solver, targets.indicators
         self.keys, self.sampled = targets.keys[part], targets.sampled[part]
         self.sample = self.solver.sample.select(self.sampled, targets.rows.take(part))
         # No simulation is needed: the l-th of L draws is the quantile at l / (L + 1).
@@ -59,21 +67,32 @@ class AreaBlock:
             return self.sample
         return self.solver.sample.observing(observed).select(self.sampled, self.sample.area_rows)
 
-    def values(self, psi: Parameters, effects: Array) -> Array:
-        """The indicators (K, A, B, L) at effects (A, B, L)."""
-        theta = self.solver.theta(psi, self.sample, effects)
+    def values(self, effects: Array) -> Array:
+        """The indicators (K, ...) at any effects."""
+        theta = self.targets.formulas.scale.inverse(effects)
         return np.stack([indicator(theta) for indicator in self.indicators])
 
+    def limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The range (K, A) of each indicator while the effect stays between its limits (A,)."""
+        values = self.values(np.linspace(lower, upper, 2 if self.targets.is_theta_alone else 65))
+        return np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+
+    def pivot(self, psi: Parameters, observed: Observed | None = None) -> tuple[Array, Array]:
+        """The predicted effect and the variance of its error at known parameters, each (A, B)."""
+        rule, sample = self.targets.predictor.pivot, self.select(observed)
+        return rule(psi, sample) if rule else self.solver.conditional(psi, sample).moments()
+
+    def true_effects(self, psi: Parameters, simulated: Simulated) -> Array:
+        return true_effects(self.solver, psi, simulated, self.sample, self.sampled, self.keys, self.targets.seed)
+
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
-        effects = true_effects(self.solver, psi, simulated, self.sample, self.sampled, self.keys, self.seed)
-        return self.values(psi, effects[..., None])[..., 0]
+        return self.values(self.true_effects(psi, simulated))
 
     def draw_each(self, psi: Parameters) -> Array:
-        effects = one_effect_each(self.solver, psi, self.sample, self.keys, self.seed)
-        return self.values(psi, effects[..., None])[..., 0]
+        return self.values(one_effect_each(self.solver, psi, self.sample, self.keys, self.targets.seed))
 
     def direct(self) -> Array:
-        direct = np.append(self.solver.direct(), np.nan)[self.sampled]
+        direct = np.where(self.sampled >= 0, self.targets.formulas.direct[self.sampled], np.nan)
         return np.where(np.isnan(direct), np.nan, [indicator(direct) for indicator in self.indicators])
 
     def out_of_range(self, psi: Parameters) -> Array:
@@ -85,65 +104,70 @@ class AreaCentre:
         self._block, self._psi = block, psi
         self._law = law = block.solver.conditional(psi, block.sample)
         self._sorted_draws: Array | None = None
-        self._is_rough = np.zeros((len(block.indicators), len(block.sampled), 1), dtype=bool)
-        moments = self._moments(psi, law)
-        if not all(indicator.is_theta for indicator in block.indicators) and not law.is_discrete:
-            fine = self._fine_moments(psi, law)
-            self._is_rough = np.abs(fine[0] - moments[0]) > _ROUGH * np.sqrt(np.minimum(fine[1], moments[1]))
-            self._is_rough[[indicator.is_theta for indicator in block.indicators]] = False
-            moments = np.where(self._is_rough, fine, moments)
-        self.mean, self.variance = moments[..., 0]
+        self._is_theta = np.array([indicator.is_theta for indicator in block.indicators])[:, None, None]
+        self._is_rough = np.zeros_like(self._is_theta)
+        if not self._is_theta.all() and not law.is_discrete:
+            coarse, fine = self._moments(law), self._fine_moments(law)
+            apart = np.abs(fine[0] - coarse[0]) > _ROUGH * np.sqrt(np.minimum(fine[1], coarse[1]))
+            self._is_rough = apart & ~self._is_theta
+        own = self._predictive(psi, block.sample, law, draws=False)
+        self.mean, self.variance = own.mean[..., 0], own.variance[..., 0]
+        self.estimate, self.leading = own.estimate[..., 0], own.leading[..., 0]
 
     @property
     def sorted_draws(self) -> Array:
         if self._sorted_draws is None:
-            self._sorted_draws = np.sort(self._quantiles(self._psi, self._law)[:, :, 0])
+            self._sorted_draws = self._sorted(self._law)[:, :, 0]
         return self._sorted_draws
 
     def draws_on_demand(self) -> Callable[[], Array]:
         block, psi = self._block, self._psi
 
         def draws() -> Array:
-            streams = (generator(stream(block.seed, "order", key)) for key in block.keys)
+            streams = (generator(stream(block.targets.seed, "order", key)) for key in block.keys)
             scores = np.array([rng.permutation(block.scores) for rng in streams])
             with np.errstate(over="ignore", invalid="ignore"):
-                return block.values(psi, block.solver.conditional(psi, block.sample).quantile(scores[:, None]))[:, :, 0]
+                return block.values(block.solver.conditional(psi, block.sample).quantile(scores[:, None]))[:, :, 0]
 
         return draws
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
-        law = self._block.solver.conditional(psi, self._block.select(observed))
-        moments = self._moments(psi, law)
-        if self._is_rough.any():
-            moments = np.where(self._is_rough, self._fine_moments(psi, law), moments)
-        return Predictive(moments[0], moments[1], np.sort(self._quantiles(psi, law)) if draws else None)
+        sample = self._block.select(observed)
+        return self._predictive(psi, sample, self._block.solver.conditional(psi, sample), draws)
 
     def reach(self) -> Reach:
         block, tails = self._block, self._law.tails()
         finite = np.full(self.mean.shape, 2)
         if tails is not None:
-            effects, log_mass = tails
-            far = block.values(self._psi, effects.reshape(len(effects), 1, -1)).reshape(-1, *effects.shape)
-            finite = np.stack([count_moments(far[:, area], log_mass[area]) for area in range(len(effects))], axis=1)
-        values = block.values(self._psi, self._law.quantile(EXTREME_SCORES[None, None]))[:, :, 0]
-        return Reach(finite, *usual_range(values))
+            far, log_mass = block.values(tails[0]), tails[1]
+            finite = np.stack([count_moments(far[:, area], log_mass[area]) for area in range(len(log_mass))], axis=1)
+        return Reach(finite, *usual_range(block.values(self._law.quantile(EXTREME_SCORES[None, None]))[:, :, 0]))
 
     def problems(self) -> dict[str, Array]:
         return {}
 
-    def _quantiles(self, psi: Parameters, law: EffectLaw) -> Array:
-        return self._block.values(psi, law.quantile(self._block.scores[None, None]))
+    def _predictive(self, psi: Parameters, sample: Sample, law: EffectLaw, draws: bool) -> Predictive:
+        mean, variance = self._moments(law)
+        if self._is_rough.any():
+            mean, variance = np.where(self._is_rough, self._fine_moments(law), (mean, variance))
+        predictor, estimate, leading = self._block.targets.predictor, mean, variance
+        if predictor.estimate:
+            estimate = np.where(self._is_theta, predictor.estimate(psi, sample), mean)
+            leading = variance + (estimate - mean) ** 2
+        if predictor.leading:
+            leading = np.where(self._is_theta, predictor.leading(psi, sample), leading)
+        return Predictive(mean, variance, estimate, leading, self._sorted(law) if draws else None)
 
-    def _moments(self, psi: Parameters, law: EffectLaw) -> Array:
+    def _sorted(self, law: EffectLaw) -> Array:
+        return np.sort(self._block.values(law.quantile(self._block.scores[None, None])))
+
+    def _moments(self, law: EffectLaw) -> tuple[Array, Array]:
+        targets = self._block.targets
+        if targets.is_theta_alone and isinstance(targets.formulas.scale, IdentityScale):
+            mean, variance = law.moments()
+            return mean[None], variance[None]
         nodes, weights = law.nodes()
-        return _weighted_moments(self._block.values(psi, nodes), weights)
+        return weighted_moments(self._block.values(nodes), weights)
 
-    def _fine_moments(self, psi: Parameters, law: EffectLaw) -> Array:
-        return _weighted_moments(self._block.values(psi, law.quantile(_FINE_SCORES[None, None])), _FINE_WEIGHTS)
-
-
-def _weighted_moments(values: Array, weights: Array) -> Array:
-    """The means and variances (2, K, A, B) of values (K, A, B, Q)."""
-    mean = np.vecdot(values, weights)
-    values -= mean[..., None]
-    return np.stack([mean, np.vecdot(values * values, weights)])
+    def _fine_moments(self, law: EffectLaw) -> tuple[Array, Array]:
+        return weighted_moments(self._block.values(law.quantile(_FINE_SCORES[None, None])), _FINE_WEIGHTS)

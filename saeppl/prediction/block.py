@@ -18,6 +18,8 @@ class Predictive:
 
     mean: Array  # (K, A, B)
     variance: Array  # (K, A, B)
+    estimate: Array  # (K, A, B) the chosen predictor; for the best one, the mean
+    leading: Array  # (K, A, B) its MSE if the parameters were known; for the best one, the variance
     draws: Array | None = None  # (K, A, B, L), sorted
 
 
@@ -48,6 +50,10 @@ class Summary(Protocol):
         """(K, A)"""
 
     @property
+    def estimate(self) -> Array:
+        """(K, A), as in `Predictive`."""
+
+    @property
     def sorted_draws(self) -> Array:
         """(K, A, L)"""
 
@@ -57,6 +63,10 @@ class Summary(Protocol):
 
 class Centre(Summary, Protocol):
     """θ given the survey and one parameter vector, in full; replicates are worked out around it."""
+
+    @property
+    def leading(self) -> Array:
+        """(K, A), as in `Predictive`."""
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
         """The same under other parameters or other data, with the same random numbers."""

@@ -15,7 +15,7 @@ class PosteriorDraws:
     def __init__(self, block: Block, psi: Parameters) -> None:
         self._draws = block.draw_each(psi)
         self.mean, self.variance = self._draws.mean(axis=-1), self._draws.var(axis=-1, ddof=1)
-        self.sorted_draws = np.sort(self._draws)
+        self.estimate, self.sorted_draws = self.mean, np.sort(self._draws)
 
     def draws_on_demand(self) -> Callable[[], Array]:
         return partial(np.asarray, self._draws)

@@ -144,7 +144,7 @@ class UnitCentre:
         self.variance = np.stack([area.variance for area in self._areas], axis=1)
         pairs = zip(self._areas, block.predictors, strict=True)
         self._draws = np.stack([area.draws[:, predictor.shuffle] for area, predictor in pairs], axis=1)
-        self.sorted_draws = np.sort(self._draws)
+        self.estimate, self.leading, self.sorted_draws = self.mean, self.variance, np.sort(self._draws)
 
     def draws_on_demand(self) -> Callable[[], Array]:
         return partial(np.asarray, self._draws)
@@ -164,4 +164,5 @@ class UnitCentre:
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
         pairs = zip(self._areas, self._block.given(psi, observed), strict=True)
         mean, variance, values = zip(*(area.vary(given, draws) for area, given in pairs), strict=True)
-        return Predictive(np.stack(mean, 1), np.stack(variance, 1), np.stack(values, 1) if draws else None)
+        moments = np.stack(mean, 1), np.stack(variance, 1)
+        return Predictive(*moments, *moments, np.stack(values, 1) if draws else None)

@@ -20,6 +20,6 @@ class Bootstrap(MseMethod):
 
         def of_block(view: View) -> Array:
             truth, predicted = view.replayed(world)
-            return ((predicted.mean - truth) ** 2).mean(axis=-1)
+            return ((predicted.estimate - truth) ** 2).mean(axis=-1)
 
         return of_block

@@ -67,8 +67,8 @@ class Conditional(MseMethod):
 
         def of_block(view: View) -> Array:
             centre, refitted = view.centre(world.psi), view.under_refits(world)
-            from_parameters = ((refitted.mean - centre.mean[..., None]) ** 2).mean(axis=-1)
-            leading = correct(centre.variance, refitted.variance.mean(axis=-1), self.correction)
-            return positive_or(view, leading + from_parameters, centre.variance + from_parameters)
+            from_parameters = ((refitted.estimate - centre.estimate[..., None]) ** 2).mean(axis=-1)
+            leading = correct(centre.leading, refitted.leading.mean(axis=-1), self.correction)
+            return positive_or(view, leading + from_parameters, centre.leading + from_parameters)
 
         return of_block

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import ClassVar, TypeAlias
 
 from saeppl.arrays import Array, Parameters
-from saeppl.prediction.block import Block, Centre, Predictive
+from saeppl.prediction.area_block import AreaBlock, AreaTargets
+from saeppl.prediction.block import Block, Centre, Predictive, Targets
 from saeppl.uncertainty.resampling import Resampler, World
 
 
@@ -20,8 +21,14 @@ class View:
         self._variations: dict[World, Predictive] = {}
         self._truths: dict[World, tuple[Array, Predictive]] = {}
         self.flags: dict[str, Array] = {}
-        self.estimate = self.centre(psi).mean
+        self.estimate = self.centre(psi).estimate
         self.mse: Array | None = None
+
+    @property
+    def area_block(self) -> AreaBlock:
+        """For the methods that serve only area-level models."""
+        assert isinstance(self.block, AreaBlock)
+        return self.block
 
     def centre(self, psi: Parameters) -> Centre:
         if id(psi) not in self._centres:
@@ -52,15 +59,25 @@ MseOfBlock: TypeAlias = Callable[[View], Array]
 IntervalOfBlock: TypeAlias = Callable[[View], tuple[Array, Array]]
 
 
-class MseMethod(ABC):
+def area_level_only(targets: Targets) -> str | None:
+    return None if isinstance(targets, AreaTargets) else "it serves only area-level models"
+
+
+class Method:
     _keeps_surveys: ClassVar[bool] = False
 
+    def _obstacle(self, targets: Targets) -> str | None:
+        """Why the method does not apply to these targets, or None if it does."""
+        return None
+
+
+class MseMethod(Method, ABC):
     @abstractmethod
     def _prepare(self, resampler: Resampler) -> MseOfBlock:
         """Do the work that all areas share, and return the work for one block."""
 
 
-class IntervalMethod(ABC):
+class IntervalMethod(Method, ABC):
     _needs_mse: ClassVar[bool] = False
 
     @abstractmethod

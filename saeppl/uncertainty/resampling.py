@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from saeppl.arrays import Parameters, join_columns, take_columns
-from saeppl.contract import Simulated, Solver
+from saeppl.contract import Simulated
 from saeppl.errors import InputError
+from saeppl.prediction.area_block import AreaTargets
+from saeppl.prediction.block import Targets
 from saeppl.streams import generator, stream
 from saeppl.workers import Workers
 
@@ -28,9 +30,9 @@ class World:
 
 class Resampler:
     def __init__(
-        self, solver: Solver, psi: Parameters, method: str, replicates: int, seed: int, workers: Workers
+        self, targets: Targets, psi: Parameters, method: str, replicates: int, seed: int, workers: Workers
     ) -> None:
-        self.solver, self.psi, self.method = solver, psi, method
+        self.targets, self.solver, self.psi, self.method = targets, targets.solver, psi, method
         self.replicates, self.seed, self.workers = replicates, seed, workers
         self._fits = {method: psi}
         self._worlds: dict[str, World] = {}
@@ -41,7 +43,17 @@ class Resampler:
 
     @property
     def attempted(self) -> int:
-        return self.replicates * len(self._worlds)
+        return sum(len(world.refits) + world.failed for world in self._worlds.values())
+
+    @property
+    def largest_batch(self) -> int:
+        return max((len(world.refits) for world in self._worlds.values()), default=0)
+
+    @property
+    def area_targets(self) -> AreaTargets:
+        """For the methods that serve only area-level models."""
+        assert isinstance(self.targets, AreaTargets)
+        return self.targets
 
     @property
     def was_adjusted(self) -> bool:
@@ -75,8 +87,26 @@ class Resampler:
         world = self.world(adjusted=False)
         return self.world(adjusted=True) if world.refits.boundary.any() else world
 
+    def jackknife(self) -> World:
+        """The refits that each leave out one area."""
+        solver, psi, method = self.area_targets.solver, self.fit(adjusted=False), self.method_for(adjusted=False)
+        areas = np.arange(solver.sample.n_areas)
+        batches = np.split(areas, areas[:: self._batch_size][1:])
+        refits = Parameters.join(
+            self.workers.map(lambda batch: solver.leave_out(batch, method, psi), batches, "Leaving out each area")
+        )
+        good = refits.converged
+        if good.mean() < 0.5:
+            raise InputError(f"Only {good.sum()} of {len(good)} jackknife refits converged. Choose another MSE.")
+        self._worlds["jackknife"] = World(psi, refits.take(good), None, int((~good).sum()))
+        return self._worlds["jackknife"]
+
+    @property
+    def _batch_size(self) -> int:
+        return int(np.clip(_BATCH_CELLS // len(self.solver.sample.y), 1, _LARGEST_BATCH))
+
     def _resample(self, psi: Parameters, method: str, keep_data: bool) -> World:
-        size = int(np.clip(_BATCH_CELLS // len(self.solver.sample.y), 1, _LARGEST_BATCH))
+        size = self._batch_size
 
         def run(start: int) -> tuple[Parameters, Simulated | None]:
             rng = generator(stream(self.seed, "survey", start))

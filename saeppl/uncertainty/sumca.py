@@ -28,7 +28,9 @@ class Sumca(MseMethod):
         def of_block(view: View) -> Array:
             centre = view.centre(world.psi)
             known, refitted = centre.vary(world.psi, observed), centre.vary(world.refits, observed)
-            uncorrected = centre.variance + ((refitted.mean - known.mean) ** 2).mean(axis=-1)
-            return positive_or(view, uncorrected + (known.variance - refitted.variance).mean(axis=-1), uncorrected)
+            at_fit, at_refits = (one.variance + (refitted.estimate - one.mean) ** 2 for one in (known, refitted))
+            own = centre.variance + (centre.estimate - centre.mean) ** 2
+            uncorrected = own + ((refitted.estimate - known.estimate) ** 2).mean(axis=-1)
+            return positive_or(view, own + (at_fit - at_refits).mean(axis=-1), uncorrected)
 
         return of_block

@@ -1,0 +1,202 @@
+"""The area-level model of Fay and Herriot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from saeppl.arrays import Array, Parameters, Rows, Sample
+from saeppl.contract import AreaSolver
+from saeppl.data.survey import Column, Survey
+from saeppl.effects import Effect, Normal, check_effect
+from saeppl.errors import InputError, check_choice, listing
+from saeppl.families.base import AreaModel
+from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
+from saeppl.families.effect_term import TermSolver
+from saeppl.families.fay_herriot_exact import METHODS, VARIANCE, NormalFayHerriot, linear_law
+from saeppl.families.fay_herriot_general import GeneralFayHerriot
+from saeppl.families.fay_herriot_mse import SecondOrder
+from saeppl.families.priors import WeakPriors
+from saeppl.formulas import AreaFormulas, Predictor, normal_direct_interval
+from saeppl.scales import Scale
+from saeppl.transforms import Arcsine, Identity, Log, Transform, as_transform
+
+if TYPE_CHECKING:
+    from saeppl.engine.declaration import ModelData
+
+
+@dataclass(frozen=True, repr=False)
+class FayHerriot(AreaModel):
+    """T(y_i) = x_i'β + u_i + e_i, for one direct estimate y_i in each area, with known sampling variances.
+
+    The target θ_i is T⁻¹(x_i'β + u_i). Besides REML, ML and their adjusted forms, `fit` takes the
+    methods "fay-herriot", "prasad-rao", "adjusted-reml-yl" and "adjusted-ml-yl".
+
+    Parameters
+    ----------
+    variance
+        The sampling variance of y, untransformed: a column, or an expression such as "SD**2".
+    effect
+        The distribution of u, from `saeppl.effects`.
+    transform
+        T: "log" or "arcsine". The variance is carried to that scale by the delta method.
+    effective_size
+        For the arcsine, the column of effective sample sizes n. The variance is then 1 / (4 n).
+    back_transform
+        "mean" is the conditional mean of θ. "naive" is T⁻¹ of the predictor on the model's scale.
+        "crude", for the log, first adds half that predictor's MSE.
+
+    Examples
+    --------
+    >>> import saeppl as sp
+    >>> model = sp.FayHerriot("expenditure ~ C(region)", area="area", variance="std_error**2")
+    >>> round(model.fit(sp.datasets.milk()).params["sigma2_u"], 5)
+    0.01855
+    """
+
+    _: KW_ONLY
+    variance: str | None = None
+    effect: Effect = field(default=Normal())
+    transform: str | Transform | None = None
+    effective_size: str | None = None
+    back_transform: str = "mean"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_effect(self.effect)
+        transform = self._transform
+        if not isinstance(transform, Identity | Log | Arcsine):
+            raise InputError(f"FayHerriot takes transform='log' or 'arcsine', not {self.transform!r}.")
+        if self.effective_size is not None and not isinstance(transform, Arcsine):
+            raise InputError("effective_size= serves only transform='arcsine'. Give variance= instead.")
+        if self.variance is None and self.effective_size is None:
+            raise InputError("FayHerriot needs the sampling variances: give variance= a column or an expression.")
+        forms = {Identity: ["mean"], Log: ["mean", "naive", "crude"], Arcsine: ["mean", "naive"]}[type(transform)]
+        check_choice("back_transform", self.back_transform, forms)
+        if self.back_transform == "crude" and self.effect != Normal():
+            raise InputError("back_transform='crude' assumes a normal effect. Use 'mean'.")
+
+    @property
+    def _transform(self) -> Transform:
+        return as_transform(self.transform)
+
+    def _declare(self, sample: Sample, scale: Scale, data: ModelData) -> None:
+        import pymc as pm
+
+        priors = WeakPriors(sample.rows.x, sample.y)
+        line = data.x @ priors.coefficients("beta")
+        eta = pm.Deterministic("eta", line + self.effect._declare(priors.variance("sigma2_u")), dims="area")
+        transform, theta = self._transform, eta
+        if isinstance(transform, Log):
+            theta = pm.math.exp(eta) - transform.shift
+        elif isinstance(transform, Arcsine):
+            theta = pm.math.sin(pm.math.clip(eta, *scale.limits)) ** 2
+        pm.Deterministic("theta", theta, dims="area")
+        pm.Normal("y", eta, data[VARIANCE] ** 0.5, observed=data.y, dims="area")
+
+    def _columns(self) -> Sequence[Column]:
+        return [Column(str(self.effective_size or self.variance), positive=True, may_be_expression=True)]
+
+    def _methods(self, engine: str) -> Sequence[str]:
+        if engine == "graph" or self.effect._has_free_shape:
+            return GRAPH_METHODS
+        return METHODS if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
+
+    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+        y, (given,) = survey.sample.y, survey.sample.rows.columns.values()
+        if isinstance(self._transform, Log) and (y + self._transform.shift <= 0).any():
+            raise InputError(
+                f"The direct estimate {survey.response_name!r} is zero or negative in area "
+                f"{listing(survey.areas[y + self._transform.shift <= 0])}, which the log cannot take. Treat those "
+                "areas as unsampled, or add a shift with sp.transforms.Log(shift=...)."
+            )
+        scale = self._transform._scale(y, survey.response_name)
+        rows = Rows(survey.sample.rows.x, {VARIANCE: self._working_variance(survey, scale, given)})
+        working = Sample(rows, {"y": scale.forward(y)[None]}, survey.sample.sizes, rows)
+        exact = NormalFayHerriot(working)
+        graph = LazyGraph(partial(self._declare, working, scale), survey, working)
+        solver: AreaSolver = exact
+        if engine == "graph":
+            solver = TermSolver(graph.solver("eta"), "eta")
+        elif self.effect != Normal():
+            solver = GeneralFayHerriot(TermSolver(graph.solver("eta"), "eta"), exact, self.effect._has_free_shape)
+        sizes = given if self.effective_size else np.full(len(y), np.nan)
+        direct = normal_direct_interval(scale, working.y, exact.sampling)
+        formulas = AreaFormulas(scale, y, sizes, self._predictors(solver, exact, scale, method), direct_interval=direct)
+        jacobian = float(scale.log_slope(y).sum())
+        return Binding(solver, "exact" if solver is exact else "graph", graph, formulas=formulas, log_jacobian=jacobian)
+
+    def _working_variance(self, survey: Survey, scale: Scale, given: Array) -> Array:
+        if self.effective_size:
+            return 1 / (4 * given)
+        variance = given * np.exp(2 * scale.log_slope(survey.sample.y))
+        if not np.isfinite(variance).all():
+            raise InputError(
+                f"The direct estimate is 0 or 1 in area {listing(survey.areas[~np.isfinite(variance)])}, where its "
+                "variance says nothing on the arcsine scale. Give effective_size= instead."
+            )
+        return variance
+
+    def _predictors(
+        self, solver: AreaSolver, exact: NormalFayHerriot, scale: Scale, method: str
+    ) -> dict[str, Predictor]:
+        is_normal, form = self.effect == Normal(), self.back_transform
+
+        def linear_pivot(psi: Parameters, sample: Sample) -> tuple[Array, Array]:
+            return linear_law(psi, sample).moments()
+
+        def linear_estimate(psi: Parameters, sample: Sample) -> Array:
+            law = linear_law(psi, sample)
+            if form == "mean" and not isinstance(self._transform, Identity):
+                nodes, weights = law.nodes()
+                return np.vecdot(scale.inverse(nodes), weights)
+            lift = _positive(*SecondOrder(exact, psi, method).linear(sample)) / 2 if form == "crude" else 0
+            return scale.inverse(law.mean + lift)
+
+        def naive(psi: Parameters, sample: Sample) -> Array:
+            return scale.inverse(solver.conditional(psi, sample).moments()[0])
+
+        # The formulas describe the linear predictor, fitted as if the effect were normal.
+        analytic = self._analytic_mse(exact) if is_normal or method not in GRAPH_METHODS else None
+        is_trusted = analytic and (is_normal or (method == "prasad-rao" and isinstance(self._transform, Identity)))
+        linear = Predictor(
+            estimate=None if is_normal and form == "mean" else linear_estimate,
+            pivot=linear_pivot,
+            analytic_mse=analytic,
+            automatic_mse="analytic" if is_trusted else "conditional",
+        )
+        if analytic and isinstance(self._transform, Identity):
+            linear = replace(
+                linear,
+                expected_leading=lambda psi, sample: linear_pivot(psi, sample)[1],
+                variance_error=exact.variance_error,
+            )
+        best = linear if is_normal else Predictor(estimate=naive if form == "naive" else None)
+        return {"best": best, "eblup": linear}
+
+    def _analytic_mse(
+        self, exact: NormalFayHerriot
+    ) -> Callable[[Parameters, str], Callable[[Sample], tuple[Array, Array]]] | None:
+        def crude(psi: Parameters, method: str) -> Callable[[Sample], tuple[Array, Array]]:
+            second_order = SecondOrder(exact, psi, method)
+
+            def of_sample(sample: Sample) -> tuple[Array, Array]:
+                corrected, plain = second_order.linear(sample)
+                square = np.exp(2 * linear_law(psi, sample).mean + _positive(corrected, plain))
+                return square * corrected, square * plain
+
+            return of_sample
+
+        if isinstance(self._transform, Identity):
+            return lambda psi, method: SecondOrder(exact, psi, method).linear
+        if isinstance(self._transform, Log) and self.effect == Normal() and self.back_transform == "mean":
+            return lambda psi, method: SecondOrder(exact, psi, method).exponential
+        return crude if self.back_transform == "crude" else None
+
+
+def _positive(corrected: Array, plain: Array) -> Array:
+    return np.where(corrected > 0, corrected, plain)
