@@ -7,18 +7,15 @@ from __future__ import annotations
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from machine import setting
+from machine import seconds, setting
 
 import saeppl as sp
 
@@ -46,15 +43,6 @@ def survey() -> pd.DataFrame:
 
 def first_fit() -> sp.Fit:
     return gamma_with_t_effects("y ~ x + z", area="area").fit(survey())
-
-
-def seconds(job: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
 
 
 def refit_seconds(fit: sp.Fit, repeats: int) -> float:

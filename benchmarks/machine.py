@@ -1,9 +1,12 @@
-"""Describe the machine that a benchmark runs on."""
+"""Time a job, and describe the machine that it runs on."""
 
 from __future__ import annotations
 
 import os
 import platform
+import statistics
+import time
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
@@ -22,3 +25,12 @@ def hardware() -> str:
 def setting(*packages: str) -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in ("saeppl", "numpy", *packages))
     return f"{hardware()}\nPython {platform.python_version()}, {versions}"
+
+
+def seconds(job: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)

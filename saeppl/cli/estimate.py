@@ -14,7 +14,8 @@ from saeppl.cli.printing import describe, print_estimates
 from saeppl.errors import count
 from saeppl.results.export import TABLE_SUFFIXES, check_destination, write_table
 
-MODEL, POPULATION, TARGETS, UNCERTAINTY, RUN = "Model", "Population", "Indicators", "Uncertainty", "Run"
+MODEL, AREA_LEVEL, POPULATION = "Model", "Area-level models", "Population"
+TARGETS, UNCERTAINTY, RUN = "Indicators", "Uncertainty", "Run"
 
 
 def _flag(panel: str, metavar: str | None, text: str, *names: str) -> Any:
@@ -39,12 +40,42 @@ def estimate(
     error_weights: Annotated[
         str | None, _flag(MODEL, "COLUMN", "Divides the error variance. Not the survey weights.")
     ] = None,
+    variance: Annotated[
+        str | None, _flag(AREA_LEVEL, "COLUMN", 'The sampling variances, or an expression such as "SD**2".')
+    ] = None,
+    effective_size: Annotated[
+        str | None, _flag(AREA_LEVEL, "COLUMN", "Effective sample sizes, for the arcsine.")
+    ] = None,
+    back_transform: Annotated[str | None, _flag(AREA_LEVEL, "NAME", "mean (the default), naive or crude.")] = None,
+    trials: Annotated[str | None, _flag(AREA_LEVEL, "COLUMN", "The numbers of trials, for binomial-logit.")] = None,
+    covariate_variance: Annotated[
+        list[str] | None,
+        _flag(AREA_LEVEL, "COVARIATE=COLUMN", "A covariate's error variances, for measurement-error. Repeatable."),
+    ] = None,
+    log_scale: Annotated[
+        bool | None,
+        _flag(
+            AREA_LEVEL,
+            None,
+            "Whether measurement-error's columns are logs; they are by default.",
+            "--log-scale/--no-log-scale",
+        ),
+    ] = None,
     method: Annotated[
-        str | None, _flag(MODEL, "NAME", "reml (the default where it applies), ml, adjusted-reml or adjusted-ml.")
+        str | None,
+        _flag(
+            MODEL,
+            "NAME",
+            "reml, ml, adjusted-reml, adjusted-ml; for fay-herriot also fay-herriot, prasad-rao, adjusted-reml-yl and "
+            "adjusted-ml-yl. The model chooses by default.",
+        ),
     ] = None,
     engine: Annotated[str, _flag(MODEL, "NAME", "auto, or graph to solve the PyMC graph.")] = "auto",
     missing: Annotated[str, _flag(MODEL, "NAME", "raise, or drop incomplete survey rows.")] = "raise",
-    population: Annotated[Path | None, _flag(POPULATION, "FILE", "One row per population unit.")] = None,
+    population: Annotated[
+        Path | None,
+        _flag(POPULATION, "FILE", "One row per population unit; for an area-level model, per further area."),
+    ] = None,
     population_area: Annotated[
         str | None, _flag(POPULATION, "COLUMN", "Its area codes, if not named as in the survey.")
     ] = None,
@@ -67,7 +98,7 @@ def estimate(
             TARGETS,
             "LIST",
             "With commas: mean (the default), total, headcount, gap, severity, gini, median, quintile_share, "
-            "or a percentile such as q25.",
+            "or a percentile such as q25. An area-level model reports theta.",
         ),
     ] = None,
     threshold: Annotated[
@@ -79,7 +110,12 @@ def estimate(
             "median such as 60%median.",
         ),
     ] = None,
-    mse: Annotated[str, _flag(UNCERTAINTY, "NAME", "auto, conditional, bootstrap, sumca or none.")] = "auto",
+    predictor: Annotated[
+        str | None, _flag(TARGETS, "NAME", "best, eblup, kernel, unbiased or no-error, as the model offers.")
+    ] = None,
+    mse: Annotated[
+        str, _flag(UNCERTAINTY, "NAME", "auto, conditional, bootstrap, sumca, analytic, jackknife, tilted or none.")
+    ] = "auto",
     correction: Annotated[
         str | None,
         _flag(
@@ -88,10 +124,17 @@ def estimate(
             "For the conditional MSE: hall-maiti (the default), additive, multiplicative, compromise or none.",
         ),
     ] = None,
-    interval: Annotated[str, _flag(UNCERTAINTY, "NAME", "auto, calibrated, naive, normal or none.")] = "auto",
+    interval: Annotated[
+        str,
+        _flag(
+            UNCERTAINTY,
+            "NAME",
+            "auto, calibrated, naive, normal, bootstrap, double-bootstrap, synthetic, direct or none.",
+        ),
+    ] = "auto",
     level: Annotated[float | None, _flag(UNCERTAINTY, "NUMBER", "The intervals' coverage; 0.95 by default.")] = None,
     draws: Annotated[int | None, _flag(UNCERTAINTY, "N", "Draws of each indicator; 500 by default.")] = None,
-    replicates: Annotated[int | None, _flag(UNCERTAINTY, "N", "Bootstrap replicates; 200 by default.")] = None,
+    replicates: Annotated[int | None, _flag(UNCERTAINTY, "N", "Bootstrap replicates; 200 or 400 by default.")] = None,
     seed: Annotated[int | None, _flag(RUN, "N", "Fixes every number. One is chosen and shown by default.")] = None,
     n_jobs: Annotated[int | None, _flag(RUN, "N", "Threads; all cores by default.")] = None,
     progress: Annotated[
@@ -105,18 +148,32 @@ def estimate(
     with stopping_at_once():
         scale = flags.transform_from(transform, shift=shift, power=power)
         law = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
-        declared = flags.model_from(model, formula, area=area, transform=scale, effect=law, error_weights=error_weights)
+        declared = flags.model_from(
+            model,
+            formula,
+            area=area,
+            transform=scale,
+            effect=law,
+            error_weights=error_weights,
+            variance=variance,
+            effective_size=effective_size,
+            back_transform=back_transform,
+            trials=trials,
+            covariate_variance=flags.covariate_variance_from(covariate_variance),
+            log_scale=log_scale,
+        )
         target = flags.population_from(
             population, area_means, population_area, population_weights, unit, excludes_sample, size
         )
         names = flags.indicators_from(indicators)
-        line = flags.threshold_from(threshold, names)
+        line = flags.threshold_from(threshold, names, declared)
         uncertainty = flags.uncertainty_from(mse, correction, interval, level, replicates)
         fit = declared.fit(survey, method=method, engine=engine, missing=missing)
         estimates = fit.predict(
             target,
             indicators=names,
             threshold=line,
+            predictor=predictor,
             draws=draws,
             seed=seed,
             n_jobs=n_jobs,

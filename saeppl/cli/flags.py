@@ -37,7 +37,15 @@ class Recipe:
         )
 
 
-MODELS = {"nested-error": Recipe("NestedError", ("transform", "effect", "error_weights"), ("area",))}
+MODELS = {
+    "nested-error": Recipe("NestedError", ("transform", "effect", "error_weights"), ("area",)),
+    "fay-herriot": Recipe(
+        "FayHerriot", ("variance", "effect", "transform", "effective_size", "back_transform"), ("area",)
+    ),
+    "binomial-logit": Recipe("BinomialLogit", ("effect",), ("area", "trials")),
+    "normal-lognormal": Recipe("NormalLognormal", ("effect",), ("area", "variance")),
+    "measurement-error": Recipe("MeasurementError", ("log_scale",), ("area", "variance", "covariate_variance")),
+}
 
 TRANSFORMS = {
     "none": Recipe("Identity"),
@@ -96,6 +104,18 @@ def _option_from(
     return _chosen(option, value, recipes).build(home, f"{flag(option)} {value}", **flags)
 
 
+def covariate_variance_from(pairs: list[str] | None) -> dict[str, str] | None:
+    if not pairs:
+        return None
+    variances = {}
+    for pair in pairs:
+        covariate, _, column = (part.strip() for part in pair.partition("="))
+        if not covariate or not column or covariate in variances:
+            raise InputError(f"--covariate-variance takes COVARIATE=COLUMN, once for each covariate, not {pair!r}.")
+        variances[covariate] = column
+    return variances
+
+
 def population_from(
     units: Path | None,
     means: Path | None,
@@ -123,12 +143,15 @@ def indicators_from(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def threshold_from(text: str | None, indicators: list[str] | None) -> Threshold:
+def threshold_from(text: str | None, indicators: list[str] | None, model: Model) -> Threshold:
     """A number, a share of the survey's median such as 60%median, or else a column."""
     import numpy as np
 
     from saeppl.indicators.catalogue import unit_indicators
 
+    if model._is_area_level:
+        refuse(given(threshold=text), "with an area-level model")
+        return None
     chosen = unit_indicators("mean" if indicators is None else indicators, weighted=False)
     if text is None:
         return None
@@ -148,16 +171,14 @@ def uncertainty_from(
     mse: str, correction: str | None, interval: str, level: float | None, replicates: int | None
 ) -> dict[str, Any]:
     """The arguments of `predict` that choose the MSE and the interval."""
-    from saeppl.front.choices import INTERVAL_METHODS, MSE_METHODS
-
-    check_choice("mse", mse, ["auto", *MSE_METHODS, "none"])
-    check_choice("interval", interval, ["auto", *INTERVAL_METHODS, "none"])
+    check_choice("mse", mse, ["auto", *sp.mse._BY_NAME, "none"])
+    check_choice("interval", interval, ["auto", *sp.interval._BY_NAME, "none"])
     if mse not in ("auto", "conditional"):
         refuse(given(correction=correction), f"with --mse {mse}")
     if interval == "none":
         refuse(given(level=level), "with --interval none")
-    if mse == "none" and interval in ("none", "naive"):
-        refuse(given(replicates=replicates), f"with --mse none and --interval {interval}")
+    if mse in ("none", "analytic", "jackknife") and interval in ("none", "naive", "direct"):
+        refuse(given(replicates=replicates), f"with --mse {mse} and --interval {interval}")
     named = None if mse == "none" else mse
     return {
         "mse": named if correction is None else sp.mse.Conditional(correction),

@@ -36,7 +36,10 @@ class SecondOrder:
         return plain + third - shrinkage**2 * self._bias, plain
 
     def exponential(self, sample: Sample) -> tuple[Array, Array]:
-        """Slud and Maiti's MSE of the conditional mean of exp(x'β + u)."""
+        """Slud and Maiti's MSE of the conditional mean of exp(x'β + u).
+
+        The area variance's bias is the same as in `linear`. R's emdi takes twice that under ML.
+        """
         assert sample.area_rows is not None
         weight, shrinkage, of_line = self._parts(sample)
         between = self._psi["sigma2_u"]
