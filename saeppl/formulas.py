@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 from scipy import special
 
-from saeppl.arrays import Array, Parameters, Sample
+from saeppl.arrays import Array, Observed, Parameters, Sample
 from saeppl.scales import Scale
 
 # Any selection of areas, under B parameter vectors or data sets, gives values (A, B).
@@ -20,6 +20,8 @@ Rule: TypeAlias = Callable[[Parameters, Sample], Array]
 PairRule: TypeAlias = Callable[[Parameters, Sample], tuple[Array, Array]]
 # From a level, the limits of θ in every sampled area that rest on its own data alone.
 DirectInterval: TypeAlias = Callable[[float], tuple[Array, Array]]
+# From fits, their data sets and a least area variance (None for one that scales with the data): the fits raised to it.
+Floored: TypeAlias = Callable[[Parameters, Observed, float | None], Parameters]
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,10 @@ class AreaFormulas:
     predictors: Mapping[str, Predictor] = field(default_factory=lambda: {"best": Predictor()})  # the default first
     automatic_interval: str = "bootstrap"
     direct_interval: DirectInterval | None = None
+    is_unbounded: bool = False  # whatever the fit says, the effect could lie anywhere on the line
+    floored: Floored | None = None
+    # From a fit: the effect's excess kurtosis, and the fourth moment of each sampled area's standardised error.
+    pivot_fourth_moment: Callable[[Parameters], tuple[float, Array]] | None = None
 
 
 def normal_direct_interval(scale: Scale, y: Array, variance: Array) -> DirectInterval:

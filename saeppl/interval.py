@@ -1,13 +1,17 @@
 """Options for `fit.predict(interval=...)`. Each name, such as "bootstrap", means its class's defaults."""
 
 from saeppl.uncertainty import calibrated, method, plain_intervals
-from saeppl.uncertainty.pivot import Bootstrap
+from saeppl.uncertainty.double_pivot import DoubleBootstrap
+from saeppl.uncertainty.pivot import Bootstrap, Synthetic
 
-__all__ = ["Bootstrap"]
+__all__ = ["Bootstrap", "DoubleBootstrap", "Synthetic"]
 
 _BY_NAME: dict[str, method.IntervalMethod] = {
     "calibrated": calibrated.Calibrated(),
     "naive": plain_intervals.Naive(),
     "normal": plain_intervals.Normal(),
     "bootstrap": Bootstrap(),
+    "double-bootstrap": DoubleBootstrap(),
+    "synthetic": Synthetic(),
+    "direct": plain_intervals.Direct(),
 }

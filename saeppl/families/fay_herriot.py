@@ -18,7 +18,7 @@ from saeppl.families.base import AreaModel
 from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
 from saeppl.families.effect_term import TermSolver
 from saeppl.families.fay_herriot_exact import METHODS, VARIANCE, NormalFayHerriot, linear_law
-from saeppl.families.fay_herriot_general import GeneralFayHerriot
+from saeppl.families.fay_herriot_general import GeneralFayHerriot, on_new_sample, pivot_fourth_moment
 from saeppl.families.fay_herriot_mse import SecondOrder
 from saeppl.families.priors import WeakPriors
 from saeppl.formulas import AreaFormulas, Predictor, normal_direct_interval
@@ -88,7 +88,8 @@ class FayHerriot(AreaModel):
         import pymc as pm
 
         priors = WeakPriors(sample.rows.x, sample.y)
-        line = data.x @ priors.coefficients("beta")
+        # PyTensor 3 rewrites a matrix product with a single term into one that it cannot vectorise.
+        line = (data.x * priors.coefficients("beta")).sum(axis=1)
         eta = pm.Deterministic("eta", line + self.effect._declare(priors.variance("sigma2_u")), dims="area")
         transform, theta = self._transform, eta
         if isinstance(transform, Log):
@@ -107,6 +108,9 @@ class FayHerriot(AreaModel):
         return METHODS if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
 
     def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+        return self._rebind(survey, method, engine, None)
+
+    def _rebind(self, survey: Survey, method: str, engine: str, earlier: Binding | None) -> Binding:
         y, (given,) = survey.sample.y, survey.sample.rows.columns.values()
         if isinstance(self._transform, Log) and (y + self._transform.shift <= 0).any():
             raise InputError(
@@ -120,13 +124,20 @@ class FayHerriot(AreaModel):
         exact = NormalFayHerriot(working)
         graph = LazyGraph(partial(self._declare, working, scale), survey, working)
         solver: AreaSolver = exact
-        if engine == "graph":
-            solver = TermSolver(graph.solver("eta"), "eta")
-        elif self.effect != Normal():
-            solver = GeneralFayHerriot(TermSolver(graph.solver("eta"), "eta"), exact, self.effect._has_free_shape)
+        if engine == "graph" or self.effect != Normal():
+            term = on_new_sample(earlier.solver, working) if earlier else TermSolver(graph.solver("eta"), "eta")
+            solver = term if engine == "graph" else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
         sizes = given if self.effective_size else np.full(len(y), np.nan)
-        direct = normal_direct_interval(scale, working.y, exact.sampling)
-        formulas = AreaFormulas(scale, y, sizes, self._predictors(solver, exact, scale, method), direct_interval=direct)
+        formulas = AreaFormulas(
+            scale,
+            y,
+            sizes,
+            self._predictors(solver, exact, scale, method),
+            direct_interval=normal_direct_interval(scale, working.y, exact.sampling),
+            is_unbounded=True,
+            floored=exact.floored if solver is exact or method not in GRAPH_METHODS else None,
+            pivot_fourth_moment=partial(pivot_fourth_moment, self.effect, solver),
+        )
         jacobian = float(scale.log_slope(y).sum())
         return Binding(solver, "exact" if solver is exact else "graph", graph, formulas=formulas, log_jacobian=jacobian)
 

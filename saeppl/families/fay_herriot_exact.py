@@ -14,6 +14,7 @@ from saeppl.families.normal_law import NormalLaw
 VARIANCE = "sampling_variance"  # the column of `Rows`
 LIKELIHOODS = ("reml", "ml", "adjusted-reml", "adjusted-ml", "adjusted-reml-yl", "adjusted-ml-yl")
 METHODS = (*LIKELIHOODS, "fay-herriot", "prasad-rao")
+_FLOOR = 0.02  # of the median sampling variance, which gives Chen et al.'s 0.01 on their main design
 
 
 def by_area(sample: Sample, values: Array, unsampled: float) -> Array:
@@ -42,6 +43,9 @@ class NormalFayHerriot:
         # An orthonormal basis makes the fit indifferent to the units of the covariates.
         self.basis, self.triangle = np.linalg.qr(sample.rows.x)
         self._basis_by_term = np.ascontiguousarray(self.basis.T)
+        self._to_terms = solve_triangular(self.triangle, np.eye(len(self.triangle)))
+        self._leverage = np.einsum("ap,ap->a", self.basis, self.basis)
+        self._floor = _FLOOR * float(np.median(self.sampling))
 
     def adjusted(self, method: str) -> str:
         """Of the adjusted likelihoods, REML's gives the intervals that cover best."""
@@ -53,10 +57,21 @@ class NormalFayHerriot:
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
         return self._estimate(np.tile(self.sample.y, (len(areas), 1)), method, areas)
 
-    def _estimate(self, y: Array, method: str, omitted: Array) -> Parameters:
+    def floored(self, psi: Parameters, observed: Observed, floor: float | None) -> Parameters:
+        """Raise each area variance to the floor, and weight the coefficients accordingly."""
+        floor = self._floor if floor is None else floor
+        low = psi["sigma2_u"] < floor
+        if not low.any():
+            return psi
+        beta = psi["beta"].copy()
+        beta[low] = self._estimate(observed["y"][low], "ml", np.full(low.sum(), -1), floor)["beta"]
+        values = {"beta": beta, "sigma2_u": np.maximum(psi["sigma2_u"], floor)}
+        return Parameters(values, psi.converged, np.zeros_like(psi.boundary))
+
+    def _estimate(self, y: Array, method: str, omitted: Array, fixed: float = np.nan) -> Parameters:
         least_squares = y @ self.basis
         residuals = y - least_squares @ self._basis_by_term
-        given = self._prasad_rao(residuals, omitted) if method == "prasad-rao" else np.full(len(y), np.nan)
+        given = self._prasad_rao(residuals, omitted) if method == "prasad-rao" else np.full(len(y), float(fixed))
         kind = fay_herriot_kernel.MOMENTS
         if method in LIKELIHOODS:
             kind = fay_herriot_kernel.REML if "reml" in method else fay_herriot_kernel.ML
@@ -64,17 +79,14 @@ class NormalFayHerriot:
         variance, coefficients = fay_herriot_kernel.solve(
             self._basis_by_term, self.sampling, residuals, omitted, given, kind, power, method.endswith("-yl")
         )
-        beta = solve_triangular(self.triangle, (coefficients + least_squares).T, check_finite=False).T
+        beta = (coefficients + least_squares) @ self._to_terms.T
         # Without an area that alone determines a coefficient, there is no fit.
-        determined = (omitted < 0) | (self._leverage()[omitted] < 1 - 1e-9)
+        determined = (omitted < 0) | (self._leverage[omitted] < 1 - 1e-9)
         return Parameters({"beta": beta, "sigma2_u": variance}, np.isfinite(variance) & determined, variance == 0)
-
-    def _leverage(self) -> Array:
-        return np.einsum("ap,ap->a", self.basis, self.basis)
 
     def _prasad_rao(self, residuals: Array, omitted: Array) -> Array:
         areas, terms = self.basis.shape
-        leverage, is_short = self._leverage(), omitted >= 0
+        leverage, is_short = self._leverage, omitted >= 0
         excess = np.einsum("ba,ba->b", residuals, residuals) - self.sampling @ (1 - leverage)
         if is_short.any():
             # The usual updates of least squares for a deleted row.
@@ -109,7 +121,7 @@ class NormalFayHerriot:
         weights = 1 / (psi["sigma2_u"][0] + self.sampling)
         residuals = self.sample.y - self.sample.rows.x @ psi["beta"][0]
         full = 0.5 * float((np.log(weights / (2 * np.pi)) - weights * residuals**2).sum())
-        to_terms = solve_triangular(self.triangle, np.eye(len(self.triangle)))
+        to_terms = self._to_terms
         covariance = self.covariance(weights[None])[0]
         log_determinant = np.linalg.slogdet(2 * np.pi * covariance)[1] + 2 * np.log(np.abs(np.diag(to_terms))).sum()
         errors = {

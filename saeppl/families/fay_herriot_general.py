@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from saeppl.adjustment import adjusted_form
-from saeppl.arrays import Array, Observed, Parameters, Sample
-from saeppl.contract import Assessment, EffectLaw, Simulated
+from saeppl.arrays import Array, Observed, Parameters, Sample, weighted_moments
+from saeppl.contract import Assessment, EffectLaw, Simulated, Solver
+from saeppl.effects import Effect, Normal, StudentT
 from saeppl.families.binding import GRAPH_METHODS
 from saeppl.families.effect_term import TermSolver
-from saeppl.families.fay_herriot_exact import NormalFayHerriot
+from saeppl.families.fay_herriot_exact import VARIANCE, NormalFayHerriot
+from saeppl.families.fay_herriot_law import ReplicateLaw, StandardEffect, standard_law
+from saeppl.prediction.tails import count_moments
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,10 @@ class GeneralFayHerriot:
     @property
     def sample(self) -> Sample:
         return self.linear.sample
+
+    @cached_property
+    def _standard(self) -> StandardEffect:
+        return StandardEffect(self.graph)
 
     def _fitter(self, method: str) -> TermSolver | NormalFayHerriot:
         return self.graph if method in GRAPH_METHODS else self.linear
@@ -47,7 +58,52 @@ class GeneralFayHerriot:
         return replace(assessment, loglik=loglik, full_loglik=loglik, standard_errors=errors)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
-        return self.graph.simulate(psi, count, rng)
+        return (self.graph if self.has_free_shape else self._standard).simulate(psi, count, rng)
 
     def conditional(self, psi: Parameters, sample: Sample) -> EffectLaw:
-        return self.graph.conditional(psi, sample)
+        if self.has_free_shape or len(psi) == len(sample.observed["y"]) == 1:
+            return self.graph.conditional(psi, sample)
+        return ReplicateLaw(self._standard, psi, sample)
+
+
+@dataclass(frozen=True)
+class _CheckOnOwnSurvey:
+    """The graph still holds the survey that it was built on, so only there can its functions be checked."""
+
+    check: Any
+    sample: Sample
+
+    def verify(self, functions: Any, parameters: Any, sample: Sample) -> None:
+        self.check.verify(functions, parameters, self.sample)
+
+
+def on_new_sample(solver: Solver, sample: Sample) -> TermSolver:
+    """A solver's compiled graph, bound to other values for the same areas and covariates."""
+    term = solver.graph if isinstance(solver, GeneralFayHerriot) else solver
+    assert isinstance(term, TermSolver)
+    inner: Any = copy.copy(term.inner)
+    if not isinstance(inner._check, _CheckOnOwnSurvey):
+        inner._check = _CheckOnOwnSurvey(inner._check, inner.sample)
+    inner.sample = sample
+    return replace(term, inner=inner)
+
+
+def pivot_fourth_moment(effect: Effect, solver: Solver, psi: Parameters) -> tuple[float, Array]:
+    """The effect's excess kurtosis, and Chen, Hirose and Lahiri's (3.6), which holds for skewed effects too."""
+    kurtosis, sampling = _excess_kurtosis(effect, solver, psi), solver.sample.rows.columns[VARIANCE]
+    return kurtosis, 3 + (sampling / (psi["sigma2_u"][0] + sampling)) ** 2 * kurtosis
+
+
+def _excess_kurtosis(effect: Effect, solver: Solver, psi: Parameters) -> float:
+    if isinstance(effect, Normal):
+        return 0.0
+    if isinstance(effect, StudentT):  # near four degrees of freedom, no quadrature reaches far enough
+        df = effect.df or float(psi["effect_df"][0])
+        return 6 / (df - 4) if df > 4 else math.inf
+    law = standard_law(solver, psi)
+    tails = law.tails()
+    with np.errstate(over="ignore", invalid="ignore"):
+        if tails is not None and count_moments(tails[0] ** 2, tails[1][0]).item() < 2:
+            return math.inf
+    nodes, weights = law.nodes()
+    return weighted_moments(nodes**2, weights)[1].item() - 2

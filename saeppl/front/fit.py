@@ -7,22 +7,26 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast, runtime_checkable
 
+import numpy as np
 import pandas as pd
 
+from saeppl.arrays import Array
 from saeppl.contract import AreaSolver, Assessment, UnitSolver
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, count, listing
 from saeppl.families.base import Model
+from saeppl.families.binding import Binding
 from saeppl.front.bayes import fingerprint, posterior_parameters, sample_posterior, sampler_notes
 from saeppl.front.choices import wishes
 from saeppl.front.predicting import predict, predict_from_posterior
 from saeppl.front.targets import Threshold, area_request, unit_request
 from saeppl.indicators.catalogue import IndicatorRequest
 from saeppl.results.comparison import IntervalComparison
+from saeppl.results.diagnostics import Diagnostics, PivotCheck
 from saeppl.results.estimates import Estimates
 from saeppl.results.parameters import label_parameters, parameter_table
 from saeppl.uncertainty.method import IntervalMethod, MseMethod
@@ -30,6 +34,13 @@ from saeppl.waiting import has_audience
 
 if TYPE_CHECKING:
     import pymc as pm
+
+
+@runtime_checkable
+class _Rebinding(Protocol):
+    """A model that can bind a new response with the graph it has already compiled."""
+
+    def _rebind(self, survey: Survey, method: str, engine: str, earlier: Binding | None) -> Binding: ...
 
 
 class Fit:
@@ -47,9 +58,9 @@ class Fit:
         Everything that needs attention, in sentences. `fit` also gives them as one warning.
     """
 
-    def __init__(self, model: Model, survey: Survey, method: str, engine: str) -> None:
-        self._model, self._engine = model, engine
-        self._binding = binding = model._bind(survey, method, engine)
+    def __init__(self, model: Model, survey: Survey, method: str, engine: str, _bound: Binding | None = None) -> None:
+        self._model, self._engine, self._read = model, engine, survey.columns
+        self._binding = binding = _bound or model._bind(survey, method, engine)
         self._survey = replace(survey, columns=binding.columns)
         self._psi = psi = binding.solver.estimate(binding.solver.sample.observed, method)
         self.method, self.engine = method, binding.engine
@@ -68,6 +79,20 @@ class Fit:
                 "as when a shape is at the end of its range or two parameters do the same job."
             )
         self.notes = tuple(notes)
+
+    def _refit(self, y: Array) -> Fit:
+        """The same model and method on a new response: untransformed, in the order of the fit's sample.
+
+        The notes are not given as a warning.
+        """
+        model, sample, y = self._model, self._survey.sample, np.array(y, dtype=float)
+        if y.shape != sample.y.shape or not np.isfinite(y).all():
+            raise InputError(f"A new response needs {count(len(sample.y), 'finite value')}.")
+        survey = replace(self._survey, sample=sample.observing({**sample.observed, "y": y[None]}), columns=self._read)
+        if isinstance(model, _Rebinding):
+            bound = model._rebind(survey, self.method, self._engine, self._binding)
+            return Fit(model, survey, self.method, self._engine, bound)
+        return Fit(model, survey, self.method, self._engine)
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -118,6 +143,15 @@ class Fit:
         """One row per parameter, with its estimate and standard error."""
         return parameter_table(self.params, self._assessment.standard_errors)
 
+    def diagnostics(self) -> Diagnostics:
+        """Checks on the fit: how it ended and, for a Fay-Herriot model, whether its interval can have a pivot."""
+        formulas, pivot = self._binding.formulas, None
+        if formulas and formulas.pivot_fourth_moment and self.converged:
+            kurtosis, moments = formulas.pivot_fourth_moment(self._psi)
+            by_area = pd.Series(moments, index=self._survey.areas.rename("area"), name="fourth_moment")
+            pivot = PivotCheck(excess_kurtosis=kurtosis, fourth_moment=by_area)
+        return Diagnostics(converged=self.converged, boundary=self.boundary, notes=self.notes, pivot=pivot)
+
     def predict(
         self,
         population: Table | Population | AreaMeans | None = None,
@@ -153,11 +187,13 @@ class Fit:
         mse
             "auto", "conditional", "bootstrap", "sumca", an object from `saeppl.mse`, or None.
         interval
-            "auto", "calibrated", "naive", "normal", or None.
+            "auto", "calibrated", "naive", "normal", an object from `saeppl.interval`, or None.
+            Area-level models also take "bootstrap", "double-bootstrap", "synthetic" and "direct".
         level
             The coverage that the intervals claim.
         draws, replicates
-            The number of draws of θ (500 by default) and of bootstrap replicates (200).
+            The number of draws of θ (500 by default) and of bootstrap replicates (200, or 400
+            for a model whose automatic interval is "bootstrap").
         predictor
             "best" is the conditional mean of θ. An area-level model may offer others, such as "eblup".
         posterior

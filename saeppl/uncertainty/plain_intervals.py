@@ -1,4 +1,4 @@
-"""The two intervals that need no bootstrap of their own."""
+"""The intervals that need no bootstrap of their own."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from saeppl.arrays import Array
-from saeppl.uncertainty.method import IntervalMethod, IntervalOfBlock, View
+from saeppl.prediction.area_block import AreaTargets
+from saeppl.prediction.block import Targets
+from saeppl.uncertainty.method import IntervalMethod, IntervalOfBlock, View, area_level_only
 from saeppl.uncertainty.quantiles import central_interval, two_sided_score
 from saeppl.uncertainty.resampling import Resampler
 
@@ -32,5 +34,31 @@ class Normal(IntervalMethod):
             assert view.mse is not None
             margin = two_sided_score(level) * np.sqrt(view.mse)
             return view.estimate - margin, view.estimate + margin
+
+        return of_block
+
+
+@dataclass(frozen=True)
+class Direct(IntervalMethod):
+    """The interval from each area's own data alone. It borrows no strength, and an unsampled area has none."""
+
+    def _obstacle(self, targets: Targets) -> str | None:
+        if isinstance(targets, AreaTargets) and targets.formulas.direct_interval is None:
+            return "this model does not say how its direct estimates vary"
+        return area_level_only(targets)
+
+    def _prepare(self, resampler: Resampler, level: float) -> IntervalOfBlock:
+        formula = resampler.area_targets.formulas.direct_interval
+        assert formula is not None
+        lower, upper = formula(level)
+
+        def of_block(view: View) -> tuple[Array, Array]:
+            block = view.area_block
+            theta = np.linspace(lower[block.sampled], upper[block.sampled], 65)
+            values = np.stack([indicator(theta) for indicator in block.indicators])
+            unsampled = np.broadcast_to(block.sampled < 0, view.estimate.shape)
+            view.flag("An unsampled area has no direct interval", unsampled)
+            limits = np.where(unsampled, np.nan, [np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
+            return limits[0], limits[1]
 
         return of_block

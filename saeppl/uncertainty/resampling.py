@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from saeppl.arrays import Parameters, join_columns, take_columns
+from saeppl.arrays import Observed, Parameters, join_columns, take_columns
 from saeppl.contract import Simulated
 from saeppl.errors import InputError
 from saeppl.prediction.area_block import AreaTargets
@@ -17,6 +19,9 @@ from saeppl.workers import Workers
 _BATCH_CELLS = 500_000  # replicates × units refitted together
 _LARGEST_BATCH = 50
 
+# From simulated surveys and the fit behind them, their refits.
+Refit: TypeAlias = Callable[[Observed, Parameters], Parameters]
+
 
 @dataclass(frozen=True, eq=False)
 class World:
@@ -26,6 +31,7 @@ class World:
     refits: Parameters  # the converged ones
     simulated: Simulated | None
     failed: int
+    refit: Refit | None = None  # how the refits were made, for a second stage
 
 
 class Resampler:
@@ -36,14 +42,20 @@ class Resampler:
         self.replicates, self.seed, self.workers = replicates, seed, workers
         self._fits = {method: psi}
         self._worlds: dict[str, World] = {}
+        self._further_attempted = self._further_failed = 0
 
     @property
     def failed(self) -> int:
-        return sum(world.failed for world in self._worlds.values())
+        return self._further_failed + sum(world.failed for world in self._worlds.values())
 
     @property
     def attempted(self) -> int:
-        return sum(len(world.refits) + world.failed for world in self._worlds.values())
+        return self._further_attempted + sum(len(world.refits) + world.failed for world in self._worlds.values())
+
+    def count_refits(self, attempted: int, failed: int) -> None:
+        """Record refits that belong to no world."""
+        self._further_attempted += attempted
+        self._further_failed += failed
 
     @property
     def largest_batch(self) -> int:
@@ -87,6 +99,19 @@ class Resampler:
         world = self.world(adjusted=False)
         return self.world(adjusted=True) if world.refits.boundary.any() else world
 
+    def floored_world(self, floor: float | None) -> World:
+        """The world of the fit's own method, with every area variance raised to a floor."""
+        floored, name = self.area_targets.formulas.floored, f"floor {floor}"
+        assert floored is not None
+
+        def refit(observed: Observed, start: Parameters) -> Parameters:
+            return floored(self.solver.estimate(observed, self.method, start), observed, floor)
+
+        if name not in self._worlds:
+            psi = floored(self.psi, self.solver.sample.observed, floor)
+            self._worlds[name] = self._resample(psi, self.method, True, refit)
+        return self._worlds[name]
+
     def jackknife(self) -> World:
         """The refits that each leave out one area."""
         solver, psi, method = self.area_targets.solver, self.fit(adjusted=False), self.method_for(adjusted=False)
@@ -105,16 +130,17 @@ class Resampler:
     def _batch_size(self) -> int:
         return int(np.clip(_BATCH_CELLS // len(self.solver.sample.y), 1, _LARGEST_BATCH))
 
-    def _resample(self, psi: Parameters, method: str, keep_data: bool) -> World:
+    def _resample(self, psi: Parameters, method: str, keep_data: bool, refit: Refit | None = None) -> World:
         size = self._batch_size
+        refit = refit or (lambda observed, start: self.solver.estimate(observed, method, start))
 
         def run(start: int) -> tuple[Parameters, Simulated | None]:
             rng = generator(stream(self.seed, "survey", start))
             simulated = self.solver.simulate(psi, min(size, self.replicates - start), rng)
-            return self.solver.estimate(simulated.observed, method, psi), simulated if keep_data else None
+            return refit(simulated.observed, psi), simulated if keep_data else None
 
         batches = self.workers.map(run, range(0, self.replicates, size), "Refitting replicates")
-        refits = Parameters.join([refit for refit, _ in batches])
+        refits = Parameters.join([fits for fits, _ in batches])
         good = refits.converged
         if good.sum() < max(2, self.replicates / 2):
             raise InputError(
@@ -126,4 +152,4 @@ class Resampler:
         if kept:
             observed = take_columns(join_columns([data.observed for data in kept]), good)
             simulated = Simulated(np.concatenate([data.effects for data in kept])[good], observed)
-        return World(psi, refits.take(good), simulated, int((~good).sum()))
+        return World(psi, refits.take(good), simulated, int((~good).sum()), refit)
