@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
@@ -57,14 +59,19 @@ class QuadratureLaw:
     def moments(self) -> tuple[Array, Array]:
         return weighted_moments(*self.nodes())
 
-    def quantile(self, scores: Array) -> Array:
-        integrand = self._integrand
+    @cached_property
+    def _quantile_table(self) -> tuple[Array, Array, Array]:
+        """Each cell's offset, and the offset normal scores and effects at the ends of its slices."""
         masses, ends = self._slices()
         below, above = masses.cumsum(axis=1), masses[:, ::-1].cumsum(axis=1)[:, ::-1] - masses
         known = np.where(below < 0.5, special.ndtri(below), -special.ndtri(np.clip(above, 0, 1)))
         # Setting the cells far apart on one axis lets a single search serve them all.
-        offsets = 3 * _LARGEST_SCORE * integrand.cells[:, None]
+        offsets = 3 * _LARGEST_SCORE * self._integrand.cells[:, None]
         known = np.maximum.accumulate(np.clip(known, -_LARGEST_SCORE, _LARGEST_SCORE), axis=1) + offsets
+        return offsets, known, ends
+
+    def quantile(self, scores: Array) -> Array:
+        integrand, (offsets, known, ends) = self._integrand, self._quantile_table
         wanted = np.broadcast_to(scores, (integrand.n_areas, integrand.batch, scores.shape[-1])).swapaxes(0, 1)
         wanted = wanted.reshape(len(offsets), -1) + offsets
         if integrand.is_discrete:
