@@ -49,3 +49,4 @@ class Binding:
     by_term: Sequence[str] = ("beta",)  # the parameters that have an entry for each term
     formulas: AreaFormulas | None = None  # of an area-level model
     log_jacobian: float = 0.0  # of the survey's transformation, if the solver knows nothing of it
+    at_zero: str = "estimates rest on the covariates alone"  # what follows from an area variance of zero

@@ -70,8 +70,8 @@ class Fit:
             notes.append("The fit did not converge, so its parameters cannot be trusted.")
         elif self.boundary:
             notes.append(
-                "The area variance is estimated at zero (on the boundary), so estimates rest on the covariates "
-                "alone. MSEs and intervals will use an adjusted likelihood, which keeps it positive."
+                f"The area variance is estimated at zero (on the boundary), so {binding.at_zero}. "
+                "MSEs and intervals will use an adjusted likelihood, which keeps it positive."
             )
         if self.converged and self._assessment.undetermined:
             notes.append(

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from saeppl.arrays import Array
+from saeppl.prediction.area_block import AreaBlock
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
 from saeppl.uncertainty.resampling import Resampler
 
@@ -20,6 +23,12 @@ class Bootstrap(MseMethod):
 
         def of_block(view: View) -> Array:
             truth, predicted = view.replayed(world)
-            return ((predicted.estimate - truth) ** 2).mean(axis=-1)
+            mse = ((predicted.estimate - truth) ** 2).mean(axis=-1)
+            if not isinstance(view.block, AreaBlock) or len(resampler.solver.sample.observed) == 1:
+                return mse
+            # Replicates redraw mismeasured covariates only in sampled areas. Elsewhere the leading term has their part.
+            centre = view.centre(world.psi)
+            from_parameters = ((predicted.estimate - centre.estimate[..., None]) ** 2).mean(axis=-1)
+            return np.where(view.block.sampled < 0, centre.leading + from_parameters, mse)
 
         return of_block

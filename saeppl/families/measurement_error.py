@@ -1,0 +1,201 @@
+"""The area-level model whose covariates are estimates too: Ybarra and Lohr; Mosaferi, Ghosh and Sugasawa."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from saeppl.arrays import Observed, Parameters, Sample
+from saeppl.contract import Solver
+from saeppl.data.formula import Design, Formula
+from saeppl.data.survey import Column, Survey
+from saeppl.data.tables import Table
+from saeppl.errors import InputError, listing, suggestion
+from saeppl.families.base import AreaModel
+from saeppl.families.binding import Binding, LazyGraph
+from saeppl.families.measurement_error_exact import METHODS, ML, ExactMeasurementError
+from saeppl.families.measurement_error_predictors import predictors
+from saeppl.families.priors import WeakPriors
+from saeppl.formulas import AreaFormulas, normal_direct_interval
+from saeppl.scales import IdentityScale, PowerScale
+
+if TYPE_CHECKING:
+    from saeppl.engine.declaration import ModelData
+
+_LARGEST_LOG = 100  # no real quantity is near exp(100)
+
+
+@dataclass(frozen=True, repr=False)
+class MeasurementError(AreaModel):
+    """y_i = x_i'β + u_i + e_i, where some covariates are seen only as W_i = x_i + an error of known variance.
+
+    `fit` takes the methods "estimating-equations" (the default), "adjusted-estimating-equations" and
+    "ml", whose slopes are biased. `predict` takes the predictors "unbiased" (the default), "best" and
+    "no-error". All the errors must be independent, so y and W must come from different samples.
+
+    Parameters
+    ----------
+    variance
+        The sampling variance of y, on the scale of y: a column, or an expression such as "SD**2".
+    covariate_variance
+        For each term that has an error, the column of its variances. Some may be zero.
+    log_scale
+        If True, y arrives already logged (see `log_estimates`) and the target θ_i is exp(x_i'β + u_i).
+        If False, θ_i is x_i'β + u_i.
+
+    Examples
+    --------
+    >>> import saeppl as sp
+    >>> sp.MeasurementError("log_y ~ log_w", area="county", variance="psi", covariate_variance={"log_w": "c"})
+    MeasurementError('log_y ~ log_w', area='county', variance='psi', covariate_variance={'log_w': 'c'})
+    """
+
+    _: KW_ONLY
+    variance: str
+    covariate_variance: Mapping[str, str]
+    log_scale: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.covariate_variance
+        if not isinstance(given, Mapping) or not given or not all(isinstance(one, str) for one in given.values()):
+            raise InputError(
+                "covariate_variance must give the column of error variances for at least one covariate, as in "
+                f"{{'log_w': 'c'}}, not {given!r}. If no covariate has an error, use FayHerriot."
+            )
+        if not isinstance(self.variance, str):
+            raise InputError("MeasurementError needs the sampling variances: give variance= a column or an expression.")
+        if not isinstance(self.log_scale, bool | np.bool_):
+            raise InputError(f"log_scale must be True or False, not {self.log_scale!r}.")
+        object.__setattr__(self, "covariate_variance", dict(given))
+
+    def __hash__(self) -> int:
+        return hash((self.formula, self.area, self.variance))
+
+    def _declare(self, sample: Sample, errors: Mapping[int, str], data: ModelData) -> None:
+        """A flat prior on the true covariates integrates them out, and their errors join the area effect."""
+        import pymc as pm
+
+        priors = WeakPriors(sample.rows.x, sample.y)
+        beta = priors.coefficients("beta")
+        variance = priors.variance("sigma2_u") + sum(beta[term] ** 2 * data[name] for term, name in errors.items())
+        line = (data.x * beta).sum(axis=1)
+        eta = pm.Deterministic("eta", line + variance**0.5 * pm.Normal("u", dims="area"), dims="area")
+        pm.Deterministic("theta", pm.math.exp(eta) if self.log_scale else eta, dims="area")
+        pm.Normal("y", eta, data[self.variance] ** 0.5, observed=data.y, dims="area")
+
+    def _columns(self) -> Sequence[Column]:
+        return [Column(self.variance, positive=True, may_be_expression=True), *self._error_columns]
+
+    @property
+    def _error_columns(self) -> list[Column]:
+        return [Column(name) for name in dict.fromkeys(self.covariate_variance.values())]
+
+    def _methods(self, engine: str) -> Sequence[str]:
+        return [ML] if engine == "graph" else METHODS
+
+    def _read(self, data: Table, missing: str, columns: Sequence[Column] = ()) -> Survey:
+        survey = super()._read(data, missing, columns)
+        for name in self.covariate_variance.values():
+            if (negative := survey.sample.rows.columns[name] < 0).any():
+                raise InputError(
+                    f"Column {name!r} of the survey holds variances, but is negative in area "
+                    f"{listing(survey.areas[negative])}. Correct or remove those rows."
+                )
+        if not self.log_scale:
+            return survey
+        scale_notes = Formula(self.formula).notes
+        is_other_scale = scale_notes and not survey.response_name.removeprefix("I(").startswith(("np.log(", "log("))
+        if is_other_scale or np.abs(survey.sample.y).max() > _LARGEST_LOG:
+            raise InputError(
+                f"The response {survey.response_name!r} is not a natural log, which log_scale=True expects. "
+                "Take logs with sp.log_estimates, or give log_scale=False."
+            )
+        # A log in the formula is what this model wants, and its estimates are on the original scale.
+        return replace(survey, notes=[note for note in survey.notes if note not in scale_notes])
+
+    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+        sample = survey.sample
+        errors = {_position(term, survey.design): name for term, name in self.covariate_variance.items()}
+        graph = LazyGraph(partial(self._declare, sample, errors), survey, sample)
+        arguments = (sample, self.variance, errors, self.log_scale)
+        solver = _GraphFitted(graph.solver(), *arguments) if engine == "graph" else ExactMeasurementError(*arguments)
+        scale = PowerScale(0.0) if self.log_scale else IdentityScale()
+        formulas = AreaFormulas(
+            scale,
+            scale.inverse(sample.y),
+            np.full(len(sample.y), np.nan),
+            predictors(solver, self.log_scale),
+            direct_interval=normal_direct_interval(scale, sample.y, solver.sampling),
+            is_unbounded=True,
+        )
+        return Binding(
+            solver,
+            "graph" if engine == "graph" else "exact",
+            graph,
+            notes=_notes(survey, errors, method),
+            columns=self._error_columns,
+            formulas=formulas,
+            at_zero="an area's own estimate counts only where its covariates have errors",
+        )
+
+
+class _GraphFitted(ExactMeasurementError):
+    """The graph fits the survey. It takes W as given, so replicates, which redraw W, keep the exact formulas."""
+
+    def __init__(
+        self, graph: Solver, sample: Sample, variance: str, errors: Mapping[int, str], log_scale: bool
+    ) -> None:
+        super().__init__(sample, variance, errors, log_scale)
+        self._graph = graph
+
+    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        if method != ML or observed is not self.sample.observed:
+            return super().estimate(observed, method, start)
+        psi = self._graph.estimate(self._graph.sample.observed, method)
+        # The graph's search works on log σ², so it only approaches zero.
+        boundary = psi["sigma2_u"] < 1e-3 * self.assess(psi, method).standard_errors["sigma2_u"]
+        return Parameters({name: psi[name] for name in ("beta", "sigma2_u")}, psi.converged, boundary)
+
+
+def _position(term: str, design: Design) -> int:
+    """Where a mismeasured term stands in the design. Its error must reach no other term."""
+    if term not in design.terms:
+        raise InputError(
+            f"covariate_variance names {term!r}, which is not a term of the formula.{suggestion(term, design.terms)} "
+            f"The terms are {listing(design.terms, most=12)}."
+        )
+    position = design.terms.index(term)
+    uses = {str(name): places for name, places in design.spec.variable_indices.items() if name in design.columns}
+    columns = [name for name, places in uses.items() if position in places]
+    if not columns or any(name in design.levels for name in columns):
+        raise InputError(f"covariate_variance names {term!r}, but only a numeric covariate can have an error.")
+    if others := sorted({place for name in columns for place in uses[name]} - {position}):
+        raise InputError(
+            f"The error in {term!r} would also enter {listing(design.terms[place] for place in others)}. A covariate "
+            "with an error may appear in one term only, so in no interaction or polynomial."
+        )
+    return position
+
+
+def _notes(survey: Survey, errors: Mapping[int, str], method: str) -> list[str]:
+    rows, notes = survey.sample.rows, []
+    if method == ML and any(rows.columns[name].any() for name in errors.values()):
+        notes.append(
+            "Maximum likelihood biases the slopes of covariates with errors towards zero, and the MSEs do not allow "
+            "for that. The method 'estimating-equations' has no such bias."
+        )
+    # Each term's variance about its regression on the others.
+    inverse = np.linalg.inv(np.linalg.qr(rows.x, mode="r"))
+    spreads = 1 / (inverse**2).sum(axis=1) / (len(rows) - rows.x.shape[1] + 1)
+    for term, name in errors.items():
+        if np.median(rows.columns[name]) > spreads[term] / 2:
+            notes.append(
+                f"By the variances in {name!r}, most of the spread of {survey.design.terms[term]!r} is error, so its "
+                "slope is poorly determined. Check that they are variances of the estimates, and on the same scale."
+            )
+    return notes
