@@ -4,8 +4,9 @@ from saeppl.uncertainty import analytic, jackknife, method
 from saeppl.uncertainty.bootstrap_mse import Bootstrap
 from saeppl.uncertainty.conditional import Conditional
 from saeppl.uncertainty.sumca import Sumca
+from saeppl.uncertainty.tilted import Tilted
 
-__all__ = ["Bootstrap", "Conditional", "Sumca"]
+__all__ = ["Bootstrap", "Conditional", "Sumca", "Tilted"]
 
 _BY_NAME: dict[str, method.MseMethod] = {
     "conditional": Conditional(),
@@ -13,4 +14,5 @@ _BY_NAME: dict[str, method.MseMethod] = {
     "sumca": Sumca(),
     "analytic": analytic.Analytic(),
     "jackknife": jackknife.Jackknife(),
+    "tilted": Tilted(),
 }

@@ -13,8 +13,10 @@ from saeppl.errors import count, warn
 from saeppl.front.choices import Choices
 from saeppl.front.targets import Request
 from saeppl.prediction.block import Block, Summary
+from saeppl.prediction.kernel import kernel_estimates
 from saeppl.prediction.posterior_block import PosteriorDraws
 from saeppl.results.estimates import Estimates, label_estimates
+from saeppl.uncertainty.jackknife import Jackknife
 from saeppl.uncertainty.method import View
 from saeppl.uncertainty.quantiles import central_interval, two_sided_score
 from saeppl.uncertainty.resampling import Resampler
@@ -43,13 +45,25 @@ class _BlockWork:
         if (self._moments == 0).any():
             view.estimate = np.where(self._moments == 0, np.median(self.summary.sorted_draws, axis=-1), view.estimate)
         self.limits = np.full((2, *view.estimate.shape), np.nan)
+        self._approximation_error = np.zeros(view.estimate.shape)
         view.flag("The model gives no finite mean, so the estimate is the median of the draws", self._moments == 0)
         view.flag("The model gives no finite variance, so the MSE is infinite", self._moments == 1)
         for problem, where in centre.problems().items():
             view.flag(problem, where)
 
+    def approximate(self, by_survey_area: Array) -> None:
+        """Put the kernel's estimates in place of the conditional means, which they miss by a known amount."""
+        view, sampled = self.view, self.view.area_block.sampled
+        kernel, wanted = by_survey_area[:, sampled], (sampled >= 0) & (self._moments > 0)
+        view.flag(
+            "Too few simulated responses came near the real one for the kernel, so the best predictor was used",
+            wanted & np.isnan(kernel),
+        )
+        estimate = np.where(wanted & ~np.isnan(kernel), kernel, view.estimate)
+        view.estimate, self._approximation_error = estimate, estimate - view.estimate
+
     def set_mse(self, mse: Array) -> None:
-        self.view.mse = np.where(self._moments < 2, np.inf, mse)
+        self.view.mse = np.where(self._moments < 2, np.inf, mse + self._approximation_error**2)
 
     def set_interval(self, limits: tuple[Array, Array]) -> None:
         self.limits = np.clip(limits, self._reach.lowest, self._reach.highest)
@@ -79,9 +93,12 @@ def predict(request: Request, psi: Parameters, method: str, choices: Choices) ->
     mse = choices.mse._prepare(resampler) if choices.mse else None
     interval = choices.interval._prepare(resampler, choices.level) if choices.interval else None
     needs_mse = bool(choices.interval and choices.interval._needs_mse)
+    kernel = kernel_estimates(resampler.area_targets, psi) if request.settings["predictor"] == "kernel" else None
 
     def solve(block: Block) -> BlockResult:
         work = _BlockWork(block, psi)
+        if kernel is not None:
+            work.approximate(kernel)
         if interval and not needs_mse:
             work.set_interval(interval(work.view))  # first, since the MSE can reuse its work but not the reverse
         if mse:
@@ -95,10 +112,8 @@ def predict(request: Request, psi: Parameters, method: str, choices: Choices) ->
     if not psi.converged[0]:
         notes.append("The fit did not converge, so these estimates cannot be trusted.")
     if resampler.failed:
-        notes.append(
-            f"Of {count(resampler.attempted, 'bootstrap replicate')}, {resampler.failed:,} did not converge "
-            "and were left out."
-        )
+        kind = "refit" if isinstance(choices.mse, Jackknife) else "bootstrap replicate"
+        notes.append(f"Of {count(resampler.attempted, kind)}, {resampler.failed:,} did not converge and were left out.")
     settings = {"method": method, "adjusted": resampler.was_adjusted, **request.settings}
     return _collect(request, results, settings | choices.record(), resampler.failed, notes)
 

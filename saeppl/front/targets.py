@@ -20,7 +20,7 @@ from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, check_choice, listing
-from saeppl.formulas import AreaFormulas
+from saeppl.formulas import AreaFormulas, Predictor
 from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
 from saeppl.indicators.of_theta import theta_functions
 from saeppl.prediction.area_block import AreaTargets
@@ -68,10 +68,11 @@ def area_request(
     if threshold is not None:
         raise InputError("An area-level model has no units to compare with a threshold. Leave threshold= out.")
     name = next(iter(formulas.predictors)) if predictor is None else predictor
-    check_choice("predictor", name, formulas.predictors)
-    rule = formulas.predictors[name]
+    predictors = _with_kernel(solver, formulas.predictors)
+    check_choice("predictor", name, predictors)
+    rule = predictors[name]
     functions = [indicator.name for indicator in chosen if not indicator.is_theta]
-    if predictor not in (None, "best") and functions:
+    if predictor not in (None, "best", "kernel") and functions:
         raise InputError(f"predictor={name!r} is for θ itself, not for {listing(functions)}. Use predictor='best'.")
     table = read_area_table(population, survey)
     keys = [code_text(label) for label in table.labels.tolist()]
@@ -89,6 +90,14 @@ def area_request(
             mse, formulas.automatic_interval, 400 if formulas.automatic_interval == "bootstrap" else 200
         ),
     )
+
+
+def _with_kernel(solver: AreaSolver, predictors: Mapping[str, Predictor]) -> Mapping[str, Predictor]:
+    """The kernel matches on the response alone. Its uncertainty starts from that of the conditional mean."""
+    if len(solver.sample.observed) > 1:
+        return predictors
+    best = predictors.get("best")
+    return {**predictors, "kernel": best if best and best.estimate is None else Predictor()}
 
 
 def unit_request(

@@ -43,6 +43,11 @@ class AreaTargets:
     def is_theta_alone(self) -> bool:
         return all(indicator.is_theta for indicator in self.indicators)
 
+    def values(self, effects: Array) -> Array:
+        """The indicators (K, ...) at any effects."""
+        theta = self.formulas.scale.inverse(effects)
+        return np.stack([indicator(theta) for indicator in self.indicators])
+
     def partition(self, replicates: int) -> list[slice]:
         size = int(np.clip(_BLOCK_CELLS // (max(replicates, 1) * self.draws), 1, _LARGEST_BLOCK))
         return [slice(start, start + size) for start in range(0, len(self.sampled), size)]
@@ -54,7 +59,7 @@ class AreaTargets:
 class AreaBlock:
     def __init__(self, targets: AreaTargets, part: slice) -> None:
         self.targets, self.solver, self.indicators = targets, targets.solver, targets.indicators
-        self.keys, self.sampled = targets.keys[part], targets.sampled[part]
+        self.part, self.keys, self.sampled = part, targets.keys[part], targets.sampled[part]
         self.sample = self.solver.sample.select(self.sampled, targets.rows.take(part))
         # No simulation is needed: the l-th of L draws is the quantile at l / (L + 1).
         self.scores = special.ndtri(np.arange(1, targets.draws + 1) / (targets.draws + 1))
@@ -69,8 +74,7 @@ class AreaBlock:
 
     def values(self, effects: Array) -> Array:
         """The indicators (K, ...) at any effects."""
-        theta = self.targets.formulas.scale.inverse(effects)
-        return np.stack([indicator(theta) for indicator in self.indicators])
+        return self.targets.values(effects)
 
     def limits(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The range (K, A) of each indicator while the effect stays between its limits (A,)."""

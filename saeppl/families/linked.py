@@ -1,0 +1,80 @@
+"""What the area-level models share in which θ is the inverse link of x'β + u."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from saeppl.arrays import Array, Rows, Sample
+from saeppl.data.survey import Survey
+from saeppl.effects import Effect, Normal, check_effect
+from saeppl.errors import InputError
+from saeppl.families.base import AreaModel
+from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
+from saeppl.families.effect_term import TermSolver
+from saeppl.families.priors import WeakPriors
+from saeppl.formulas import AreaFormulas
+
+if TYPE_CHECKING:
+    from saeppl.engine.declaration import ModelData
+
+_KNOWN = "known"  # the column of `Rows`: whatever the model is told of each area's sampling error
+
+
+@dataclass(frozen=True, repr=False)
+class LinkedModel(AreaModel):
+    _: KW_ONLY
+    effect: Effect = field(default=Normal())
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_effect(self.effect)
+
+    @abstractmethod
+    def _check(self, survey: Survey, known: Array) -> None:
+        """Refuse data that the model cannot have produced, or cannot be fitted to."""
+
+    @abstractmethod
+    def _rough_link(self, y: Array, known: Array) -> Array:
+        """A finite guess at x'β + u from each area's own data, to scale the priors by."""
+
+    @abstractmethod
+    def _observe(self, eta: Any, y: Any, known: Any) -> None:
+        """Declare "theta" and the response."""
+
+    @abstractmethod
+    def _formulas(self, y: Array, known: Array) -> AreaFormulas: ...
+
+    def _methods(self, engine: str) -> Sequence[str]:
+        return GRAPH_METHODS
+
+    def _declare(self, sample: Sample, data: ModelData) -> None:
+        import pymc as pm
+
+        priors = WeakPriors(sample.rows.x, self._rough_link(sample.y, sample.rows.columns[_KNOWN]))
+        # PyTensor 3 rewrites a matrix product with a single term into one that it cannot vectorise.
+        line = (data.x * priors.coefficients("beta")).sum(axis=1)
+        eta = pm.Deterministic("eta", line + self.effect._declare(priors.variance("sigma2_u")), dims="area")
+        self._observe(eta, data.y, data[_KNOWN])
+
+    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+        (known,) = survey.sample.rows.columns.values()
+        self._check(survey, known)
+        rows = Rows(survey.sample.rows.x, {_KNOWN: known})
+        if rows.x.shape[1] >= len(rows):
+            raise InputError(
+                f"The formula fits each of the {len(rows)} areas exactly, so nothing is left to estimate the area "
+                "variance from. Remove some covariates."
+            )
+        sample = Sample(rows, survey.sample.observed, survey.sample.sizes, rows)
+        graph = LazyGraph(partial(self._declare, sample), survey, sample)
+        # The effect is x'β + u, on whose scale the pivot of an interval is nearest to normal.
+        return Binding(TermSolver(graph.solver("eta"), "eta"), "graph", graph, formulas=self._formulas(sample.y, known))
+
+
+def check_column_name(argument: str, value: object) -> None:
+    if not isinstance(value, str):
+        raise InputError(f"{argument}= must name a column of the survey, not {value!r}.")

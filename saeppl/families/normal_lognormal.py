@@ -1,0 +1,68 @@
+"""You and Rao's unmatched model: normal sampling error around a log-linear θ."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from saeppl.arrays import Array
+from saeppl.data.survey import Column, Survey
+from saeppl.errors import InputError
+from saeppl.families.linked import LinkedModel, check_column_name
+from saeppl.formulas import AreaFormulas, normal_direct_interval
+from saeppl.scales import IdentityScale, PowerScale
+
+
+@dataclass(frozen=True, repr=False)
+class NormalLognormal(LinkedModel):
+    """y_i = θ_i + e_i with θ_i = exp(x_i'β + u_i), for direct estimates with known sampling variances.
+
+    Unlike a log-transformed `FayHerriot`, it takes y to be unbiased on its own scale, so y may be
+    zero or negative. The target is θ_i. `fit` takes the methods "ml" and "adjusted-ml".
+
+    Parameters
+    ----------
+    variance
+        The sampling variance of y: a column, or an expression such as "SD**2".
+    effect
+        The distribution of u, from `saeppl.effects`.
+
+    Examples
+    --------
+    >>> import saeppl as sp
+    >>> model = sp.NormalLognormal("expenditure ~ C(region)", area="area", variance="std_error**2")
+    >>> model.fit(sp.datasets.milk()).converged
+    True
+    """
+
+    _: KW_ONLY
+    variance: str
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_column_name("variance", self.variance)
+
+    def _columns(self) -> Sequence[Column]:
+        return [Column(self.variance, positive=True, may_be_expression=True)]
+
+    def _check(self, survey: Survey, known: Array) -> None:
+        if (survey.sample.y <= 0).all():
+            raise InputError(
+                f"The direct estimate {survey.response_name!r} is zero or negative in every area, but this model's "
+                "θ is positive. Give it unlogged, or use FayHerriot."
+            )
+
+    def _rough_link(self, y: Array, known: Array) -> Array:
+        return np.log(np.maximum(y, np.sqrt(known) / 2))
+
+    def _observe(self, eta: Any, y: Any, known: Any) -> None:
+        import pymc as pm
+
+        pm.Normal("y", pm.Deterministic("theta", pm.math.exp(eta), dims="area"), known**0.5, observed=y, dims="area")
+
+    def _formulas(self, y: Array, known: Array) -> AreaFormulas:
+        direct = normal_direct_interval(IdentityScale(), y, known)
+        return AreaFormulas(PowerScale(0.0), y, np.full(len(y), np.nan), direct_interval=direct, is_unbounded=True)
