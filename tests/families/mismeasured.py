@@ -1,4 +1,7 @@
-"""Data from the measurement-error model, drawn with no code of the package."""
+"""Data from the measurement-error model, drawn with no code of the package.
+
+`python -m tests.families.mismeasured` prints figures for docs/measurement-error.md.
+"""
 
 from dataclasses import dataclass
 
@@ -7,6 +10,7 @@ import pandas as pd
 from scipy.stats import norm
 
 import saeppl as sp
+from tests.simulation import simulate, summarise
 
 
 @dataclass(frozen=True)
@@ -26,8 +30,12 @@ class Country:
             "y ~ w", area="area", variance="psi", covariate_variance={"w": "c"}, log_scale=self.log_scale
         )
 
+    @property
+    def x(self):
+        return np.concatenate([norm.ppf((np.arange(n) + 0.5) / n) for n in (self.sampled, self.unsampled) if n])
+
     def draw(self, rng):
-        x = np.concatenate([norm.ppf((np.arange(n) + 0.5) / n) for n in (self.sampled, self.unsampled) if n])
+        x = self.x
         psi, c = np.resize(self.psi, len(x)), np.resize(self.c, len(x))
         effect = 1 + x + rng.normal(0, self.sigma2_u**0.5, len(x))
         return pd.DataFrame(
@@ -50,3 +58,18 @@ class Country:
         table["truth"], table["n_sample"] = areas["truth"], areas["area"] < self.sampled
         table[["estimate", "lower", "upper", "truth"]] /= areas[["size"]].to_numpy()
         return table.assign(mse=table["mse"] / areas["size"] ** 2)
+
+
+def study(country, runs, **options):
+    """`summarise`, and the estimates' relative bias. With 39 replicates, 95% limits fall on order statistics."""
+    table = simulate(lambda rng: country.run(rng, replicates=39, **options), runs, seed=0)
+    assert (table["mse"] > 0).all()
+    errors = (table["estimate"] - table["truth"]).groupby([table["n_sample"].rename("sampled"), table["run"]]).mean()
+    by_run = errors.groupby("sampled")
+    return summarise(table).loc["theta"].assign(bias=by_run.mean(), bias_se=by_run.sem())
+
+
+if __name__ == "__main__":
+    small = Country(sigma2_u=0.005, psi=(0.03, 0.08, 0.2), c=(0.001, 0.002))
+    for country, runs in [(Country(), 1000), (Country(sampled=20), 300), (small, 300)]:
+        print(country, study(country, runs).round(3).to_string(), sep="\n", flush=True)
