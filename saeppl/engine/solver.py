@@ -90,15 +90,16 @@ class GraphSolver:
         # The jackknife magnifies small differences, so its refits must be exact.
         if omitted is None:
             points, converged = bfgs(quick, starts["_point"], starts["_basis"])
+            enough = 1e-4
         else:
-            precise = self._likelihood(sample, method, _PRECISE, omitted)
-            points, converged = bfgs(precise, starts["_point"], starts["_basis"], enough=1e-9)
+            likelihood, enough = self._likelihood(sample, method, _PRECISE, omitted), 1e-6
+            points, converged = bfgs(likelihood, starts["_point"], starts["_basis"], enough=1e-9)
         maxima = [
             Maximum(point, basis, limits, np.nan, True)
             for point, basis, limits in zip(points, starts["_basis"], starts["_limits"], strict=True)
         ]
         for index in np.flatnonzero(~converged).tolist():
-            maxima[index] = newton(likelihood, maxima[index], index, enough=1e-4)
+            maxima[index] = newton(likelihood, maxima[index], index, enough)
         return self._parameters(maxima)
 
     def assess(self, psi: Parameters, method: str) -> Assessment:

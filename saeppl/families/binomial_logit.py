@@ -12,7 +12,7 @@ from scipy import special
 from saeppl.arrays import Array
 from saeppl.data.survey import Column, Survey
 from saeppl.errors import InputError, listing
-from saeppl.families.linked import LinkedModel, check_column_name
+from saeppl.families.linked import LinkedModel, check_column_name, separated
 from saeppl.formulas import AreaFormulas
 from saeppl.scales import Number
 
@@ -77,6 +77,11 @@ class BinomialLogit(LinkedModel):
             raise InputError(
                 "No area has both a success and a failure, so the area variance cannot be estimated. "
                 "Give one row for each area, with its total successes and trials, or merge small areas."
+            )
+        if (apart := separated(survey.sample.rows.x, (y == known).astype(int) - (y == 0))).any():
+            raise InputError(
+                f"The covariates set apart area {listing(survey.areas[apart])}, with no successes or no failures, so a "
+                "coefficient is infinite and the MSE there would be zero. Merge that group, or drop the covariate."
             )
 
     def _rough_link(self, y: Array, known: Array) -> Array:

@@ -8,6 +8,9 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from scipy import optimize
+
 from saeppl.arrays import Array, Rows, Sample
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
@@ -64,11 +67,6 @@ class LinkedModel(AreaModel):
         (known,) = survey.sample.rows.columns.values()
         self._check(survey, known)
         rows = Rows(survey.sample.rows.x, {_KNOWN: known})
-        if rows.x.shape[1] >= len(rows):
-            raise InputError(
-                f"The formula fits each of the {len(rows)} areas exactly, so nothing is left to estimate the area "
-                "variance from. Remove some covariates."
-            )
         sample = Sample(rows, survey.sample.observed, survey.sample.sizes, rows)
         graph = LazyGraph(partial(self._declare, sample), survey, sample)
         # The effect is x'β + u, on whose scale the pivot of an interval is nearest to normal.
@@ -78,3 +76,18 @@ class LinkedModel(AreaModel):
 def check_column_name(argument: str, value: object) -> None:
     if not isinstance(value, str):
         raise InputError(f"{argument}= must name a column of the survey, not {value!r}.")
+
+
+def separated(x: Array, sides: Array) -> Array:
+    """The areas that some change in β moves their way while it holds all others still, so that β has no estimate.
+
+    `sides` is −1 where the likelihood rises for ever as x'β falls, 1 where it does as x'β rises, and otherwise 0.
+    """
+    extreme, found = sides != 0, np.zeros(len(x), dtype=bool)
+    basis = np.linalg.qr(x)[0]
+    sizes, directions = np.linalg.eigh(basis[~extreme].T @ basis[~extreme])
+    gains = sides[extreme, None] * basis[extreme] @ directions[:, sizes < 1e-12]
+    if gains.size:
+        best = optimize.linprog(-gains.sum(axis=0), A_ub=-gains, b_ub=np.zeros(len(gains)), bounds=(-1, 1))
+        found[extreme] = gains @ best.x > 1e-6
+    return found

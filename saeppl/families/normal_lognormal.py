@@ -10,8 +10,8 @@ import numpy as np
 
 from saeppl.arrays import Array
 from saeppl.data.survey import Column, Survey
-from saeppl.errors import InputError
-from saeppl.families.linked import LinkedModel, check_column_name
+from saeppl.errors import InputError, listing
+from saeppl.families.linked import LinkedModel, check_column_name, separated
 from saeppl.formulas import AreaFormulas, normal_direct_interval
 from saeppl.scales import IdentityScale, PowerScale
 
@@ -53,6 +53,11 @@ class NormalLognormal(LinkedModel):
             raise InputError(
                 f"The direct estimate {survey.response_name!r} is zero or negative in every area, but this model's "
                 "θ is positive. Give it unlogged, or use FayHerriot."
+            )
+        if (apart := separated(survey.sample.rows.x, -(survey.sample.y <= 0).astype(int))).any():
+            raise InputError(
+                f"The covariates set apart area {listing(survey.areas[apart])}, with no positive direct estimate, so a "
+                "coefficient is infinite and the MSE there would be zero. Merge that group, or drop the covariate."
             )
 
     def _rough_link(self, y: Array, known: Array) -> Array:

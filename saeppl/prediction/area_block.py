@@ -136,8 +136,15 @@ class AreaCentre:
         return draws
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
-        sample = self._block.select(observed)
-        return self._predictive(psi, sample, self._block.solver.conditional(psi, sample), draws)
+        sample, solver = self._block.select(observed), self._block.solver
+        repeats = None if draws or len(psi) > 1 else _without_repeats(sample)
+        if repeats is None:
+            return self._predictive(psi, sample, solver.conditional(psi, sample), draws)
+        sample, position = repeats
+        few = self._predictive(psi, sample, solver.conditional(psi, sample), draws=False)
+        parts = (few.mean, few.variance, few.estimate, few.leading)
+        mean, variance, estimate, leading = (np.take_along_axis(part, position[None], axis=-1) for part in parts)
+        return Predictive(mean, variance, estimate, leading, None)
 
     def reach(self) -> Reach:
         block, tails = self._block, self._law.tails()
@@ -175,3 +182,17 @@ class AreaCentre:
 
     def _fine_moments(self, law: EffectLaw) -> tuple[Array, Array]:
         return weighted_moments(self._block.values(law.quantile(_FINE_SCORES[None, None])), _FINE_WEIGHTS)
+
+
+def _without_repeats(sample: Sample) -> tuple[Sample, Array] | None:
+    """Simulated counts repeat. These are each area's distinct ones, and the position (A, B) of each among them."""
+    y = sample.observed["y"]
+    if len(sample.observed) > 1 or len(y) == 1 or not y.size or (y != np.round(y)).any():
+        return None
+    order = y.argsort(axis=0)
+    ordered = np.take_along_axis(y, order, axis=0)
+    ranks = (np.diff(ordered, axis=0, prepend=ordered[:1]) != 0).cumsum(axis=0)
+    distinct, position = np.tile(ordered[0], (ranks.max() + 1, 1)), np.zeros((sample.n_areas, len(y)), dtype=int)
+    np.put_along_axis(distinct, ranks, ordered, axis=0)
+    position[np.flatnonzero(sample.sizes), order] = ranks
+    return sample.observing({"y": distinct}), position

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from saeppl.arrays import Array
+import numpy as np
+
+from saeppl.arrays import Array, Parameters
 from saeppl.prediction.block import Targets
 from saeppl.uncertainty.conditional import positive_or
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View, area_level_only
@@ -22,16 +24,28 @@ class Jackknife(MseMethod):
     """
 
     def _obstacle(self, targets: Targets) -> str | None:
-        too_many = f"its cost grows with the square of the number of areas, and the limit is {MOST_AREAS:,}"
-        return area_level_only(targets) or (too_many if targets.solver.sample.n_areas > MOST_AREAS else None)
+        if obstacle := area_level_only(targets):
+            return obstacle
+        x = targets.solver.sample.rows.x
+        if len(x) > MOST_AREAS:
+            return f"its cost grows with the square of the number of areas, and the limit is {MOST_AREAS:,}"
+        # No refit would show that coefficient's error, and the area's MSE would come out far too small.
+        if ((np.linalg.qr(x)[0] ** 2).sum(axis=1) > 1 - 1e-9).any():
+            return "one area alone determines a coefficient, as in a group of one, so it cannot be left out"
+        return None
 
     def _prepare(self, resampler: Resampler) -> MseOfBlock:
         world = resampler.jackknife()
         others = resampler.solver.sample.n_areas - 1
+        # Differences are magnified by the number of areas, so the fit must take the same quadrature as its refits.
+        together = Parameters.join([world.psi, world.refits])
 
         def of_block(view: View) -> Array:
-            centre, refitted = view.centre(world.psi), view.under_refits(world)
-            plain = centre.leading + others * ((refitted.estimate - centre.estimate[..., None]) ** 2).mean(axis=-1)
-            return positive_or(view, plain - others * (refitted.leading.mean(axis=-1) - centre.leading), plain)
+            centre = view.centre(world.psi)
+            varied = centre.vary(together)
+            shift, rise = (part[..., 1:] - part[..., :1] for part in (varied.estimate, varied.leading))
+            plain = centre.leading + others * (shift**2).mean(axis=-1)
+            # Correcting an adjusted fit's bias would only take its variance back to zero.
+            return plain if resampler.psi.boundary[0] else positive_or(view, plain - others * rise.mean(axis=-1), plain)
 
         return of_block

@@ -80,7 +80,7 @@ class Surface:
     at_fit: Array
 
     def tilts(self, step: float, n_areas: int, all_directions: bool) -> tuple[Array, Array]:
-        """The moves (K, A, d) of the paper's (4.6) or Remark 3, and where (K, A) none was made for want of room."""
+        """The moves (K, A, d) of the paper's (4.6) or Remark 3, and the bias (K, A) left where none can be made."""
         space = self.space
         slopes = np.stack([self._derivatives(axis, step)[0] for axis in np.eye(len(space.bias))], axis=-1)
         # The trace of the Hessian times the covariance is the sum of the bends along the root's columns.
@@ -91,8 +91,8 @@ class Surface:
             used &= np.arange(len(space.bias)) == np.abs(slopes).argmax(axis=-1)[..., None]
         shares = slopes * used.sum(axis=-1, keepdims=True)
         moves = np.divide(-bias[..., None], shares, out=np.zeros(slopes.shape), where=used)
-        allowed = space.allows(moves)
-        return np.where(allowed[..., None], moves, 0.0), ~allowed
+        is_made = space.allows(moves) & used.any(axis=-1)
+        return np.where(is_made[..., None], moves, 0.0), np.where(is_made, 0.0, bias)
 
     def after(self, moves: Array) -> Array:
         """M1 with each area at its own move, interpolated along each axis so that the cost is linear in the areas.
@@ -107,6 +107,8 @@ class Surface:
             # The very ends may round to just outside what the model allows.
             ends = np.array([self.space.lowest[index], self.space.highest[index]]) * (1 - 1e-6)
             grid = np.unique(np.r_[0, np.outer(ends, _GRID).ravel()])
+            # A cubic piece depends on its own ends and the next node each way, so the others can be spared.
+            grid = grid[max(np.searchsorted(grid, wanted.min()) - 2, 0) : np.searchsorted(grid, wanted.max()) + 2]
             ratios = np.array([self._at(distance * axis) for distance in grid]) / self.at_fit
             cubics = PchipInterpolator(grid, np.where(np.isfinite(ratios), ratios, 1.0)).c
             piece = np.clip(np.searchsorted(grid, wanted) - 1, 0, len(grid) - 2)

@@ -17,10 +17,11 @@ from saeppl.uncertainty.method import MseMethod, MseOfBlock, View, area_level_on
 from saeppl.uncertainty.resampling import Resampler
 from saeppl.uncertainty.tilt import Space, Surface
 
-# In standard errors. The paper's step would magnify the jumps of simulated counts, even on common random numbers.
-_SIMULATED_STEP = 0.5
+# Steps of the differences, in standard errors. The paper's shrinks with the number of areas, and would magnify
+# the jumps of simulated counts even on common random numbers.
+_EXACT_STEP, _SIMULATED_STEP = 1e-4, 0.5
 _ROUGH = 0.05  # a Monte Carlo standard error, as a share of M1
-_NO_ROOM = "The tilt would take a parameter out of its range, so the MSE has no bias correction"
+_NOTABLE_BIAS = 0.1  # as a share of the MSE
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,8 @@ class Tilted(MseMethod):
         shape, n_areas = surface.at_fit.shape, resampler.solver.sample.n_areas
         # Correcting an adjusted fit's bias would only take its variance back to zero.
         if resampler.psi.boundary[0]:
-            return np.zeros((*shape, len(surface.space.bias))), np.zeros(shape, dtype=bool)
-        # m^(−3/4) standard errors are the paper's m^(−5/4), in units of √m standard errors.
-        return surface.tilts(n_areas**-0.75 if is_exact else _SIMULATED_STEP, n_areas, self.all_directions)
+            return np.zeros((*shape, len(surface.space.bias))), np.zeros(shape)
+        return surface.tilts(_EXACT_STEP if is_exact else _SIMULATED_STEP, n_areas, self.all_directions)
 
     def _by_formulas(self, resampler: Resampler) -> MseOfBlock:
         predictor = resampler.area_targets.predictor
@@ -83,10 +83,9 @@ class Tilted(MseMethod):
             sample = view.area_block.sample
             leading = partial(_by_indicator, formula, sample)
             surface = Surface(space, leading, leading(psi))
-            moves, no_room = self._tilts(resampler, surface, is_exact=True)
-            view.flag(_NO_ROOM, no_room)
+            moves, bias = self._tilts(resampler, surface, is_exact=True)
             from_parameters = np.maximum(second_order(sample)[1].T - surface.at_fit, 0)
-            return formula(space.at(moves[0]), sample).diagonal() + from_parameters
+            return _checked(view, formula(space.at(moves[0]), sample).diagonal() + from_parameters, bias)
 
         return of_block
 
@@ -99,20 +98,25 @@ class Tilted(MseMethod):
             expected = ExpectedLeading(targets, world.psi, resampler.workers)
             at_fit, error = expected.with_error(world.psi)
             surface = Surface(Space.from_refits(world.psi, world.refits), expected, at_fit)
-            moves, no_room = self._tilts(resampler, surface, has_formula(targets))
+            moves, bias = self._tilts(resampler, surface, has_formula(targets))
             leading = surface.after(moves)
 
         def of_block(view: View) -> Array:
             part, centre = view.area_block.part, view.centre(world.psi)
             change = centre.vary(world.refits, observed).estimate - centre.vary(world.psi, observed).estimate
-            view.flag(_NO_ROOM, no_room[:, part] & np.isfinite(at_fit[:, part]))
             view.flag(
                 "A few simulated surveys dominate the tilted MSE, so it is rough and may have no finite value",
                 error[:, part] > _ROUGH * at_fit[:, part],
             )
-            return leading[:, part] + (change**2).mean(axis=-1)
+            return _checked(view, leading[:, part] + (change**2).mean(axis=-1), bias[:, part])
 
         return of_block
+
+
+def _checked(view: View, mse: Array, bias: Array) -> Array:
+    problem = f"No tilt can remove the MSE's bias, which is estimated at over {_NOTABLE_BIAS:.0%}"
+    view.flag(problem, np.abs(bias) > _NOTABLE_BIAS * mse)
+    return mse
 
 
 def _by_indicator(formula: Rule, sample: Sample, psi: Parameters) -> Array:
