@@ -50,3 +50,4 @@ class Binding:
     formulas: AreaFormulas | None = None  # of an area-level model
     log_jacobian: float = 0.0  # of the survey's transformation, if the solver knows nothing of it
     at_zero: str = "estimates rest on the covariates alone"  # what follows from an area variance of zero
+    posterior_notes: Sequence[str] = ()  # cautions that go with any use of the posterior

@@ -27,6 +27,10 @@ if TYPE_CHECKING:
     from saeppl.engine.declaration import ModelData
 
 _LARGEST_LOG = 100  # no real quantity is near exp(100)
+_BIASED = (
+    "{} biases the slopes of covariates with errors towards zero, and its MSEs do not allow for that. "
+    "The method 'estimating-equations' has no such bias."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,14 +137,17 @@ class MeasurementError(AreaModel):
             direct_interval=normal_direct_interval(scale, sample.y, solver.sampling),
             is_unbounded=True,
         )
+        has_errors = any(sample.rows.columns[name].any() for name in errors.values())
+        biased = [_BIASED.format("Maximum likelihood")] if has_errors and method == ML else []
         return Binding(
             solver,
             "graph" if engine == "graph" else "exact",
             graph,
-            notes=_notes(survey, errors, method),
+            notes=[*biased, *_swamped(survey, errors)],
             columns=self._error_columns,
             formulas=formulas,
             at_zero="an area's own estimate counts only where its covariates have errors",
+            posterior_notes=[_BIASED.format("Like maximum likelihood, the posterior")] if has_errors else [],
         )
 
 
@@ -182,13 +189,8 @@ def _position(term: str, design: Design) -> int:
     return position
 
 
-def _notes(survey: Survey, errors: Mapping[int, str], method: str) -> list[str]:
+def _swamped(survey: Survey, errors: Mapping[int, str]) -> list[str]:
     rows, notes = survey.sample.rows, []
-    if method == ML and any(rows.columns[name].any() for name in errors.values()):
-        notes.append(
-            "Maximum likelihood biases the slopes of covariates with errors towards zero, and the MSEs do not allow "
-            "for that. The method 'estimating-equations' has no such bias."
-        )
     # Each term's variance about its regression on the others.
     inverse = np.linalg.inv(np.linalg.qr(rows.x, mode="r"))
     spreads = 1 / (inverse**2).sum(axis=1) / (len(rows) - rows.x.shape[1] + 1)

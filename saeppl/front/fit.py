@@ -17,7 +17,7 @@ from saeppl.contract import AreaSolver, Assessment, UnitSolver
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
-from saeppl.errors import InputError, count, listing
+from saeppl.errors import InputError, count, listing, warn
 from saeppl.families.base import Model
 from saeppl.families.binding import Binding
 from saeppl.front.bayes import fingerprint, posterior_parameters, sample_posterior, sampler_notes
@@ -223,7 +223,8 @@ class Fit:
         choices = wished.for_request(request)
         if posterior is None:
             return predict(request, psi, self.method, choices)
-        return predict_from_posterior(request, psi, sampled, choices, sampler_notes(posterior))
+        notes = [*self._binding.posterior_notes, *sampler_notes(posterior)]
+        return predict_from_posterior(request, psi, sampled, choices, notes)
 
     def posterior(
         self,
@@ -252,6 +253,8 @@ class Fit:
         n_jobs
             The number of chains to run at once, each in its own process.
         """
+        if self._binding.posterior_notes:
+            warn(" ".join(self._binding.posterior_notes))
         return sample_posterior(
             self._binding,
             self._psi,

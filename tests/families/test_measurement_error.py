@@ -114,6 +114,16 @@ def test_the_graph_and_the_exact_solver_agree(areas):
     assert_allclose(theta, estimates(exact, predictor="best"), rtol=1e-4)
 
 
+def test_the_posterior_shares_the_bias_of_ml_and_says_so(areas):
+    fit = MODEL.fit(areas)
+    with pytest.warns(sp.SaepplWarning, match="the posterior biases the slopes"):
+        posterior = fit.posterior(draws=400, tune=300, chains=2, seed=1, progress=False)
+    slopes, by_ml = posterior["posterior"]["beta"].to_numpy()[..., 1], MODEL.fit(areas, method="ml").params["beta"]["w"]
+    # Four Monte Carlo standard errors, if one draw in four counts.
+    assert abs(slopes.mean() - by_ml) < 4 * slopes.std() / (slopes.size / 4) ** 0.5 < fit.params["beta"]["w"] - by_ml
+    assert any("biases the slopes" in note for note in fit.predict(posterior=posterior, seed=1).notes)
+
+
 def test_leaving_out_an_area_is_fitting_without_it(areas):
     fit = SEVERAL.fit(areas.assign(group=np.where(areas["area"] == 7, 2, areas["group"])))
     assert fit._binding.solver.leave_out(np.array([6, 7]), fit.method, fit._psi).converged.tolist() == [True, False]
