@@ -10,9 +10,13 @@ from saeppl.errors import InputError, ModelError, SaepplWarning
 if TYPE_CHECKING:
     from saeppl import datasets, effects, interval, mse, transforms
     from saeppl.data.population import AreaMeans, Population
+    from saeppl.data.published import log_estimates
+    from saeppl.families.binomial_logit import BinomialLogit
     from saeppl.families.custom import model
     from saeppl.families.fay_herriot import FayHerriot
+    from saeppl.families.measurement_error import MeasurementError
     from saeppl.families.nested_error import NestedError
+    from saeppl.families.normal_lognormal import NormalLognormal
     from saeppl.front.fit import Fit
     from saeppl.front.ranking import compare
     from saeppl.results.estimates import Estimates
@@ -21,18 +25,22 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AreaMeans",
+    "BinomialLogit",
     "Estimates",
     "FayHerriot",
     "Fit",
     "InputError",
+    "MeasurementError",
     "ModelError",
     "NestedError",
+    "NormalLognormal",
     "Population",
     "SaepplWarning",
     "compare",
     "datasets",
     "effects",
     "interval",
+    "log_estimates",
     "model",
     "mse",
     "transforms",
@@ -41,6 +49,10 @@ __all__ = [
 # Names load on first use, so that `saeppl --help` imports no numerical library.
 _HOMES = {
     "AreaMeans": "data.population",
+    "BinomialLogit": "families.binomial_logit",
+    "MeasurementError": "families.measurement_error",
+    "NormalLognormal": "families.normal_lognormal",
+    "log_estimates": "data.published",
     "Estimates": "results.estimates",
     "FayHerriot": "families.fay_herriot",
     "Fit": "front.fit",

@@ -67,7 +67,8 @@ def estimate(
             MODEL,
             "NAME",
             "reml, ml, adjusted-reml, adjusted-ml; for fay-herriot also fay-herriot, prasad-rao, adjusted-reml-yl and "
-            "adjusted-ml-yl. The model chooses by default.",
+            "adjusted-ml-yl; for measurement-error, estimating-equations, adjusted-estimating-equations or ml. "
+            "The model chooses by default.",
         ),
     ] = None,
     engine: Annotated[str, _flag(MODEL, "NAME", "auto, or graph to solve the PyMC graph.")] = "auto",

@@ -152,7 +152,10 @@ class AreaCentre:
         if tails is not None:
             far, log_mass = block.values(tails[0]), tails[1]
             finite = np.stack([count_moments(far[:, area], log_mass[area]) for area in range(len(log_mass))], axis=1)
-        return Reach(finite, *usual_range(block.values(self._law.quantile(EXTREME_SCORES[None, None]))[:, :, 0]))
+        extremes = self._law.quantile(EXTREME_SCORES[None, None])[:, 0]
+        if block.targets.formulas.is_unbounded:  # a fit at zero variance would take its one point for the range
+            extremes = np.hstack([extremes, extremes[:, :1] + EXTREME_SCORES * (1 + np.abs(extremes[:, :1]))])
+        return Reach(finite, *usual_range(block.values(extremes)))
 
     def problems(self) -> dict[str, Array]:
         return {}

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from saeppl.arrays import Array
+from saeppl.prediction.area_block import AreaTargets
+from saeppl.prediction.block import Targets
 from saeppl.uncertainty.conditional import positive_or
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
 from saeppl.uncertainty.resampling import Resampler
@@ -19,6 +21,11 @@ class Sumca(MseMethod):
     """
 
     _keeps_surveys = True
+
+    def _obstacle(self, targets: Targets) -> str | None:
+        if isinstance(targets, AreaTargets) and targets.predictor.leading:
+            return "it averages over a flat prior on the true covariates, which overstates this predictor's MSE"
+        return super()._obstacle(targets)
 
     def _prepare(self, resampler: Resampler) -> MseOfBlock:
         world = resampler.world(adjusted=False, keep_data=True)

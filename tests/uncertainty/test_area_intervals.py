@@ -109,7 +109,6 @@ def test_a_fit_at_zero_gives_real_intervals_that_scale_and_ignore_n_jobs(kind, m
         np.testing.assert_allclose(limits(fits[unit], interval, **options) / unit, found, rtol=1e-6)
 
 
-@pytest.mark.xfail(strict=True, reason="limits are cut to the range of the fit's own law, which is here one point")
 def test_a_fit_at_zero_does_not_take_theta_for_a_proportion():
     below, between = (limits(fitted(SCORES / 9 + line, SAMPLING), "auto") - line for line in (-5, 0.5))
     np.testing.assert_allclose(between, below, atol=1e-6)
