@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 
 from saeppl.arrays import Array, Observed, Parameters, Rows, Sample
-from saeppl.scales import Scale
 
 TAIL_STEP = 2**0.5  # each of the effects from `EffectLaw.tails` lies this many times as far out as the last
+POVERTY_ORDER = {"headcount": 0, "gap": 1, "severity": 2}  # the power of a poor unit's relative shortfall
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Assessment:
     standard_errors: Mapping[str, Array]
     undetermined: Sequence[str] = ()  # parameters along which the likelihood is flat
     measure: str = "a density of the response"  # what the likelihood is; only like can be compared with like
+    notes: Sequence[str] = ()  # anything else that the user must be told
 
 
 class EffectLaw(Protocol):
@@ -73,17 +74,38 @@ class UnitResponse(Protocol):
         """Responses (L, n) for one parameter vector and effects (L,). The noise of one draw may serve all."""
 
 
+class UnitErrors(Protocol):
+    """The distribution of a response given its linear predictor, the centre, under B parameter vectors."""
+
+    @property
+    def form(self) -> str | None:
+        """ "additive" if y is the centre plus a normal error; "multiplicative" if it is exp(centre) times an error."""
+
+    @property
+    def width(self) -> Array:
+        """(B,) the distance between centres over which the moments change appreciably."""
+
+    def moments(self, centre: Array, summands: Sequence[str], threshold: float) -> Array:
+        """The mean and variance (B, summands, 2, M) of "y" and of the poverty measures, at centres (B, M)."""
+
+    def score(self, y: Array, centre: Array) -> Array:
+        """The normal score of the distribution function, (B, M)."""
+
+
 @runtime_checkable
 class LinearResponse(UnitResponse, Protocol):
-    """A response that declares T(y) = x'β + effect + e, with e ~ N(0, σe² / precision).
+    """A response that depends on the covariates and the effect only through x'coefficients + effect.
 
-    Its parameters are "beta" and "sigma2_e". Prediction then integrates additive indicators
-    instead of simulating them.
+    Prediction then integrates additive indicators instead of simulating them.
     """
 
-    def scale(self, psi: Parameters) -> Scale: ...
+    def coefficients(self, psi: Parameters) -> Array:
+        """(B, p)"""
 
-    def precision(self, rows: Rows) -> Array: ...
+    def precision(self, rows: Rows) -> Array:
+        """What divides each unit's error variance."""
+
+    def errors(self, psi: Parameters, precision: Array | float = 1.0) -> UnitErrors: ...
 
 
 class Solver(Protocol):
@@ -112,8 +134,25 @@ class UnitSolver(Solver, Protocol):
     def response(self) -> UnitResponse: ...
 
 
+class SelectionSolver(UnitSolver, Protocol):
+    """A solver that allows for how the survey was selected. Its `response` is the population's.
+
+    Nothing says how the weights of another survey would fall, so it cannot simulate one.
+    """
+
+    def remainder(self, area: int) -> UnitResponse:
+        """The response of the units that a sampled area has left."""
+
+    def parameter_draws(self, psi: Parameters, method: str, count: int, rng: np.random.Generator) -> Parameters:
+        """Draws that stand in for bootstrap refits."""
+
+
+def allows_for_selection(solver: Solver) -> TypeGuard[SelectionSolver]:
+    return hasattr(solver, "parameter_draws")
+
+
 class AreaSolver(Solver, Protocol):
-    """A solver with one row for each area. Samples given to it have `area_rows`."""
+    """A solver that can leave out areas, as every area-level model's can. Its samples then have `area_rows`."""
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
         """Refit the survey without each of these areas in turn."""

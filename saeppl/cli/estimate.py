@@ -15,7 +15,7 @@ from saeppl.errors import count
 from saeppl.results.export import TABLE_SUFFIXES, check_destination, write_table
 
 MODEL, AREA_LEVEL, POPULATION = "Model", "Area-level models", "Population"
-TARGETS, UNCERTAINTY, RUN = "Indicators", "Uncertainty", "Run"
+DESIGN, TARGETS, UNCERTAINTY, RUN = "Survey design", "Indicators", "Uncertainty", "Run"
 
 
 def _flag(panel: str, metavar: str | None, text: str, *names: str) -> Any:
@@ -40,6 +40,13 @@ def estimate(
     error_weights: Annotated[
         str | None, _flag(MODEL, "COLUMN", "Divides the error variance. Not the survey weights.")
     ] = None,
+    informative: Annotated[
+        str | None, _flag(DESIGN, "COLUMN", "Unit weights, 1 / probability, of sampling that depends on the response.")
+    ] = None,
+    area_weights: Annotated[str | None, _flag(DESIGN, "COLUMN", "With --informative: the areas' own weights.")] = None,
+    interaction: Annotated[
+        bool, _flag(DESIGN, None, "With --informative: cross the response with the covariates.", "--interaction")
+    ] = False,
     variance: Annotated[
         str | None, _flag(AREA_LEVEL, "COLUMN", 'The sampling variances, or an expression such as "SD**2".')
     ] = None,
@@ -112,17 +119,24 @@ def estimate(
         ),
     ] = None,
     predictor: Annotated[
-        str | None, _flag(TARGETS, "NAME", "best, eblup, kernel, unbiased or no-error, as the model offers.")
+        str | None,
+        _flag(TARGETS, "NAME", "best, marginal, plug-in, eblup, kernel, unbiased or no-error, as the model offers."),
     ] = None,
     mse: Annotated[
-        str, _flag(UNCERTAINTY, "NAME", "auto, conditional, bootstrap, sumca, analytic, jackknife, tilted or none.")
+        str,
+        _flag(
+            UNCERTAINTY,
+            "NAME",
+            "auto, conditional, bootstrap, double-bootstrap, sumca, analytic, jackknife, tilted or none.",
+        ),
     ] = "auto",
     correction: Annotated[
         str | None,
         _flag(
             UNCERTAINTY,
             "NAME",
-            "For the conditional MSE: hall-maiti (the default), additive, multiplicative, compromise or none.",
+            "For the conditional and double-bootstrap MSEs: hall-maiti (the default), additive, multiplicative, "
+            "compromise or none.",
         ),
     ] = None,
     interval: Annotated[
@@ -156,6 +170,7 @@ def estimate(
             transform=scale,
             effect=law,
             error_weights=error_weights,
+            informative=flags.informative_from(informative, area_weights, interaction),
             variance=variance,
             effective_size=effective_size,
             back_transform=back_transform,

@@ -38,7 +38,9 @@ class Recipe:
 
 
 MODELS = {
-    "nested-error": Recipe("NestedError", ("transform", "effect", "error_weights"), ("area",)),
+    "nested-error": Recipe("NestedError", ("transform", "effect", "error_weights", "informative"), ("area",)),
+    "gamma-gamma": Recipe("GammaGamma", ("informative",), ("area",)),
+    "gamma-glmm": Recipe("GammaGLMM", ("effect", "informative"), ("area",)),
     "fay-herriot": Recipe(
         "FayHerriot", ("variance", "effect", "transform", "effective_size", "back_transform"), ("area",)
     ),
@@ -102,6 +104,13 @@ def _option_from(
         refuse(given(**flags), f"without {flag(option)}")
         return None
     return _chosen(option, value, recipes).build(home, f"{flag(option)} {value}", **flags)
+
+
+def informative_from(weights: str | None, area_weights: str | None, interaction: bool) -> sp.Informative | None:
+    if weights is None:
+        refuse(given(area_weights=area_weights, interaction=interaction or None), "without --informative")
+        return None
+    return sp.Informative(weights, area_weights, interaction=interaction)
 
 
 def covariate_variance_from(pairs: list[str] | None) -> dict[str, str] | None:
@@ -173,15 +182,16 @@ def uncertainty_from(
     """The arguments of `predict` that choose the MSE and the interval."""
     check_choice("mse", mse, ["auto", *sp.mse._BY_NAME, "none"])
     check_choice("interval", interval, ["auto", *sp.interval._BY_NAME, "none"])
-    if mse not in ("auto", "conditional"):
+    if mse not in ("auto", "conditional", "double-bootstrap"):
         refuse(given(correction=correction), f"with --mse {mse}")
     if interval == "none":
         refuse(given(level=level), "with --interval none")
     if mse in ("none", "analytic", "jackknife") and interval in ("none", "naive", "direct"):
         refuse(given(replicates=replicates), f"with --mse {mse} and --interval {interval}")
     named = None if mse == "none" else mse
+    corrected = sp.mse.DoubleBootstrap if mse == "double-bootstrap" else sp.mse.Conditional
     return {
-        "mse": named if correction is None else sp.mse.Conditional(correction),
+        "mse": named if correction is None else corrected(correction),
         "interval": None if interval == "none" else interval,
         **given(level=level, replicates=replicates),
     }

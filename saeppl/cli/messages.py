@@ -20,7 +20,7 @@ _PHRASES = {
     ", a percentile such as 'q25', or give {'name': function}": ", or a percentile such as 'q25'",
 }
 _OPTIONS = "model|transform|effect|method|engine|missing|unit|excludes_sample|threshold|mse|correction|interval"
-_OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor"
+_OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor|informative"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
 _SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs)(?= must)")
 

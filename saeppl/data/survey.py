@@ -61,6 +61,14 @@ class Survey:
     _table_rows: Array  # the row of the table behind each unit of the sample
     _as_fitted: pd.DataFrame  # the table's area and response columns
 
+    def by_row(self, values: Array) -> pd.Series:
+        """Values in the sample's order, put back in the table's order under its index."""
+        order = np.argsort(self._table_rows)
+        rows = self._table_rows[order]
+        return pd.Series(
+            values[order], index=self._table.index[rows] if isinstance(self._table, pd.DataFrame) else rows
+        )
+
     def read_column(self, name: str, *, code: bool = False) -> pd.Series | None:
         """A further column in the sample's order, or None if the survey lacks it."""
         wanted = list(self._as_fitted.columns)

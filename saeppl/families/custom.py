@@ -15,8 +15,10 @@ from saeppl.errors import InputError, check_choice
 from saeppl.families.base import Model
 from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
 from saeppl.families.effect_term import TermSolver
+from saeppl.families.informative import allowing_for, weight_columns
 from saeppl.formulas import AreaFormulas
 from saeppl.scales import IdentityScale
+from saeppl.survey.design import Informative, check_informative
 
 if TYPE_CHECKING:
     from saeppl.engine.declaration import ModelData
@@ -29,6 +31,16 @@ class CustomModel(Model):
     _: KW_ONLY
     declare: Declaration
     level: str
+    informative: Informative | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.informative and self._is_area_level:
+            raise InputError("informative= is for unit-level models. An area-level model takes weighted estimates.")
+        check_informative(self.informative)
+
+    def _columns(self) -> Sequence[Column]:
+        return weight_columns(self.informative)
 
     @property
     def _is_area_level(self) -> bool:
@@ -56,14 +68,15 @@ class CustomModel(Model):
         columns = [column for column in survey.columns if column.name in solver.predicting_columns]
         binding = Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
         if not self._is_area_level:
-            return binding
+            return allowing_for(self.informative, binding, survey)
         # Nothing says on which scale θ is near normal, and the calibrated interval needs no such scale.
         unknown = np.full(len(solver.direct), np.nan)
         formulas = AreaFormulas(IdentityScale(), solver.direct, unknown, automatic_interval="calibrated")
         return replace(binding, solver=TermSolver(solver, "theta"), formulas=formulas)
 
     def __repr__(self) -> str:
-        return f"{getattr(self.declare, '__name__', 'model')}({self.formula!r}, area={self.area!r})"
+        selection = f", informative={self.informative!r}" if self.informative else ""
+        return f"{getattr(self.declare, '__name__', 'model')}({self.formula!r}, area={self.area!r}{selection})"
 
 
 def model(declare: Declaration | None = None, /, *, level: str = "unit") -> Any:
@@ -73,6 +86,7 @@ def model(declare: Declaration | None = None, /, *, level: str = "unit") -> Any:
     (each row's area, as an index) and `data["column"]`. The coordinates "area" and "term" exist.
     Exactly one variable has `dims="area"` and is the area effect; every other unobserved variable is
     a parameter, estimated by maximum likelihood. Their priors serve only `fit.posterior()`.
+    A unit-level model also takes `informative=`.
 
     Parameters
     ----------
@@ -100,8 +114,8 @@ def model(declare: Declaration | None = None, /, *, level: str = "unit") -> Any:
 
     def decorate(declare: Declaration) -> Callable[..., Model]:
         @wraps(declare)
-        def make(formula: str, *, area: str) -> Model:
-            return CustomModel(formula, area=area, declare=declare, level=level)
+        def make(formula: str, *, area: str, informative: Informative | None = None) -> Model:
+            return CustomModel(formula, area=area, declare=declare, level=level, informative=informative)
 
         del make.__wrapped__  # help() should show the signature that users call
         return make

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from saeppl.arrays import Array, Observed, Parameters, Sample, weighted_moments
-from saeppl.contract import Assessment, EffectLaw, Simulated
+from saeppl.contract import Assessment, EffectLaw, Simulated, UnitResponse
 
 if TYPE_CHECKING:
     from saeppl.engine.solver import GraphSolver
@@ -51,6 +51,7 @@ class _TermLaw:
 class TermSolver:
     inner: GraphSolver
     term: str  # one of its targets
+    response: UnitResponse | None = None  # given the term, for a unit-level model
 
     @property
     def sample(self) -> Sample:

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from saeppl.arrays import Sample
-from saeppl.contract import Solver, UnitResponse
 from saeppl.data.survey import Column, Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError
 from saeppl.families.base import Model
 from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
 from saeppl.families.effect_term import TermSolver
+from saeppl.families.informative import allowing_for, weight_columns
 from saeppl.families.nested_error_exact import METHODS, NormalNestedError, precision_of
 from saeppl.families.priors import WeakPriors
 from saeppl.families.responses import BackTransformedResponse, NormalErrorResponse
 from saeppl.families.scale_search import ScaleSearch
 from saeppl.families.transformed import Scales, TransformedSolver
-from saeppl.scales import PowerScale
+from saeppl.scales import IdentityScale, PowerScale
+from saeppl.survey.design import Informative, check_informative
 from saeppl.transforms import Transform, as_transform
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ class NestedError(Model):
         quadrature; a fitted transformation is still chosen under a normal effect.
     error_weights
         The column of v, in both the survey and the population. These are not survey weights.
+    informative
+        A `saeppl.Informative`, if units or areas were sampled with probabilities that depend on y.
 
     Examples
     --------
@@ -60,11 +63,13 @@ class NestedError(Model):
     transform: str | Transform | None = None
     effect: Effect = field(default=Normal())
     error_weights: str | None = None
+    informative: Informative | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         as_transform(self.transform)
         check_effect(self.effect)
+        check_informative(self.informative, takes_area_weights=self.effect == Normal())
 
     def _declare(self, sample: Sample, data: ModelData) -> None:
         import pymc as pm
@@ -78,6 +83,10 @@ class NestedError(Model):
         pm.Normal("y", mu=data.x @ beta + u[data.area], sigma=sigma, observed=data.y)
 
     def _columns(self) -> Sequence[Column]:
+        return [*self._error_columns, *weight_columns(self.informative)]
+
+    @property
+    def _error_columns(self) -> list[Column]:
         return [] if self.error_weights is None else [Column(self.error_weights, positive=True)]
 
     def _methods(self, engine: str) -> Sequence[str]:
@@ -90,15 +99,20 @@ class NestedError(Model):
         exact = NormalNestedError(working, self.error_weights)
         exact.check_identified(working.y)
         graph = LazyGraph(partial(self._declare, working), survey, working)
-        inner: Solver = exact
-        response: UnitResponse = NormalErrorResponse(scales, self.error_weights)
+        inner: Any = exact
+        normal_errors = partial(NormalErrorResponse, error_weights=self.error_weights)
         if engine == "graph":
-            inner = general = graph.solver()
-            response = BackTransformedResponse(general.response, scales)
+            inner = graph.solver()
         elif self.effect != Normal():
             inner = TermSolver(graph.solver("u"), "u")
-        solver = TransformedSolver(sample, inner, scales, response)
-        return Binding(solver, "exact" if inner is exact else "graph", graph, notes, survey.columns)
+        binding = Binding(inner, "exact" if inner is exact else "graph", graph, notes, self._error_columns)
+        if self.informative:
+            if self.informative.area_weights and engine == "graph":
+                raise InputError("The model for area_weights needs exact formulas. Leave out engine='graph'.")
+            plain = inner.response if engine == "graph" else normal_errors(Scales(IdentityScale()))
+            return allowing_for(self.informative, binding, survey, plain, scales)
+        response = BackTransformedResponse(inner.response, scales) if engine == "graph" else normal_errors(scales)
+        return replace(binding, solver=TransformedSolver(sample, inner, scales, response))
 
     def _scales(self, survey: Survey, method: str) -> tuple[Scales, list[str]]:
         transform, sample = as_transform(self.transform), survey.sample

@@ -34,6 +34,8 @@ class _Statistics:
     means: Array  # (B, A)
     within_xy: Array  # (B, p)
     within_yy: Array  # (B,)
+    within_xx: Array  # (B, p, p)
+    included: Array  # (B, A), 1 or 0
 
 
 class NormalNestedError:
@@ -70,10 +72,30 @@ class NormalNestedError:
         return adjusted_form(method)
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
-        statistics = self._statistics(observed["y"])
+        return self._estimate(self._statistics(observed["y"]), method)
+
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        whole, sizes = self._statistics(self.sample.y[None]), self.sample.sizes
+        residuals = self.sample.y - self._basis @ whole.least_squares[0] - whole.means[0, self._area]
+        columns = np.column_stack([self._centred, residuals]) * np.sqrt(self._precision)[:, None]
+        parts = (
+            columns[first : first + size] for first, size in zip(self.sample.starts[areas], sizes[areas], strict=True)
+        )
+        rest = columns.T @ columns - np.array([part.T @ part for part in parts])
+        statistics = _Statistics(
+            whole.least_squares,
+            whole.means.repeat(len(areas), axis=0),
+            rest[:, -1, :-1],
+            rest[:, -1, -1],
+            rest[:, :-1, :-1],
+            np.arange(len(sizes)) != areas[:, None],
+        )
+        return self._estimate(statistics, method)
+
+    def _estimate(self, statistics: _Statistics, method: str) -> Parameters:
         ratio, converged = self._best_ratio(statistics, method)
         regression, rss = self._regress(statistics, ratio, slice(None))
-        sigma2_e = rss / self._freedom(method)
+        sigma2_e = rss / self._freedom(statistics, method)
         beta = solve_triangular(
             self._triangle, (regression.coefficients + statistics.least_squares).T, check_finite=False
         ).T
@@ -135,25 +157,32 @@ class NormalNestedError:
         means = self._means(residuals)
         residuals -= means[:, self._area]
         weighted = residuals * self._precision
-        return _Statistics(least_squares, means, weighted @ self._centred, np.einsum("bn,bn->b", weighted, residuals))
+        return _Statistics(
+            least_squares,
+            means,
+            weighted @ self._centred,
+            np.einsum("bn,bn->b", weighted, residuals),
+            np.broadcast_to(self._within_xx, (len(y), *self._within_xx.shape)),
+            np.ones(means.shape, dtype=bool),
+        )
 
     def _regress(self, data: _Statistics, ratio: Array, index: Array | slice) -> tuple[AreaRegression, Array]:
-        weights = 1 / (ratio[:, None] + 1 / self._totals)
-        within_xy = data.within_xy[index]
-        fit = AreaRegression.solve(self._x_means, data.means[index], weights, self._within_xx, within_xy)
-        within = np.einsum("bp,bp->b", fit.coefficients, fit.coefficients @ self._within_xx - 2 * within_xy)
+        weights = data.included[index] / (ratio[:, None] + 1 / self._totals)
+        within_xx, within_xy = data.within_xx[index], data.within_xy[index]
+        fit = AreaRegression.solve(self._x_means, data.means[index], weights, within_xx, within_xy)
+        within = np.vecdot(fit.coefficients, np.vecdot(within_xx, fit.coefficients[:, None]) - 2 * within_xy)
         return fit, data.within_yy[index] + within + (weights * fit.residuals**2).sum(axis=1)
 
-    def _freedom(self, method: str) -> float:
+    def _freedom(self, data: _Statistics, method: str) -> Array:
         """The divisor of the residual sum of squares. The adjustment, σu² = ρ σe², enters here too."""
-        n, p = self._basis.shape
+        n, p = data.included @ self.sample.sizes, self._basis.shape[1]
         return n - p * method.endswith("reml") - 2 * self._power * is_adjusted(method)
 
     def _objective(self, data: _Statistics, ratio: Array, index: Array | slice, method: str) -> tuple[Array, Array]:
         fit, rss = self._regress(data, ratio, index)
-        freedom, squared_weights = self._freedom(method), fit.weights**2
+        freedom, squared_weights = self._freedom(data, method)[index], fit.weights**2
         with np.errstate(divide="ignore", invalid="ignore"):
-            value = np.log(fit.weights).sum(axis=1) - freedom * np.log(rss)
+            value = np.log(fit.weights).sum(axis=1, where=data.included[index]) - freedom * np.log(rss)
             slope = freedom * (squared_weights * fit.residuals**2).sum(axis=1) / rss - fit.weights.sum(axis=1)
             if method.endswith("reml"):
                 value -= fit.log_determinant

@@ -15,13 +15,13 @@ class WeakPriors:
     x: Array
     y: Array  # on the scale of the linear predictor
 
-    def coefficients(self, name: str) -> Any:
+    def coefficients(self, name: str, at_least: float = 0.0) -> Any:
         """Normal at the least-squares fit, and ten times as wide as one observation would make it."""
         import pymc as pm
 
         orthonormal, triangle = np.linalg.qr(self.x)
         inverse = np.linalg.inv(triangle)
-        width = 10 * self._spread * np.sqrt(len(self.y)) * np.linalg.norm(inverse, axis=1)
+        width = 10 * max(self._spread, at_least) * np.sqrt(len(self.y)) * np.linalg.norm(inverse, axis=1)
         return pm.Normal(name, inverse @ (orthonormal.T @ self.y), width, dims="term")
 
     def variance(self, name: str, multiple: float = 1.0) -> Any:
@@ -29,6 +29,12 @@ class WeakPriors:
         import pymc as pm
 
         return pm.Gamma(name, alpha=0.5, beta=0.5 / (multiple * (2.5 * self._spread) ** 2))
+
+    def shape(self, name: str) -> Any:
+        """A gamma's shape. Its inverse is near the variance of a log, and the prior spans four powers of ten."""
+        import pymc as pm
+
+        return pm.LogNormal(name, np.log(2 / self._spread**2 + 1), 2.5)
 
     @property
     def _spread(self) -> float:

@@ -11,8 +11,8 @@ from saeppl.arrays import Array, Parameters, Rows
 from saeppl.contract import UnitResponse
 from saeppl.data.area_means import POOLED
 from saeppl.families.nested_error_exact import precision_of
+from saeppl.families.normal_errors import NormalErrors
 from saeppl.families.transformed import Scales
-from saeppl.scales import Scale
 from saeppl.streams import generator
 
 
@@ -23,8 +23,11 @@ class NormalErrorResponse:
     scales: Scales
     error_weights: str | None
 
-    def scale(self, psi: Parameters) -> Scale:
-        return self.scales.at(psi)
+    def coefficients(self, psi: Parameters) -> Array:
+        return psi["beta"]
+
+    def errors(self, psi: Parameters, precision: Array | float = 1.0) -> NormalErrors:
+        return NormalErrors(self.scales.at(psi), np.sqrt(psi["sigma2_e"][:, None] / precision))
 
     def precision(self, rows: Rows) -> Array:
         return precision_of(rows, self.error_weights) * rows.columns.get(POOLED, 1.0)
@@ -40,9 +43,9 @@ class NormalErrorResponse:
 
     def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: Array) -> Array:
         model_y = np.broadcast_to(noise, (len(effects), len(rows))) * np.sqrt(psi["sigma2_e"][0])
-        model_y += rows.x @ psi["beta"][0]
+        model_y += rows.x @ self.coefficients(psi)[0]
         model_y += effects[:, None]
-        return self.scale(psi).inverse(model_y)
+        return self.scales.at(psi).inverse(model_y)
 
 
 @dataclass(frozen=True)

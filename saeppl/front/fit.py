@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
-from saeppl.contract import AreaSolver, Assessment, UnitSolver
+from saeppl.contract import AreaSolver, Assessment, UnitSolver, allows_for_selection
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
@@ -22,11 +22,12 @@ from saeppl.families.base import Model
 from saeppl.families.binding import Binding
 from saeppl.front.bayes import fingerprint, posterior_parameters, sample_posterior, sampler_notes
 from saeppl.front.choices import wishes
+from saeppl.front.diagnosing import checks
 from saeppl.front.predicting import predict, predict_from_posterior
 from saeppl.front.targets import Threshold, area_request, unit_request
 from saeppl.indicators.catalogue import IndicatorRequest
 from saeppl.results.comparison import IntervalComparison
-from saeppl.results.diagnostics import Diagnostics, PivotCheck
+from saeppl.results.diagnostics import Diagnostics
 from saeppl.results.estimates import Estimates
 from saeppl.results.parameters import label_parameters, parameter_table
 from saeppl.uncertainty.method import IntervalMethod, MseMethod
@@ -78,7 +79,7 @@ class Fit:
                 f"The data do not determine {listing(self._assessment.undetermined)}: the likelihood is flat there, "
                 "as when a shape is at the end of its range or two parameters do the same job."
             )
-        self.notes = tuple(notes)
+        self.notes = (*notes, *(self._assessment.notes if self.converged else ()))
 
     def _refit(self, y: Array) -> Fit:
         """The same model and method on a new response: untransformed, in the order of the fit's sample.
@@ -144,13 +145,9 @@ class Fit:
         return parameter_table(self.params, self._assessment.standard_errors)
 
     def diagnostics(self) -> Diagnostics:
-        """Checks on the fit: how it ended and, for a Fay-Herriot model, whether its interval can have a pivot."""
-        formulas, pivot = self._binding.formulas, None
-        if formulas and formulas.pivot_fourth_moment and self.converged:
-            kurtosis, moments = formulas.pivot_fourth_moment(self._psi)
-            by_area = pd.Series(moments, index=self._survey.areas.rename("area"), name="fourth_moment")
-            pivot = PivotCheck(excess_kurtosis=kurtosis, fourth_moment=by_area)
-        return Diagnostics(converged=self.converged, boundary=self.boundary, notes=self.notes, pivot=pivot)
+        """Checks on the fit and on the model's assumptions. Print the result for a report."""
+        found = checks(self._survey, self._binding, self._psi, self.method) if self.converged else {}
+        return Diagnostics(converged=self.converged, boundary=self.boundary, notes=self.notes, **found)
 
     def predict(
         self,
@@ -255,6 +252,11 @@ class Fit:
         """
         if self._binding.posterior_notes:
             warn(" ".join(self._binding.posterior_notes))
+        if allows_for_selection(self._binding.solver):
+            raise InputError(
+                "The weights' model is fitted by least squares and is no part of the graph, so a fit with "
+                "informative= has no posterior. Fit without it to sample the model of the sample."
+            )
         return sample_posterior(
             self._binding,
             self._psi,

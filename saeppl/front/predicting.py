@@ -142,7 +142,7 @@ def _over_blocks(
 ) -> list[BlockResult]:
     def run(part: slice) -> BlockResult:
         # Overflow in a heavy tail is expected; what it spoils is flagged in the result.
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             return solve(request.targets.block(part))
 
     return choices.workers.map(run, request.targets.partition(replicates), "Predicting areas")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Parameters
-from saeppl.contract import AreaSolver, UnitSolver
+from saeppl.contract import AreaSolver, UnitSolver, allows_for_selection
 from saeppl.data.area_means import read_area_means
 from saeppl.data.area_table import read_area_table
 from saeppl.data.census import read_census
@@ -26,6 +26,7 @@ from saeppl.indicators.of_theta import theta_functions
 from saeppl.prediction.area_block import AreaTargets
 from saeppl.prediction.block import Targets
 from saeppl.prediction.integrals import Integrals
+from saeppl.prediction.plug_in import PREDICTORS
 from saeppl.prediction.unit_block import UnitTargets
 
 Threshold: TypeAlias = float | str | Callable[[Array], float] | None
@@ -111,7 +112,8 @@ def unit_request(
     seed: int,
     draws: int,
 ) -> Request:
-    check_choice("predictor", "best" if predictor is None else predictor, ["best"])
+    predictor = "best" if predictor is None else predictor
+    check_choice("predictor", predictor, PREDICTORS)
     if population is None:
         raise InputError("A unit-level model predicts for a population: give a table of its units, or AreaMeans.")
     if not isinstance(population, Population | AreaMeans):
@@ -120,18 +122,23 @@ def unit_request(
     chosen = unit_indicators("mean" if indicators is None else indicators, weighted)
     line = _threshold(threshold, survey, chosen)
     if isinstance(population, AreaMeans):
+        if population.size is not None and allows_for_selection(solver):
+            raise InputError(
+                "Under informative sampling, what an area's sample leaves cannot be told from its means. "
+                "Give a table of units, or leave out size= to treat the areas as infinite."
+            )
         _check_area_means(population, chosen, Integrals(solver.response, chosen, []), psi)
         census = read_area_means(population, survey)
     else:
         census = read_census(population, survey, line)
     integrals = Integrals(solver.response, chosen, census.areas)
     return Request(
-        targets=UnitTargets(solver, census.areas, chosen, integrals, seed, draws),
+        targets=UnitTargets(solver, census.areas, chosen, integrals, seed, draws, predictor),
         indicators=[indicator.name for indicator in chosen],
         areas=census.labels,
         n_sample=np.append(survey.sample.sizes, 0)[[area.sampled for area in census.areas]],
         n_population=np.array([area.size for area in census.areas]),
-        settings={"threshold": line, "predictor": "best"},
+        settings={"threshold": line, "predictor": predictor},
         notes=census.notes,
         automatic=Automatic(),
     )

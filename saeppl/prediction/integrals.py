@@ -13,7 +13,6 @@ from saeppl.data.population import AreaUnits
 from saeppl.indicators.catalogue import Indicator
 from saeppl.prediction.lattice import shifted_sums, spread_units
 from saeppl.prediction.unit_moments import MomentTable
-from saeppl.scales import IdentityScale
 
 MOST_CLASSES = 32  # pairs of threshold and error weight, each of which needs its own table
 MOST_POINTS = 4096
@@ -30,37 +29,43 @@ class Integrals:
 
     def is_linear(self, psi: Parameters, indicator: Indicator) -> bool:
         """Whether the indicator is exactly normal given the effect."""
-        response = self._response
-        return response is not None and indicator.summand == "y" and isinstance(response.scale(psi), IdentityScale)
+        return self._response is not None and indicator.summand == "y" and self._response.errors(psi).form == "additive"
 
-    def sums(self, psi: Parameters, area: AreaUnits, effects: Array) -> dict[int, Array]:
-        """By indicator, the mean and variance (2, B, M) of the weighted sum, given effects (B, M)."""
+    def sums(self, psi: Parameters, area: AreaUnits, effects: Array, typical: Array) -> dict[int, Array]:
+        """By indicator, the mean and variance (2, B, M) of the weighted sum, given effects (B, M).
+
+        `typical` (B, L) holds draws of the effect.
+        """
         if self._response is None:
             return {}
         weights = np.ones(len(area.rows)) if area.simulated.weights is None else area.simulated.weights
         additive = {index: item for index, item in enumerate(self._indicators) if item.summand}
-        sums, tabulated = {}, {}
+        sums, tabulated, errors = {}, {}, self._response.errors(psi)
         for index, indicator in additive.items():
             if self.is_linear(psi, indicator):
-                mean = (psi["beta"] @ (weights @ area.rows.x))[:, None] + weights.sum() * effects
-                variance = psi["sigma2_e"][:, None] * (weights**2 / self._response.precision(area.rows)).sum()
+                mean = (self._response.coefficients(psi) @ (weights @ area.rows.x))[:, None] + weights.sum() * effects
+                variance = errors.width[:, None] ** 2 * (weights**2 / self._response.precision(area.rows)).sum()
                 sums[index] = np.stack(np.broadcast_arrays(mean, variance))
             else:
                 tabulated[index] = str(indicator.summand)
         if tabulated and self._tabulate:
             summands = list(dict.fromkeys(tabulated.values()))
-            totals = self._tabulated_sums(psi, area, weights, effects, summands)
+            near = _within_reach(effects, typical, errors.width)
+            totals = self._tabulated_sums(psi, area, weights, near, summands)
             if totals is not None:
+                if errors.form == "multiplicative" and "y" in summands:  # it needs no table to put the tails back
+                    totals[summands.index("y")] *= np.exp([effects - near, 2 * (effects - near)])
                 sums |= {index: totals[summands.index(summand)] for index, summand in tabulated.items()}
         return sums
 
     def _tabulated_sums(
         self, psi: Parameters, area: AreaUnits, weights: Array, effects: Array, summands: list[str]
     ) -> Array | None:
-        totals = np.zeros((len(summands), 2, *effects.shape))
+        assert self._response is not None
+        totals, slopes = np.zeros((len(summands), 2, *effects.shape)), self._response.coefficients(psi)
         for threshold, precision, members in self._classes(area):
             table = self._table(psi, summands, threshold, precision)
-            spread = spread_units(area.rows.x[members], psi["beta"] / table.step, weights[members], MOST_POINTS)
+            spread = spread_units(area.rows.x[members], slopes / table.step, weights[members], MOST_POINTS)
             shifts = effects / table.step
             if spread is None or not np.ptp(shifts) < MOST_POINTS:
                 return None
@@ -77,7 +82,7 @@ class Integrals:
         assert self._response is not None
         key = (id(psi), threshold, precision)
         if key not in self._tables:
-            table = MomentTable(summands, self._response.scale(psi), np.sqrt(psi["sigma2_e"] / precision), threshold)
+            table = MomentTable(summands, self._response.errors(psi, precision), threshold)
             self._tables.setdefault(key, (psi, table))  # holding psi keeps its id from being reused
         return self._tables[key][1]
 
@@ -101,3 +106,10 @@ class Integrals:
             if len(seen) > MOST_CLASSES:
                 return False
         return True
+
+
+def _within_reach(effects: Array, typical: Array, width: Array) -> Array:
+    """Pull in a heavy tail's furthest nodes, which would stretch the table for no gain."""
+    middle, spread, width = typical.mean(axis=1, keepdims=True), typical.std(axis=1, keepdims=True), width[:, None]
+    reach = np.maximum(12 * spread, 40 * np.clip(spread, width, 5 * width))  # a table spans 512 widths at most
+    return np.clip(effects, middle - reach, middle + reach)

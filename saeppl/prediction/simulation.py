@@ -44,7 +44,7 @@ class AreaSimulation:
     """
 
     def __init__(self, area: AreaUnits, n_sample: int, response: UnitResponse, seed: int, draws: int) -> None:
-        self.area, self._response, self._seed = area, response, seed
+        self.area, self.response, self.seed = area, response, seed
         self.roster = full_roster(area, n_sample)
         size = len(self.roster.weights)
         self._chunk = max(1, CHUNK_CELLS // size, min(LARGE_CHUNK_DRAWS, LARGE_CHUNK_CELLS // size))
@@ -82,7 +82,7 @@ class AreaSimulation:
     def probe(self, psi: Parameters, effects: Array) -> Array:
         """Responses (L, n) of a few units spread over the area, for checks that need no precision."""
         rows = self.area.rows.take(self._probed)
-        return self._response.draw(psi, rows, effects, self._probe_noise(rows, len(effects)))
+        return self.response.draw(psi, rows, effects, self._probe_noise(rows, len(effects)))
 
     def probe_far_out(self, psi: Parameters, effects: Array) -> tuple[Array, Roster]:
         """The same with shared noise, at effects so extreme that some may give only NaN."""
@@ -91,7 +91,7 @@ class AreaSimulation:
 
         def draw(effects: Array) -> Array:
             try:
-                return self._response.draw(psi, rows, effects, noise)
+                return self.response.draw(psi, rows, effects, noise)
             except ValueError:  # NumPy's samplers refuse a parameter that has overflowed
                 if len(effects) == 1:
                     return np.full((1, len(rows)), np.nan)
@@ -104,21 +104,21 @@ class AreaSimulation:
         return slice(None, None, -(-len(self.area.rows) // _PROBE_UNITS))
 
     def _probe_noise(self, rows: Rows, draws: int) -> Any:
-        return self._response.noise(rows, draws, stream(self._seed, "probe", self.area.key))
+        return self.response.noise(rows, draws, stream(self.seed, "probe", self.area.key))
 
     def _chunks(self, start: int, stop: int, size: int | None = None) -> Iterator[slice]:
         size = size or self._chunk
         return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
     def _noise(self, part: slice, purpose: str = "units") -> Any:
-        seed = stream(self._seed, purpose, self.area.key, part.start)
-        return self._response.noise(self.area.rows, part.stop - part.start, seed)
+        seed = stream(self.seed, purpose, self.area.key, part.start)
+        return self.response.noise(self.area.rows, part.stop - part.start, seed)
 
     def _evaluate(
         self, indicators: Sequence[Indicator], psi: Parameters, effects: Array, noise: Any, kept: Array
     ) -> Array:
         rows = self.area.rows
-        y = self._response.draw(psi, rows, effects, noise) if len(rows) else np.empty((len(effects), 0))
+        y = self.response.draw(psi, rows, effects, noise) if len(rows) else np.empty((len(effects), 0))
         if kept.size:
             y = np.hstack([y, np.broadcast_to(kept, (len(y), kept.shape[-1]))])
         return evaluate(indicators, y, self.roster)

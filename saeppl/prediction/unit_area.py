@@ -28,6 +28,12 @@ class Given:
     nodes: Array  # (B, Q)
     weights: Array  # (B, Q)
     effects: Array  # (B, L), at the area's scores
+    median: Array  # (B, 1)
+
+    def at_median(self, draws: int) -> Given:
+        """As if the effect were known."""
+        median = self.median
+        return Given(self.psi, self.kept, median, np.ones_like(median), median.repeat(draws, axis=1), median)
 
 
 @dataclass(frozen=True)
@@ -49,13 +55,10 @@ class AreaPredictor:
     def integrate(self, given: Given, draws: bool) -> dict[int, _Integrated]:
         area, roster = self.simulation.area, self.simulation.roster
         effects = np.hstack([given.nodes, given.effects]) if draws else given.nodes
-        near = _within_reach(effects, given)
-        sums = self._integrals.sums(given.psi, area, near)
+        sums = self._integrals.sums(given.psi, area, effects, given.effects)
         results, n_nodes = {}, given.nodes.shape[1]
         for index, (mean, variance) in sums.items():
             indicator = self.indicators[index]
-            if self._integrals.is_linear(given.psi, indicator):  # it needs no table, so its tails are put back
-                mean = mean + roster.weights[: len(area.rows)].sum() * (effects - near)
             divisor = 1.0 if indicator.is_total else roster.weights.sum()
             mean = np.clip((mean + self._kept_sum(indicator, given.kept)[:, None]) / divisor, *indicator.bounds)
             variance = variance / divisor**2
@@ -86,16 +89,6 @@ class AreaPredictor:
             return np.zeros(1)
         roster = Roster(kept.shape[1], surveyed.weights, surveyed.threshold)
         return evaluate([indicator], kept, roster)[0] * (1.0 if indicator.is_total else roster.weights.sum())
-
-
-def _within_reach(effects: Array, given: Given) -> Array:
-    """Pull in a heavy tail's furthest nodes, which would stretch the table for no gain."""
-    if "sigma2_e" not in given.psi.values:
-        return effects
-    middle, spread = given.effects.mean(axis=1, keepdims=True), given.effects.std(axis=1, keepdims=True)
-    error_sd = np.sqrt(given.psi["sigma2_e"])[:, None]
-    reach = np.maximum(12 * spread, 40 * np.clip(spread, error_sd, 5 * error_sd))  # a table spans 512 σe at most
-    return np.clip(effects, middle - reach, middle + reach)
 
 
 class AreaCentre:

@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 
 from saeppl.arrays import Array, Observed, Parameters, Sample
-from saeppl.contract import Simulated, UnitSolver
+from saeppl.contract import Simulated, UnitSolver, allows_for_selection
 from saeppl.data.population import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
 from saeppl.indicators.draws import Roster
 from saeppl.prediction.block import Predictive, Reach, usual_range
 from saeppl.prediction.effect_draws import one_effect_each, true_effects
 from saeppl.prediction.integrals import Integrals
+from saeppl.prediction.plug_in import StandInCentre, stand_in
 from saeppl.prediction.simulation import AreaSimulation
 from saeppl.prediction.tails import EXTREME_SCORES, count_moments
 from saeppl.prediction.unit_area import AreaCentre, AreaPredictor, Given
@@ -32,6 +33,7 @@ class UnitTargets:
     integrals: Integrals
     seed: int
     draws: int
+    predictor: str = "best"
 
     def partition(self, replicates: int) -> list[slice]:
         parts, start, units = [], 0, 0
@@ -45,6 +47,15 @@ class UnitTargets:
     def block(self, part: slice) -> UnitBlock:
         return UnitBlock(self, self.areas[part])
 
+    def predictor_for(self, area: AreaUnits, n_sample: int) -> AreaPredictor:
+        response, integrals = self.solver.response, self.integrals
+        if n_sample and area.keeps_sample and allows_for_selection(self.solver):
+            response = self.solver.remainder(area.sampled)
+            integrals = Integrals(response, self.indicators, [area])
+        return AreaPredictor(
+            AreaSimulation(area, n_sample, response, self.seed, self.draws), self.indicators, integrals
+        )
+
 
 class UnitBlock:
     def __init__(self, targets: UnitTargets, areas: Sequence[AreaUnits]) -> None:
@@ -54,11 +65,9 @@ class UnitBlock:
         self._sample = self._solver.sample.select(self._sampled)
         self.bounds = np.array([indicator.bounds for indicator in self._indicators])
         self._keys = [area.key for area in areas]
-        self._simulations = [
-            AreaSimulation(area, n_sample, self._solver.response, targets.seed, targets.draws)
-            for area, n_sample in zip(areas, self._sample.sizes, strict=True)
-        ]
-        self.predictors = [AreaPredictor(one, self._indicators, targets.integrals) for one in self._simulations]
+        self.predictors = [targets.predictor_for(*pair) for pair in zip(areas, self._sample.sizes, strict=True)]
+        self._simulations = [predictor.simulation for predictor in self.predictors]
+        self.stand_ins = [stand_in(targets.predictor, predictor) for predictor in self.predictors]
 
     def centre(self, psi: Parameters) -> UnitCentre:
         return UnitCentre(self, psi)
@@ -66,8 +75,8 @@ class UnitBlock:
     def given(self, psi: Parameters, observed: Observed | None = None) -> Iterator[Given]:
         sample = self._select(observed)
         law = self._solver.conditional(psi, sample)
-        effects = law.quantile(np.array([one.scores for one in self._simulations])[:, None])
-        for parts in zip(self._kept(sample), *law.nodes(), effects, strict=True):
+        effects = law.quantile(np.array([np.append(one.scores, 0) for one in self._simulations])[:, None])
+        for parts in zip(self._kept(sample), *law.nodes(), effects[..., :-1], effects[..., -1:], strict=True):
             yield Given(psi, *parts)
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
@@ -139,12 +148,19 @@ class UnitBlock:
 class UnitCentre:
     def __init__(self, block: UnitBlock, psi: Parameters) -> None:
         self._block, self._psi = block, psi
-        self._areas = [AreaCentre(*pair) for pair in zip(block.predictors, block.given(psi), strict=True)]
+        given = list(block.given(psi))
+        self._areas = [AreaCentre(*pair) for pair in zip(block.predictors, given, strict=True)]
         self.mean = np.stack([area.mean for area in self._areas], axis=1)
         self.variance = np.stack([area.variance for area in self._areas], axis=1)
         pairs = zip(self._areas, block.predictors, strict=True)
         self._draws = np.stack([area.draws[:, predictor.shuffle] for area, predictor in pairs], axis=1)
         self.estimate, self.leading, self.sorted_draws = self.mean, self.variance, np.sort(self._draws)
+        self._stand_ins = [
+            StandInCentre(predictor, one) for predictor, one in zip(block.stand_ins, given, strict=True) if predictor
+        ]
+        if self._stand_ins:
+            self.estimate = np.stack([area.estimate for area in self._stand_ins], axis=1)
+            self.leading = self.variance + (self.estimate - self.mean) ** 2
 
     def draws_on_demand(self) -> Callable[[], Array]:
         return partial(np.asarray, self._draws)
@@ -162,7 +178,10 @@ class UnitCentre:
         }
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
-        pairs = zip(self._areas, self._block.given(psi, observed), strict=True)
-        mean, variance, values = zip(*(area.vary(given, draws) for area, given in pairs), strict=True)
-        moments = np.stack(mean, 1), np.stack(variance, 1)
-        return Predictive(*moments, *moments, np.stack(values, 1) if draws else None)
+        given = list(self._block.given(psi, observed))
+        means, variances, values = zip(*map(partial(AreaCentre.vary, draws=draws), self._areas, given), strict=True)
+        estimate, leading = mean, variance = np.stack(means, 1), np.stack(variances, 1)
+        if self._stand_ins:
+            estimate = np.stack(list(map(StandInCentre.vary, self._stand_ins, given)), 1)
+            leading = variance + (estimate - mean) ** 2
+        return Predictive(mean, variance, estimate, leading, np.stack(values, 1) if draws else None)

@@ -46,6 +46,29 @@ class PivotCheck(Section):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class InformativeCheck(Section):
+    """Wald tests, with jackknife errors, that the weights are unrelated to what is being estimated.
+
+    Attributes
+    ----------
+    p_value
+        For the units' weights and the response, given the covariates and the area.
+    area_p_value
+        For the areas' weights and their effects. None without `area_weights`.
+    """
+
+    p_value: float
+    area_p_value: float | None
+
+    def __repr__(self) -> str:
+        def verdict(p_value: float) -> str:
+            return f"{'informative' if p_value < 0.05 else 'no sign that it is informative'} (p = {p_value:.2g})"
+
+        areas = "" if self.area_p_value is None else f" Sampling of areas: {verdict(self.area_p_value)}."
+        return f"Sampling of units: {verdict(self.p_value)}.{areas}"
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Diagnostics:
     """Print it for a report. A check that does not apply to the model is None.
 
@@ -53,6 +76,11 @@ class Diagnostics:
     ----------
     converged, boundary, notes
         As in `Fit`.
+    residuals
+        Generalised residuals of a unit-level model, by survey row. They are close to standard normal if
+        the model holds, whatever its distribution.
+    informative
+        The test of a model with `informative=`.
     pivot
         The fourth-moment check of a Fay-Herriot model.
     """
@@ -60,6 +88,8 @@ class Diagnostics:
     converged: bool
     boundary: bool
     notes: tuple[str, ...]
+    residuals: pd.Series | None = None
+    informative: InformativeCheck | None = None
     pivot: PivotCheck | None = None
 
     def __repr__(self) -> str:

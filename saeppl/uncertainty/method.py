@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import ClassVar, TypeAlias
 
 from saeppl.arrays import Array, Parameters
+from saeppl.contract import allows_for_selection
 from saeppl.prediction.area_block import AreaBlock, AreaTargets
 from saeppl.prediction.block import Block, Centre, Predictive, Targets
 from saeppl.uncertainty.resampling import Resampler, World
@@ -68,6 +69,8 @@ class Method:
 
     def _obstacle(self, targets: Targets) -> str | None:
         """Why the method does not apply to these targets, or None if it does."""
+        if self._keeps_surveys and allows_for_selection(targets.solver):
+            return "it simulates surveys, and nothing says how their weights would fall"
         return None
 
 

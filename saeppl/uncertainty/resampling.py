@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from saeppl.arrays import Observed, Parameters, join_columns, take_columns
-from saeppl.contract import Simulated
+from saeppl.contract import Simulated, allows_for_selection
 from saeppl.errors import InputError
 from saeppl.prediction.area_block import AreaTargets
 from saeppl.prediction.block import Targets
@@ -112,6 +112,16 @@ class Resampler:
             self._worlds[name] = self._resample(psi, self.method, True, refit)
         return self._worlds[name]
 
+    def second_stage(self, world: World, offset: int) -> World:
+        """One survey from each refit. Each reuses the random numbers of the replicate `offset` places before it.
+
+        The two stages then rise and fall together, and no refit meets the numbers that made it.
+        """
+        truths = world.refits.take((np.arange(self.replicates) + offset) % len(world.refits))
+        second = self._resample(truths, self.method, True, world.refit)
+        self.count_refits(self.replicates, second.failed)
+        return second
+
     def jackknife(self) -> World:
         """The refits that each leave out one area."""
         solver, psi, method = self.area_targets.solver, self.fit(adjusted=False), self.method_for(adjusted=False)
@@ -131,13 +141,17 @@ class Resampler:
         return int(np.clip(_BATCH_CELLS // len(self.solver.sample.y), 1, _LARGEST_BATCH))
 
     def _resample(self, psi: Parameters, method: str, keep_data: bool, refit: Refit | None = None) -> World:
+        if allows_for_selection(self.solver):
+            rng = generator(stream(self.seed, "parameters"))
+            return World(psi, self.solver.parameter_draws(psi, method, self.replicates, rng), None, 0)
         size = self._batch_size
         refit = refit or (lambda observed, start: self.solver.estimate(observed, method, start))
 
         def run(start: int) -> tuple[Parameters, Simulated | None]:
             rng = generator(stream(self.seed, "survey", start))
-            simulated = self.solver.simulate(psi, min(size, self.replicates - start), rng)
-            return refit(simulated.observed, psi), simulated if keep_data else None
+            truth = psi if len(psi) == 1 else psi.take(slice(start, start + size))
+            simulated = self.solver.simulate(truth, min(size, self.replicates - start), rng)
+            return refit(simulated.observed, truth), simulated if keep_data else None
 
         batches = self.workers.map(run, range(0, self.replicates, size), "Refitting replicates")
         refits = Parameters.join([fits for fits, _ in batches])
@@ -152,4 +166,4 @@ class Resampler:
         if kept:
             observed = take_columns(join_columns([data.observed for data in kept]), good)
             simulated = Simulated(np.concatenate([data.effects for data in kept])[good], observed)
-        return World(psi, refits.take(good), simulated, int((~good).sum()), refit)
+        return World(psi if len(psi) == 1 else psi.take(good), refits.take(good), simulated, int((~good).sum()), refit)

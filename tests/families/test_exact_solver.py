@@ -156,5 +156,5 @@ def test_a_replicate_refits_the_transformation_and_conditions_on_the_survey_unde
     residuals = curve(survey["y"].to_numpy(), value)[0] - linear
     expected = linear + best[0] * dense.same_area @ np.linalg.solve(dense.covariance(best), residuals)
     effects = solver.conditional(psi, solver.sample).quantile(np.zeros((9, 1, 1))).ravel()
-    medians = solver.response.scale(psi).inverse((dense.x @ psi["beta"][0] + effects[survey["area"]])[None])[0]
+    medians = solver.scales.at(psi).inverse((dense.x @ psi["beta"][0] + effects[survey["area"]])[None])[0]
     assert_allclose(curve(medians, value)[0], expected, rtol=1e-5)

@@ -120,3 +120,19 @@ def test_naive_and_normal_intervals(level):
         two_strata = 2 / 5000 / stats.norm.pdf(z) * np.sqrt(g1)
         np.testing.assert_allclose(naive[limit], naive["estimate"] + sign * z * np.sqrt(g1), atol=two_strata)
         np.testing.assert_allclose(normal[limit], normal["estimate"] + sign * z * np.sqrt(normal["mse"]))
+
+
+@pytest.mark.parametrize("inner", [1, 3])
+def test_the_double_bootstrap_adds_what_the_bootstrap_lacks(inner):
+    """The bootstrap MSE is g1 + g2 + g3 at the fit, which is short by g3."""
+    areas, ratio, replicates = 40, 4.0, 1500
+    g1, _, g3 = prasad_rao(areas, ratio)
+    single, double = (
+        predict(areas, ratio, mse=method, replicates=replicates, draws=20).to_frame()["mse"][:-1]
+        for method in ("bootstrap", sp.mse.DoubleBootstrap("additive", inner=inner))
+    )
+    noise = np.sqrt(2 / (areas - 1)) / (N * ratio * np.sqrt(replicates))  # of the mean of the refits' g1
+    assert 4 * noise + g3 * 8 / areas < 0.7 * g3
+    assert (double - single).mean() == pytest.approx(g3, abs=4 * noise + g3 * 8 / areas)
+    # Independent stages would put twice this much noise between them.
+    assert (double - single).std() < g1 * np.sqrt(2 / replicates)

@@ -1,0 +1,123 @@
+"""Unit-level models for positive, skewed responses, from Cho and Berg."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from saeppl.arrays import Sample
+from saeppl.data.survey import Column, Survey
+from saeppl.effects import Effect, Normal, check_effect
+from saeppl.families.base import Model
+from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
+from saeppl.families.effect_term import TermSolver
+from saeppl.families.gamma_errors import GammaResponse
+from saeppl.families.gamma_gamma_exact import ExactGammaGamma
+from saeppl.families.informative import allowing_for, weight_columns
+from saeppl.families.nested_error_exact import NormalNestedError
+from saeppl.families.priors import WeakPriors
+from saeppl.survey.design import Informative, check_informative
+from saeppl.transforms import require_positive
+
+if TYPE_CHECKING:
+    from saeppl.engine.declaration import ModelData
+
+
+@dataclass(frozen=True, repr=False)
+class _GammaModel(Model):
+    _: KW_ONLY
+    informative: Informative | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_informative(self.informative)
+
+    def _columns(self) -> Sequence[Column]:
+        return weight_columns(self.informative)
+
+    def _methods(self, engine: str) -> Sequence[str]:
+        return GRAPH_METHODS
+
+    def _checked_sample(self, survey: Survey) -> Sample:
+        require_positive(survey.sample.y, 0, survey.response_name, "a gamma model")
+        NormalNestedError(survey.sample, None).check_identified(np.log(survey.sample.y))
+        return survey.sample
+
+
+@dataclass(frozen=True, repr=False)
+class GammaGamma(_GammaModel):
+    """y_ij ~ Gamma(shape, rate = exp(x_ij'γ) u_i), with area effects u_i ~ Gamma(δ, rate δ).
+
+    The parameters are "gamma", "shape" and "delta". γ acts on the rate, so a positive coefficient
+    lowers the mean; 1 / δ is the variance of the effect. In an area with n sampled units, the mean
+    has an expectation only if n × shape + δ > 1, and a variance only if that exceeds 2.
+
+    Parameters
+    ----------
+    informative
+        A `saeppl.Informative`, if units were sampled with probabilities that depend on y.
+
+    Examples
+    --------
+    >>> import saeppl as sp
+    >>> survey, census = sp.datasets.income()
+    >>> list(sp.GammaGamma("income ~ age + urban", area="district").fit(survey).params)
+    ['gamma', 'shape', 'delta']
+    """
+
+    def _declare(self, sample: Sample, data: ModelData) -> None:
+        import pymc as pm
+
+        priors = WeakPriors(sample.rows.x, -np.log(sample.y))
+        gamma, shape, delta = priors.coefficients("gamma", at_least=1), priors.shape("shape"), priors.shape("delta")
+        u = pm.Gamma("u", delta, delta, dims="area")
+        pm.Gamma("y", alpha=shape, beta=pm.math.exp(data.x @ gamma) * u[data.area], observed=data.y)
+
+    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+        sample = self._checked_sample(survey)
+        graph = LazyGraph(partial(self._declare, sample), survey, sample)
+        if engine == "graph":
+            binding = Binding(graph.solver(), "graph", graph, by_term=["gamma"])
+        else:
+            binding = Binding(ExactGammaGamma(sample), "exact", graph, by_term=["gamma"])
+        return allowing_for(self.informative, binding, survey)
+
+
+@dataclass(frozen=True, repr=False)
+class GammaGLMM(_GammaModel):
+    """y_ij is gamma with the mean exp(x_ij'β + u_i) and a common shape; the effects u_i have variance σu².
+
+    The parameters are "beta", "sigma2_u" and "shape". It is fitted by ML, with quadrature.
+
+    Parameters
+    ----------
+    effect
+        The distribution of u, from `saeppl.effects`.
+    informative
+        A `saeppl.Informative`, if units were sampled with probabilities that depend on y.
+    """
+
+    _: KW_ONLY
+    effect: Effect = field(default=Normal())
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_effect(self.effect)
+
+    def _declare(self, sample: Sample, data: ModelData) -> None:
+        import pymc as pm
+
+        priors = WeakPriors(sample.rows.x, np.log(sample.y))
+        line = data.x @ priors.coefficients("beta")
+        u, shape = self.effect._declare(priors.variance("sigma2_u")), priors.shape("shape")
+        pm.Gamma("y", alpha=shape, beta=shape * pm.math.exp(-line - u[data.area]), observed=data.y)
+
+    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+        sample = self._checked_sample(survey)
+        graph = LazyGraph(partial(self._declare, sample), survey, sample)
+        solver = graph.solver() if engine == "graph" else TermSolver(graph.solver("u"), "u", GammaResponse("beta", 1.0))
+        return allowing_for(self.informative, Binding(solver, "graph", graph), survey)
