@@ -1,6 +1,7 @@
 """Each effect's likelihood and conditional moments, against SciPy's densities and quadrature."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -71,7 +72,7 @@ def test_likelihood_and_moments_match_quad(data, effect, shape, distribution):
     assert_allclose(rule.log_integrals(len(SIZES)), loglik, rtol=0, atol=1e-6)
 
     with_unsampled = solver.sample.select(np.r_[: len(SIZES), -1])
-    found_mean, found_variance = law_moments(*TermSolver(solver).conditional(psi, with_unsampled).nodes())
+    found_mean, found_variance = law_moments(*TermSolver(solver, "u").conditional(psi, with_unsampled).nodes())
     assert_allclose(found_mean[:, 0], [*mean, 0], rtol=0, atol=1e-6)
     assert_allclose(found_variance[:, 0], [*variance, SD**2], rtol=1e-6)
 
@@ -85,7 +86,11 @@ def test_quantiles_of_an_unsampled_area(data, effect, shape, distribution):
     solver = graph_solver(sp.NestedError("y ~ x", area="area", effect=effect), data, "u")
     psi = parameters(beta=[0, 1], sigma2_u=SD**2, sigma2_e=1, **shape)
     scores = np.linspace(-4, 4, 41)
-    u = TermSolver(solver).conditional(psi, solver.sample.select(np.array([-1]))).quantile(scores[None, None])[0, 0]
+    u = (
+        TermSolver(solver, "u")
+        .conditional(psi, solver.sample.select(np.array([-1])))
+        .quantile(scores[None, None])[0, 0]
+    )
     reached = stats.norm.ppf(distribution.cdf(distribution.mean() + distribution.std() * u / SD))
     assert_allclose(reached, scores, rtol=0, atol=0.01)
 
@@ -110,3 +115,19 @@ def test_quantiles_of_an_unsampled_area(data, effect, shape, distribution):
 def test_unusable_effects_are_refused(make, message):
     with pytest.raises(sp.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [sp.effects.ShiftedExponential(), sp.effects.Gamma(2), sp.effects.SkewNormal(4), sp.effects.Laplace()],
+    ids=repr,
+)
+def test_a_variance_at_zero_is_seen_and_adjusted_under_any_effect(effect):
+    rng = np.random.default_rng(1)
+    errors = rng.normal(size=(30, 6))
+    y = errors - 0.7 * errors.mean(axis=1, keepdims=True)
+    model = sp.NestedError("y ~ 1", area="area", effect=effect)
+    with pytest.warns(sp.SaepplWarning, match="on the boundary"):
+        fit = model.fit(pd.DataFrame({"area": np.arange(30).repeat(6), "y": y.ravel()}))
+    estimates = fit.predict(sp.AreaMeans(pd.DataFrame({"area": range(31)})), replicates=20, draws=50, seed=1)
+    assert estimates.settings["adjusted"] and estimates.to_frame()["mse"].min() > 0.005

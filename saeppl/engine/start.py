@@ -39,7 +39,8 @@ class StartSearch:
         if self._functions.is_discrete:
             return self._coordinates, self._fit_classes()
         point = self._fit_pinned(self._coordinates.initial.copy(), self._coordinates.regressions)
-        spread = self._find_spread(point)
+        # An effect that bends on its unbounded scale, as an exponential does, shows a false curvature.
+        spread = self._find_spread(point, with_curvature=True) or self._find_spread(point, with_curvature=False)
         if spread is None:
             return self._coordinates, point
         coordinates = self._coordinates.with_spread(spread)
@@ -122,7 +123,7 @@ class StartSearch:
         good = np.flatnonzero(heights >= heights.max() - 1)
         return candidates[good[np.abs(values[good] - point[index]).argmin()]]
 
-    def _find_spread(self, point: Array) -> Spread | None:
+    def _find_spread(self, point: Array, with_curvature: bool) -> Spread | None:
         """The coordinate along which the effect's influence fades while the likelihood levels off."""
         steps = np.arange(-66, 67, 3.0)
         for index in self._singles:
@@ -132,7 +133,7 @@ class StartSearch:
                 centre, scale = prior_peaks(integrand)
                 low, middle, high = integrand.likelihood(integrand.cells, centre + scale * np.c_[[-1.0, 0.0, 1.0]])
                 level = middle.reshape(len(steps), -1).mean(axis=1)
-                squares = ((high - low) / 2) ** 2 + np.abs(high + low - 2 * middle)
+                squares = ((high - low) / 2) ** 2 + (np.abs(high + low - 2 * middle) if with_curvature else 0)
                 influence = np.sqrt(squares.reshape(len(steps), -1).mean(axis=1))
                 slopes = np.diff(np.log(influence)) / np.diff(steps)
                 levels_off = np.abs(np.diff(level)) < 0.1

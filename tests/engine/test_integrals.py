@@ -116,7 +116,7 @@ def test_an_outlying_area_has_two_modes(residual, sd):
     data = DATA.assign(y=np.where(DATA["area"] == 1, residual, DATA["y"]))
     solver = graph_solver(sp.NestedError("y ~ 1", area="area", effect=sp.effects.StudentT(3)), data, "u")
     psi = parameters(beta=[0], sigma2_u=sd**2, sigma2_e=1)
-    law = TermSolver(solver).conditional(psi, solver.sample.select(np.array([1])))
+    law = TermSolver(solver, "u").conditional(psi, solver.sample.select(np.array([1])))
 
     def log_density(u):
         return stats.t.logpdf(u, 3, scale=sd / 3**0.5) - (u - residual) ** 2 / 2
