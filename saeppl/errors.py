@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import sys
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import SupportsInt
+from typing import Any, SupportsInt
 
 
 class InputError(ValueError):
@@ -55,3 +56,10 @@ def check_choice(argument: str, value: object, choices: Collection[str]) -> None
             f"{argument}={value!r} is not available here.{suggestion(value, choices)} "
             f"Choose from {listing(choices, most=20)}."
         )
+
+
+def optional_module(name: str, extra: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(f"{purpose} needs {name}. Install it with: pip install 'saeppl[{extra}]'") from error

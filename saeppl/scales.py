@@ -68,8 +68,14 @@ class PowerScale:
     ceiling: float = np.inf
 
     @property
+    def is_plain_log(self) -> bool:
+        """Whether t = log(y + shift), for one shift."""
+        numbers = (self.power, self.level, self.pivot, self.gain, self.shift)
+        return all(isinstance(number, float) for number in numbers) and numbers[:4] == (0, 0, 1, 1)
+
+    @property
     def _is_log(self) -> bool:
-        return not np.any(self.power)
+        return not (self.power.any() if isinstance(self.power, np.ndarray) else self.power)
 
     @property
     def _nonzero_power(self) -> Array:

@@ -41,7 +41,10 @@ class Workers:
 
     def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
         # One BLAS thread each: more would fight the workers, and change the last digits.
-        with _thread_pools().limit(limits=1, user_api="blas"), self._bar(label, len(tasks)) as advance:
+        with (
+            _thread_pools().limit(limits=1, user_api="blas"),
+            progress_bar(self.progress, label, len(tasks)) as advance,
+        ):
             if self.n_jobs == 1 or len(tasks) == 1:
                 return [advance(function(task)) for task in tasks]
             pool = ThreadPoolExecutor(self.n_jobs)
@@ -50,23 +53,24 @@ class Workers:
             finally:
                 pool.shutdown(cancel_futures=True)  # Ctrl-C must not wait for the queue
 
-    @contextmanager
-    def _bar(self, label: str, total: int) -> Iterator[Callable[[Result], Result]]:
-        if not (has_audience() if self.progress is None else self.progress):
-            yield lambda result: result
-            return
-        bar = Progress(console=Console(stderr=True), transient=not self.progress)
-        task = bar.add_task(label, total=total)
-        show_at = time.monotonic() + (0 if self.progress else QUIET_SECONDS)
 
-        def advance(result: Result) -> Result:
-            if time.monotonic() >= show_at:
-                bar.start()
-            bar.advance(task)
-            return result
+@contextmanager
+def progress_bar(progress: bool | None, label: str, total: int) -> Iterator[Callable[[Result], Result]]:
+    if not (has_audience() if progress is None else progress):
+        yield lambda result: result
+        return
+    bar = Progress(console=Console(stderr=True), transient=not progress)
+    task = bar.add_task(label, total=total)
+    show_at = time.monotonic() + (0 if progress else QUIET_SECONDS)
 
-        try:
-            yield advance
-        finally:
-            if bar.live.is_started:
-                bar.stop()
+    def advance(result: Result) -> Result:
+        if time.monotonic() >= show_at:
+            bar.start()
+        bar.advance(task)
+        return result
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -152,6 +152,9 @@ def estimate(
     replicates: Annotated[int | None, _flag(UNCERTAINTY, "N", "Bootstrap replicates; 200 or 400 by default.")] = None,
     seed: Annotated[int | None, _flag(RUN, "N", "Fixes every number. One is chosen and shown by default.")] = None,
     n_jobs: Annotated[int | None, _flag(RUN, "N", "Threads; all cores by default.")] = None,
+    scheduler: Annotated[
+        str | None, _flag(RUN, "ADDRESS", "A Dask scheduler, whose workers then read and predict the population.")
+    ] = None,
     progress: Annotated[
         bool | None, _flag(RUN, None, "By default a bar shows on long work in a terminal.", "--progress/--no-progress")
     ] = None,
@@ -160,7 +163,7 @@ def estimate(
     """Fit a model to a survey, and estimate indicators in every area."""
     if out:
         check_destination(out, TABLE_SUFFIXES, inputs=[path for path in (survey, population, area_means) if path])
-    with stopping_at_once():
+    with stopping_at_once(), flags.client_from(scheduler) as client:
         scale = flags.transform_from(transform, shift=shift, power=power)
         law = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
         declared = flags.model_from(
@@ -193,6 +196,7 @@ def estimate(
             draws=draws,
             seed=seed,
             n_jobs=n_jobs,
+            client=client,
             progress=progress,
             **uncertainty,
         )

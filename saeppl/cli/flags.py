@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import saeppl as sp
 from saeppl.cli.messages import flag
-from saeppl.errors import InputError, check_choice
+from saeppl.errors import InputError, check_choice, optional_module
 
 if TYPE_CHECKING:
     from saeppl.families.base import Model
@@ -195,3 +196,13 @@ def uncertainty_from(
         "interval": None if interval == "none" else interval,
         **given(level=level, replicates=replicates),
     }
+
+
+def client_from(scheduler: str | None) -> AbstractContextManager[Any]:
+    if scheduler is None:
+        return nullcontext()
+    distributed = optional_module("distributed", "dask", "--scheduler")
+    try:
+        return distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler!r}: {error}") from error

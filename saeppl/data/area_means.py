@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows, sum_segments
-from saeppl.data.census import require_complete
 from saeppl.data.codes import code_text, index_codes, match_areas, one_row_per_area
-from saeppl.data.columns import numbers, positive_numbers
+from saeppl.data.columns import numbers, positive_numbers, require_complete
 from saeppl.data.population import AreaMeans, AreaUnits, Census, Units
 from saeppl.data.survey import Survey
 from saeppl.data.tables import column_names, read_table
@@ -56,14 +55,13 @@ def read_area_means(means: AreaMeans, survey: Survey) -> Census:
             AreaUnits(
                 key=code_text(label),
                 sampled=sampled[index],
-                size=size[index],
                 rows=rows.take(stand_in),
                 simulated=weights.take(stand_in),
                 surveyed=Units(None, None),
                 keeps_sample=means.size is not None,
             )
         )
-    return Census(areas, labels, notes)
+    return Census([lambda workers: areas], labels, survey.sample.select(sampled).sizes, size, notes)
 
 
 def _remainder(x: Array, size: Array, survey: Survey, sampled: Array, labels: pd.Index) -> tuple[Array, Array]:

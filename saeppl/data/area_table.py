@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows
-from saeppl.data.census import require_complete
 from saeppl.data.codes import index_codes, one_row_per_area, pair_areas
+from saeppl.data.columns import require_complete
 from saeppl.data.population import AreaMeans, Population
-from saeppl.data.survey import Survey, model_rows
+from saeppl.data.survey import Survey, model_columns
 from saeppl.data.tables import Table, read_table
 from saeppl.errors import InputError, count, listing
 
@@ -53,7 +53,7 @@ def read_area_table(table: Table | Population | AreaMeans | None, survey: Survey
             f"misspelling of unsampled {listing(frame[area])}."
         )
     require_complete(frame)
-    added = model_rows(frame, survey.design.matrix(frame, "population"), columns, area, "population")
+    added = Rows(survey.design.matrix(frame, "population"), model_columns(frame, columns, area, "population"))
     index, labels = index_codes(pd.concat([survey.areas.to_series(), frame[area]], ignore_index=True))
     values = {name: np.r_[known.columns[name], more] for name, more in added.columns.items()}
     order = np.argsort(index)

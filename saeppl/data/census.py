@@ -2,71 +2,119 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
-from saeppl.data.codes import code_text, index_codes, match_areas, match_codes
-from saeppl.data.columns import find_missing, positive_numbers
+from saeppl.arrays import Array, Rows
+from saeppl.data.codes import code_text, index_codes, match_areas
+from saeppl.data.columns import positive_numbers, require_complete
+from saeppl.data.formula import Design
+from saeppl.data.large_matrix import grouped_positions, matrix_at
+from saeppl.data.linking import SurveyIds
 from saeppl.data.population import AreaUnits, Census, Population, Units
-from saeppl.data.survey import Survey, model_rows
-from saeppl.data.tables import read_table
-from saeppl.errors import InputError, count, listing
+from saeppl.data.portions import Placement, split_population
+from saeppl.data.survey import Column, Survey, model_columns
+from saeppl.errors import InputError, listing
+from saeppl.workers import Workers
+
+PORTION_CELLS = 36_000_000  # rows × (terms + columns read): about 300 MB
 
 
-def require_complete(frame: pd.DataFrame) -> None:
-    incomplete, gaps = find_missing(frame)
-    if incomplete.any():
-        raise InputError(
-            f"The population has missing values: {gaps}. Dropping those rows would change the "
-            "estimates, so impute or remove them yourself."
-        )
-
-
-def read_census(population: Population, survey: Survey, threshold: float | str | None) -> Census:
+def read_census(population: Population, survey: Survey, threshold: float | str | None, placement: Placement) -> Census:
     area = population.area or survey.area_column
     unit_columns = [name for name in (population.weights, threshold) if isinstance(name, str)]
     codes = [area] if population.unit is None else [area, population.unit]
     used = [*codes, *survey.design.columns, *(column.name for column in survey.columns), *unit_columns]
-    frame = read_table(population.table, "population", used, codes=codes)
-    require_complete(frame)
+    most_rows = PORTION_CELLS // (len(survey.design.terms) + len(used))
+    split = split_population(population.table, used, codes, area, most_rows, placement)
 
-    area_index, labels = index_codes(frame[area])
-    sampled, notes = match_areas(survey.areas, labels)
-    listed = np.bincount(area_index)
+    sampled, notes = match_areas(survey.areas, split.labels)
     n_sample = np.where(sampled >= 0, survey.sample.sizes[sampled], 0)
     if not population.excludes_sample:
-        _check_sizes(labels, listed, n_sample)
+        _check_sizes(split.labels, split.counts, n_sample)
+    reader = _Reader(
+        area=area,
+        design=survey.design,
+        columns=survey.columns,
+        weights=population.weights,
+        threshold=threshold,
+        excludes_sample=population.excludes_sample,
+        ids=None if population.unit is None else SurveyIds.read(survey, population.unit),
+        surveyed=None if population.unit else _surveyed_units(survey, population, unit_columns, threshold),
+        sample_sizes=survey.sample.sizes,
+    )
+    is_whole = len(split.portions) == 1
+    portions = [partial(reader.areas, one.load, sampled[one.part], is_whole) for one in split.portions]
+    return Census(portions, split.labels, n_sample, split.counts + n_sample * population.excludes_sample, notes)
 
-    rows = model_rows(frame, survey.design.matrix(frame, "population"), survey.columns, area, "population")
-    values = {name: positive_numbers(frame[name], frame[area], "population") for name in unit_columns}
-    units = _units(values, population.weights, threshold)
-    simulate = np.ones(len(frame), dtype=bool)
-    if population.unit is not None:
-        linked = _link(frame[population.unit], area_index, sampled, survey)
-        simulate[linked[linked >= 0]] = False
-        surveyed: Units | None = units.take(linked)
-    else:
-        surveyed = _surveyed_units(survey, population, unit_columns, threshold)
 
-    order = np.flatnonzero(simulate)
-    # The smallest integer type lets NumPy use a radix sort.
-    order = order[np.argsort(area_index[order].astype(np.min_scalar_type(len(labels))), kind="stable")]
-    members = np.split(order, np.cumsum(np.bincount(area_index[order], minlength=len(labels)))[:-1])
-    starts = survey.sample.starts[sampled]
-    areas = [
-        AreaUnits(
-            key=code_text(label),
-            sampled=sampled[index],
-            size=listed[index] + n_sample[index] * population.excludes_sample,
-            rows=rows.take(members[index]),
-            simulated=units.take(members[index]),
-            surveyed=surveyed and surveyed.take(slice(starts[index], starts[index] + n_sample[index])),
-            keeps_sample=population.excludes_sample or population.unit is not None,
-        )
-        for index, label in enumerate(labels)
-    ]
-    return Census(areas, labels, notes)
+@dataclass(frozen=True)
+class _Reader:
+    """All that turns a portion's rows into areas. It holds no table, so it can travel to a worker."""
+
+    area: str
+    design: Design
+    columns: Sequence[Column]
+    weights: str | None
+    threshold: float | str | None
+    excludes_sample: bool
+    ids: SurveyIds | None
+    surveyed: Units | None
+    sample_sizes: Array
+
+    def areas(
+        self, load: Callable[[], pd.DataFrame], sampled: Array, is_whole: bool, workers: Workers
+    ) -> list[AreaUnits]:
+        frame = load()
+        area_index, labels = index_codes(frame[self.area])
+        if len(labels) != len(sampled):
+            raise InputError("The population changed while it was being read. Run again.")
+        try:
+            return self._areas(frame, area_index, labels, sampled, workers)
+        except InputError as error:
+            if is_whole:
+                raise
+            first, last = (listing([label]) for label in labels[[0, -1]])
+            raise InputError(f"{error} The count covers areas {first} to {last}; others may have more.") from error
+
+    def _areas(
+        self, frame: pd.DataFrame, area_index: Array, labels: pd.Index, sampled: Array, workers: Workers
+    ) -> list[AreaUnits]:
+        require_complete(frame)
+        names = [name for name in (self.weights, self.threshold) if isinstance(name, str)]
+        values = {name: positive_numbers(frame[name], frame[self.area], "population") for name in names}
+        units, surveyed = _units(values, self.weights, self.threshold), self.surveyed
+        if self.ids is not None:  # sampled units go to a last group, which is not simulated
+            linked = self.ids.link(frame, area_index, sampled)
+            area_index[linked[linked >= 0]], surveyed = len(labels), units.take(linked)
+        ends = np.bincount(area_index, minlength=len(labels)).cumsum()
+        positions = grouped_positions(area_index, np.r_[0, ends])
+
+        def grouped(columns: Mapping[str, Array]) -> dict[str, Array]:
+            moved = {name: np.empty(len(positions)) for name in columns}
+            for name, column in columns.items():
+                moved[name][positions] = column
+            return moved
+
+        columns = grouped(model_columns(frame, self.columns, self.area, "population"))
+        rows = Rows(matrix_at(self.design, frame, positions, "population", workers), columns)
+        units = _units(grouped(values), self.weights, self.threshold)
+        sizes, sample_ends = np.append(self.sample_sizes, 0), np.append(self.sample_sizes.cumsum(), 0)
+        return [
+            AreaUnits(
+                key=code_text(label),
+                sampled=at,
+                rows=rows.take(slice(start, end)),
+                simulated=units.take(slice(start, end)),
+                surveyed=surveyed and surveyed.take(slice(sample_ends[at] - sizes[at], sample_ends[at])),
+                keeps_sample=self.excludes_sample or self.ids is not None,
+            )
+            for label, at, start, end in zip(labels, sampled.tolist(), np.r_[0, ends], ends, strict=False)
+        ]
 
 
 def _check_sizes(labels: pd.Index, listed: Array, n_sample: Array) -> None:
@@ -79,7 +127,7 @@ def _check_sizes(labels: pd.Index, listed: Array, n_sample: Array) -> None:
         )
 
 
-def _units(values: dict[str, Array], weights: str | None, threshold: float | str | None) -> Units:
+def _units(values: Mapping[str, Array], weights: str | None, threshold: float | str | None) -> Units:
     return Units(
         None if weights is None else values[weights], values[threshold] if isinstance(threshold, str) else threshold
     )
@@ -100,35 +148,3 @@ def _surveyed_units(
             )
         values[name] = positive_numbers(column, areas, "survey")
     return _units(values, population.weights, threshold)
-
-
-def _link(ids: pd.Series, area_index: Array, sampled: Array, survey: Survey) -> Array:
-    """The population row of each sampled unit; -1 in areas that the population lacks."""
-    survey_ids = survey.read_column(str(ids.name), code=True)
-    if survey_ids is None:
-        raise InputError(f"unit={ids.name!r} must name a column of both tables, but the survey lacks it.")
-    survey_index, known = pd.factorize(survey_ids, use_na_sentinel=False)
-    index, distinct = pd.factorize(ids)
-    as_known = match_codes(list(known), list(distinct)).position[index]
-    candidates = np.flatnonzero((as_known >= 0) & (sampled[area_index] >= 0))
-    # Ids need only be unique within an area.
-    population_keys = pd.Index(sampled[area_index[candidates]] * len(known) + as_known[candidates])
-    survey_keys = pd.Index(survey.sample.area * len(known) + survey_index)
-    needed = np.isin(survey.sample.area, sampled)
-    for role, repeated in (
-        ("survey", survey_ids[survey_keys.duplicated() & needed]),
-        ("population", ids.iloc[candidates[population_keys.duplicated()]]),
-    ):
-        if len(repeated):
-            raise InputError(
-                f"Column {ids.name!r} of the {role} repeats {listing(repeated.unique())} within an area. "
-                "Each unit needs its own id."
-            )
-    linked = np.append(candidates, -1)[population_keys.get_indexer(survey_keys)]
-    lost = (linked < 0) & needed
-    if lost.any():
-        raise InputError(
-            f"The population lacks {count(lost.sum(), 'sampled unit')}, or has them in another area: "
-            f"{ids.name!r} {listing(survey_ids[lost])}. Correct the ids, or leave out unit= to simulate every unit."
-        )
-    return linked

@@ -34,7 +34,12 @@ def _natural_order(code: Any) -> tuple[Any, ...]:
 
 def distinct_codes(column: pd.Series) -> tuple[Array, pd.Index]:
     """Each row's position among the distinct codes. Tables joined from parts can hold both 7 and "7"."""
-    index, codes = pd.factorize(column)
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
+        index = column.cat.codes.to_numpy()
+        is_used = np.bincount(index, minlength=len(column.cat.categories)) > 0
+        index, codes = index if is_used.all() else (is_used.cumsum() - 1)[index], column.cat.categories[is_used]
+    else:
+        index, codes = pd.factorize(column)
     if isinstance(codes, pd.CategoricalIndex):
         codes = codes.astype(codes.categories.dtype)
     if codes.dtype == object:
@@ -51,7 +56,7 @@ def index_codes(column: pd.Series) -> tuple[Array, pd.Index]:
     else:
         keys = [_natural_order(code) for code in codes]
         order = np.array(sorted(range(len(codes)), key=keys.__getitem__))
-    return np.argsort(order)[index], codes[order]
+    return np.argsort(order).astype(np.int32)[index], codes[order]
 
 
 def _loose_form(code: Any, decimals: bool) -> Any:
@@ -102,6 +107,16 @@ def match_codes(known: Sequence[Any], new: Sequence[Any]) -> Match:
         else:
             ambiguous.append(([known[index] for index in left], [new[index] for index in right]))
     return Match(position, respelt, ambiguous)
+
+
+def positions_among(known: pd.Index, new: pd.Index) -> Array:
+    """The positions that `match_codes` finds, without its loop where both sides are integers or agree exactly."""
+    integers = all(pd.api.types.is_integer_dtype(side) for side in (known, new))
+    if integers or known.dtype == new.dtype != object:
+        position = known.get_indexer(new)
+        if integers or (position >= 0).sum() == len(known):
+            return position
+    return match_codes(list(known), list(new)).position
 
 
 def pair_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str]]:

@@ -13,11 +13,19 @@ def is_number(column: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(column)
 
 
+def is_whole(column: pd.Series) -> bool:
+    """Whether its type holds nothing but finite, whole numbers."""
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub"
+
+
 def missing_cells(column: pd.Series) -> Array:
     """Which cells are NaN, None, NA or blank."""
+    if is_whole(column):
+        return np.zeros(len(column), dtype=bool)
     if is_number(column):
         return np.isnan(parse_numbers(column))  # in an Arrow column, isna() passes over NaN
-    index, values = pd.factorize(column)
+    is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+    index, values = (column.cat.codes.to_numpy(), column.cat.categories) if is_coded else pd.factorize(column)
     blank = [isinstance(value, str) and not value.strip() for value in values]
     return np.array([*blank, True])[index]  # pandas gives missing cells the index -1
 
@@ -37,7 +45,8 @@ def find_missing(frame: pd.DataFrame) -> tuple[Array, str]:
 def parse_numbers(column: pd.Series) -> Array:
     """The column as floats, with NaN wherever a cell is not a number."""
     if is_number(column):
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        is_numpy = isinstance(column.dtype, np.dtype)
+        return column.to_numpy(dtype=float) if is_numpy else column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype.kind in "mM":  # pandas would count dates and durations in nanoseconds
         return np.full(len(column), np.nan)
     index, values = pd.factorize(column)
@@ -66,3 +75,12 @@ def positive_numbers(column: pd.Series, areas: pd.Series, role: str) -> Array:
             "Correct or remove those rows."
         )
     return values
+
+
+def require_complete(frame: pd.DataFrame) -> None:
+    incomplete, gaps = find_missing(frame)
+    if incomplete.any():
+        raise InputError(
+            f"The population has missing values: {gaps}. Dropping those rows would change the "
+            "estimates, so impute or remove them yourself."
+        )

@@ -18,7 +18,7 @@ from formulaic.transforms import TRANSFORMS
 
 from saeppl.arrays import Array
 from saeppl.data.codes import distinct_codes, lookalikes, match_codes
-from saeppl.data.columns import is_number, numbers, parse_numbers
+from saeppl.data.columns import is_number, is_whole, numbers, parse_numbers
 from saeppl.errors import InputError, count, listing
 
 MOST_TERMS = 1000
@@ -44,7 +44,7 @@ def _names_in(code: str) -> Iterator[tuple[str, bool]]:
             yield quoted.get(node.id, node.id), node in categorical
 
 
-def _factor_columns(factor: Any) -> list[tuple[str, bool]]:
+def factor_columns(factor: Any) -> list[tuple[str, bool]]:
     method = factor.eval_method.value
     if method == "literal":
         return []
@@ -55,7 +55,7 @@ def _columns_of(side: Any) -> dict[str, bool]:
     """The columns on one side of a formula, each with whether it is only ever used inside C()."""
     columns: dict[str, bool] = {}
     for factor in (factor for term in side for factor in term.factors):
-        for name, categorical in _factor_columns(factor):
+        for name, categorical in factor_columns(factor):
             columns[name] = columns.get(name, True) and categorical
     return columns
 
@@ -85,7 +85,7 @@ class Formula:
 
     def response(self, survey: pd.DataFrame) -> Array:
         frame = pd.DataFrame({name: numbers(survey[name], "survey") for name in self.response_columns})
-        y = _evaluate(self._left, frame, "survey")[0]
+        y = evaluate(self._left, frame, "survey")[0]
         if y.shape[1] != 1:
             raise InputError(f"The response {self.response_name!r} gives {y.shape[1]} columns. It must be one number.")
         return y[:, 0]
@@ -107,9 +107,9 @@ class Formula:
             if declared or not _is_numeric_covariate(survey[name])
         }
         _check_size(self._right, levels, len(survey))
-        frame = _conform(survey, list(self.covariates), levels, "survey")
-        x, spec = _evaluate(self._right, frame, "survey")
-        design = Design(list(self.covariates), levels, tuple(spec.column_names), spec)
+        frame = conform(survey, list(self.covariates), levels, "survey")
+        x, spec = evaluate(self._right, frame, "survey")
+        design = Design(list(self.covariates), levels, tuple(spec.column_names), spec, frame[:1].copy())
         _check_rank(x, design.terms)
         _check_row_by_row(self._right, spec, frame, x)
         return design, x
@@ -123,9 +123,10 @@ class Design:
     levels: Mapping[str, pd.Index]
     terms: tuple[str, ...]
     spec: Any
+    example: pd.DataFrame  # one row that the formula is known to take
 
     def matrix(self, frame: pd.DataFrame, role: str) -> Array:
-        return _evaluate(self.spec, _conform(frame, self.columns, self.levels, role), role)[0]
+        return evaluate(self.spec, conform(frame, self.columns, self.levels, role), role)[0]
 
 
 def _is_numeric_covariate(column: pd.Series) -> bool:
@@ -177,18 +178,22 @@ def _levels(column: pd.Series, declared: bool) -> pd.Index:
     return levels
 
 
-def _conform(frame: pd.DataFrame, columns: Sequence[str], levels: Mapping[str, pd.Index], role: str) -> pd.DataFrame:
-    """The covariates with the survey's types, whatever types this table gave them."""
+def conform(frame: pd.DataFrame, columns: Sequence[str], levels: Mapping[str, pd.Index], role: str) -> pd.DataFrame:
+    """The covariates with the survey's types, whatever types this table gave them. Integers may stay integers."""
     conformed = {
-        name: _categorical(frame[name], levels[name], role) if name in levels else numbers(frame[name], role)
+        name: _categorical(frame[name], levels[name], role) if name in levels else _numeric(frame[name], role)
         for name in columns
     }
     return pd.DataFrame(conformed, index=pd.RangeIndex(len(frame)), copy=False)
 
 
+def _numeric(column: pd.Series, role: str) -> Array:
+    return column.to_numpy() if is_whole(column) else numbers(column, role)
+
+
 def _categorical(column: pd.Series, levels: pd.Index, role: str) -> pd.Categorical:
     index, values = pd.factorize(column)
-    position = match_codes(list(levels), list(values)).position[index]
+    position = match_codes(list(levels), list(values)).position.astype(np.int16)[index]
     if (position < 0).any():
         unknown = column[position < 0].astype(object).value_counts()
         found = ", ".join(f"{listing([level])} in {count(rows, 'row')}" for level, rows in unknown[:6].items())
@@ -199,7 +204,9 @@ def _categorical(column: pd.Series, levels: pd.Index, role: str) -> pd.Categoric
     return pd.Categorical.from_codes(position, levels)
 
 
-def _evaluate(formula: Any, frame: pd.DataFrame, role: str) -> tuple[Array, Any]:
+def evaluate(formula: Any, frame: pd.DataFrame, role: str) -> tuple[Array, Any]:
+    if whole := [name for name in frame if is_whole(frame[name])]:  # their squares could overflow
+        frame = frame.astype(dict.fromkeys(whole, float))
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)  # formulaic would use the baseline level
@@ -222,7 +229,7 @@ def _check_size(side: Any, levels: Mapping[str, pd.Index], n_rows: int) -> None:
 
     def fewest_columns(factor: Any) -> int:
         is_lookup = factor.eval_method.value == "lookup"
-        names = [name for name, declared in _factor_columns(factor) if name in levels and (declared or is_lookup)]
+        names = [name for name, declared in factor_columns(factor) if name in levels and (declared or is_lookup)]
         return len(levels[names[0]]) - 1 if names else 1
 
     terms = sum(math.prod(map(fewest_columns, term.factors)) for term in side)
@@ -239,16 +246,16 @@ def _check_row_by_row(side: Any, spec: Any, frame: pd.DataFrame, x: Array) -> No
     Such a term changes when it is computed on the lowest or the highest few rows alone.
     """
     computed = [factor for term in side for factor in term.factors if factor.eval_method.value == "python"]
-    names = dict.fromkeys(name for factor in computed for name, declared in _factor_columns(factor) if not declared)
+    names = dict.fromkeys(name for factor in computed for name, declared in factor_columns(factor) if not declared)
     few, tolerance = min(50, len(x) // 3), 1e-9 * np.abs(x).max(axis=0)
     for name in names:
         order = np.asarray(frame[name].argsort())
         for rows in (order[:few], order[-few:]):
             try:
-                again = _evaluate(spec, frame.iloc[rows].reset_index(drop=True), "survey")[0]
+                again = evaluate(spec, frame.iloc[rows].reset_index(drop=True), "survey")[0]
                 changed = [spec.column_names[index] for index in np.nonzero(np.abs(again - x[rows]) > tolerance)[1]]
             except InputError:  # as when it divides by the spread of equal values
-                changed = [factor.expr for factor in computed if (name, False) in _factor_columns(factor)]
+                changed = [factor.expr for factor in computed if (name, False) in factor_columns(factor)]
             if changed:
                 raise InputError(
                     f"The term {changed[0]!r} depends on the other rows of its table, so it would mean something "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from saeppl.arrays import Array, Rows
 from saeppl.data.tables import Table
 from saeppl.errors import InputError
+from saeppl.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,6 @@ class AreaUnits:
 
     key: str  # names the area's random streams
     sampled: int  # its position in the survey, or -1
-    size: float  # rows of the population, with those that the survey supplies
     rows: Rows  # the units to simulate
     simulated: Units
     surveyed: Units | None  # the sampled units; None if the survey lacks their weights or thresholds
@@ -99,6 +99,8 @@ class AreaUnits:
 
 @dataclass(frozen=True)
 class Census:
-    areas: Sequence[AreaUnits]
+    portions: Sequence[Callable[[Workers], Sequence[AreaUnits]]]  # each reads some areas, in the labels' order
     labels: pd.Index
+    n_sample: Array
+    n_population: Array  # rows of the population, with those that the survey supplies
     notes: Sequence[str]

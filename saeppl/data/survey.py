@@ -34,16 +34,13 @@ def _expressions(table: Table, columns: Sequence[Column]) -> dict[str, Formula]:
     return {name: Formula(f"I({name}) ~ 1") for name in open_to if name not in present}
 
 
-def model_rows(frame: pd.DataFrame, x: Array, columns: Sequence[Column], area: str, role: str) -> Rows:
-    return Rows(
-        x,
-        {
-            column.name: positive_numbers(frame[column.name], frame[area], role)
-            if column.positive
-            else numbers(frame[column.name], role)
-            for column in columns
-        },
-    )
+def model_columns(frame: pd.DataFrame, columns: Sequence[Column], area: str, role: str) -> dict[str, Array]:
+    return {
+        column.name: positive_numbers(frame[column.name], frame[area], role)
+        if column.positive
+        else numbers(frame[column.name], role)
+        for column in columns
+    }
 
 
 @dataclass(frozen=True)
@@ -112,7 +109,7 @@ def read_survey(
     frame = frame.assign(**{name: expression.response(frame) for name, expression in computed.items()})
     y = formula.response(frame)
     design, x = formula.design(frame)
-    rows = model_rows(frame, x, columns, area, "survey")
+    rows = Rows(x, model_columns(frame, columns, area, "survey"))
     area_index, areas = index_codes(frame[area])
     if len(areas) < 2:
         raise InputError(f"Column {area!r} of the survey has one area. An area effect needs at least two.")

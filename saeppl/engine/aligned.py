@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from saeppl.arrays import Array
-from saeppl.indicators.kernels import kernel
+from saeppl.compiled import kernel
 
 _LONGEST_WALK = 200.0  # the largest mean for which a count is found by walking up from zero
 

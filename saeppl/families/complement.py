@@ -13,11 +13,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from saeppl.arrays import Array, Parameters, Rows
+from saeppl.compiled import kernel
 from saeppl.contract import UnitResponse
 from saeppl.families.gamma_errors import TABLE_REACH, GammaResponse, from_table, unit_mean_table
 from saeppl.families.responses import NormalErrorResponse
 from saeppl.families.transformed import Scales
-from saeppl.indicators.kernels import kernel
+from saeppl.normals import normal_errors
 from saeppl.streams import generator
 from saeppl.survey.weight_model import log_area_factor, log_weight_line
 
@@ -75,7 +76,7 @@ def _complement(
     for draw in range(len(y)):
         row = draw % len(scores)
         for unit in range(y.shape[1]):
-            cell, score, hurdle = row * y.shape[1] + unit, scores[row, unit], hurdles[row, unit]
+            cell, score, hurdle = row * y.shape[1] + unit, 0.0 + scores[row, unit], 0.0 + hurdles[row, unit]
             level, rise = intercept[unit] + slope[unit] * location[draw, unit], slope[unit] * scale[draw, unit]
             value, attempt = _standard(table, score), 0
             while level + rise * value <= hurdle:
@@ -107,8 +108,9 @@ class ExactSampler:
     response: NormalErrorResponse | GammaResponse
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> tuple[Array, Array, int]:
-        rng, shape = generator(seed), (draws, len(rows))
-        return rng.standard_normal(shape), rng.standard_exponential(shape), int(rng.integers(2**63))
+        rng = generator(np.random.SeedSequence(seed.entropy, spawn_key=(0,)))
+        hurdles = -np.log1p(-rng.random((draws, len(rows)), dtype=np.float32))
+        return normal_errors(seed, draws, len(rows)), hurdles, int(rng.integers(2**63))
 
     def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: Any, intercept: Array, slope: Array) -> Array:
         line = rows.x @ self.response.coefficients(psi)[0]

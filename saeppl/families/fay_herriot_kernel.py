@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from saeppl.arrays import Array
-from saeppl.indicators.kernels import kernel
+from saeppl.compiled import kernel
 
 MOMENTS, ML, REML = 0, 1, 2
 _STEP = 4.0

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from saeppl.arrays import Array, Parameters, Rows
+from saeppl.compiled import kernel
 from saeppl.contract import POVERTY_ORDER
-from saeppl.indicators.kernels import kernel
-from saeppl.streams import generator
+from saeppl.normals import normal_errors
 
 # G is drawn as a function of a normal score, so that replicates with other shapes share their random numbers.
 TABLE_REACH = 6.5
@@ -107,7 +107,7 @@ class GammaResponse:
         return -np.inf, np.inf
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Array:
-        return generator(seed).standard_normal((draws, len(rows)))
+        return normal_errors(seed, draws, len(rows))
 
     def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: Array) -> Array:
         by_unit = np.exp(rows.x @ self.coefficients(psi)[0])

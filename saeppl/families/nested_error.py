@@ -17,6 +17,7 @@ from saeppl.families.base import Model
 from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
 from saeppl.families.effect_term import TermSolver
 from saeppl.families.informative import allowing_for, weight_columns
+from saeppl.families.nested_error_compressed import CompressedNestedError, is_worth_compressing
 from saeppl.families.nested_error_exact import METHODS, NormalNestedError, precision_of
 from saeppl.families.priors import WeakPriors
 from saeppl.families.responses import BackTransformedResponse, NormalErrorResponse
@@ -74,13 +75,14 @@ class NestedError(Model):
     def _declare(self, sample: Sample, data: ModelData) -> None:
         import pymc as pm
 
-        priors = WeakPriors(sample.rows.x, sample.y)
-        beta = priors.coefficients("beta")
-        u = self.effect._declare(priors.variance("sigma2_u"))
+        beta, u, sigma2_e = self._unknowns(sample)
         precision = 1 if self.error_weights is None else data[self.error_weights]
-        typical_precision = precision_of(sample.rows, self.error_weights).mean()
-        sigma = (priors.variance("sigma2_e", typical_precision) / precision) ** 0.5
-        pm.Normal("y", mu=data.x @ beta + u[data.area], sigma=sigma, observed=data.y)
+        pm.Normal("y", mu=data.x @ beta + u[data.area], sigma=(sigma2_e / precision) ** 0.5, observed=data.y)
+
+    def _unknowns(self, sample: Sample) -> tuple[Any, Any, Any]:
+        priors = WeakPriors(sample.rows.x, sample.y)
+        beta, u = priors.coefficients("beta"), self.effect._declare(priors.variance("sigma2_u"))
+        return beta, u, priors.variance("sigma2_e", precision_of(sample.rows, self.error_weights).mean())
 
     def _columns(self) -> Sequence[Column]:
         return [*self._error_columns, *weight_columns(self.informative)]
@@ -103,6 +105,8 @@ class NestedError(Model):
         normal_errors = partial(NormalErrorResponse, error_weights=self.error_weights)
         if engine == "graph":
             inner = graph.solver()
+        elif self.effect != Normal() and not self.informative and is_worth_compressing(working):
+            inner = CompressedNestedError(survey, working, self.error_weights, partial(self._unknowns, working))
         elif self.effect != Normal():
             inner = TermSolver(graph.solver("u"), "u")
         binding = Binding(inner, "exact" if inner is exact else "graph", graph, notes, self._error_columns)

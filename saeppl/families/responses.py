@@ -2,18 +2,43 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from saeppl.arrays import Array, Parameters, Rows
+from saeppl.compiled import kernel
 from saeppl.contract import UnitResponse
 from saeppl.data.area_means import POOLED
 from saeppl.families.nested_error_exact import precision_of
 from saeppl.families.normal_errors import NormalErrors
 from saeppl.families.transformed import Scales
-from saeppl.streams import generator
+from saeppl.normals import normal_errors
+from saeppl.scales import PowerScale
+
+_NARROWEST_SD, _WIDEST_SD = 0.01, 8.0  # between them, single precision neither overflows nor hides the error
+
+
+@kernel
+def _sum(noise: Array, sd: float, by_unit: Array, by_draw: Array) -> Array:
+    y = np.empty((len(by_draw), len(by_unit)))
+    for draw in range(len(y)):
+        own = noise[draw % len(noise)]
+        for unit in range(len(by_unit)):
+            y[draw, unit] = by_unit[unit] + by_draw[draw] + sd * own[unit]
+    return y
+
+
+@kernel
+def _product(errors: Array, by_unit: Array, by_draw: Array, shift: float) -> Array:
+    y = np.empty((len(by_draw), len(by_unit)))
+    for draw in range(len(y)):
+        own = errors[draw % len(errors)]
+        for unit in range(len(by_unit)):
+            y[draw, unit] = by_unit[unit] * by_draw[draw] * own[unit] - shift
+    return y
 
 
 @dataclass(frozen=True)
@@ -36,16 +61,18 @@ class NormalErrorResponse:
         return self.scales.edges(psi)
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Array:
-        errors = generator(seed).standard_normal((draws, len(rows)))
+        errors = normal_errors(seed, draws, len(rows))
         if rows.columns:
-            errors /= np.sqrt(self.precision(rows))
+            return errors / np.sqrt(self.precision(rows))
         return errors
 
     def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: Array) -> Array:
-        model_y = np.broadcast_to(noise, (len(effects), len(rows))) * np.sqrt(psi["sigma2_e"][0])
-        model_y += rows.x @ self.coefficients(psi)[0]
-        model_y += effects[:, None]
-        return self.scales.at(psi).inverse(model_y)
+        scale, line, sd = self.scales.at(psi), rows.x @ self.coefficients(psi)[0], math.sqrt(psi["sigma2_e"][0])
+        if isinstance(scale, PowerScale) and scale.is_plain_log and _NARROWEST_SD < sd < _WIDEST_SD:
+            # Single precision is ample for the errors' own factor, and its exp is several times as fast.
+            errors = noise * sd
+            return _product(np.exp(errors, out=errors), np.exp(line), np.exp(effects), float(scale.shift))
+        return scale.inverse(_sum(noise, sd, line, np.array(effects)))
 
 
 @dataclass(frozen=True)

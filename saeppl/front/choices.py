@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
 
+from saeppl.cluster import Cluster
+from saeppl.data.portions import Placement
 from saeppl.errors import InputError, check_choice, listing
 from saeppl.front.targets import Request
 from saeppl.interval import _BY_NAME as INTERVAL_METHODS
@@ -34,6 +37,7 @@ class Choices:
     replicates: int
     seed: int
     workers: Workers
+    cluster: Cluster | None
 
     def record(self) -> dict[str, Any]:
         """What was done, in the words that `predict` takes."""
@@ -102,6 +106,12 @@ class Wishes:
     replicates: int | None
     seed: int
     workers: Workers
+    cluster: Cluster | None
+
+    def placement(self, cleanup: ExitStack) -> Placement:
+        if self.cluster is None:
+            return Placement(cleanup, self.workers)
+        return Placement(cleanup, self.workers, self.cluster.threads, self.cluster.run)
 
     def for_request(self, request: Request) -> Choices:
         automatic, targets = request.automatic, request.targets
@@ -110,7 +120,7 @@ class Wishes:
         if mse is None and interval is not None and interval._needs_mse:
             raise InputError(f"interval={self.interval!r} is built from the MSE, so it cannot go with mse=None.")
         replicates = self.replicates or automatic.replicates
-        choices = Choices(mse, interval, self.level, self.draws, replicates, self.seed, self.workers)
+        choices = Choices(mse, interval, self.level, self.draws, replicates, self.seed, self.workers, self.cluster)
         choices.check_size(len(request.indicators), len(request.areas), len(targets.solver.sample.y))
         return choices
 
@@ -124,6 +134,7 @@ def wishes(
     seed: int | None,
     n_jobs: int | None,
     progress: bool | None,
+    client: Any,
 ) -> Wishes:
     for argument, value, methods in (("mse", mse, MSE_METHODS), ("interval", interval, INTERVAL_METHODS)):
         if value is not None and not _name(value, methods):
@@ -138,4 +149,5 @@ def wishes(
         replicates=None if replicates is None else whole_number("replicates", replicates, 2),
         seed=int(np.random.default_rng().integers(2**32)) if seed is None else whole_number("seed", seed, 0),
         workers=Workers(available_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1), progress),
+        cluster=None if client is None else Cluster(client, progress),
     )

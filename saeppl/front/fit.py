@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
@@ -74,12 +75,13 @@ class Fit:
                 f"The area variance is estimated at zero (on the boundary), so {binding.at_zero}. "
                 "MSEs and intervals will use an adjusted likelihood, which keeps it positive."
             )
+        self._cautions = list(self._assessment.notes) if self.converged else []  # which predictions repeat
         if self.converged and self._assessment.undetermined:
-            notes.append(
+            self._cautions.append(
                 f"The data do not determine {listing(self._assessment.undetermined)}: the likelihood is flat there, "
                 "as when a shape is at the end of its range or two parameters do the same job."
             )
-        self.notes = (*notes, *(self._assessment.notes if self.converged else ()))
+        self.notes = (*notes, *self._cautions)
 
     def _refit(self, y: Array) -> Fit:
         """The same model and method on a new response: untransformed, in the order of the fit's sample.
@@ -164,6 +166,7 @@ class Fit:
         posterior: Any = None,
         seed: int | None = None,
         n_jobs: int | None = None,
+        client: Any = None,
         progress: bool | None = None,
     ) -> Estimates:
         """Estimate each indicator in every area of the population, sampled or not.
@@ -182,7 +185,8 @@ class Fit:
             The poverty line: a number, a column of the population, or a function of the survey's
             responses. It is treated as known.
         mse
-            "auto", "conditional", "bootstrap", "sumca", an object from `saeppl.mse`, or None.
+            "auto", "conditional", "bootstrap", "double-bootstrap", "sumca", an object from `saeppl.mse`,
+            or None. Area-level models also take "analytic", "jackknife" and "tilted".
         interval
             "auto", "calibrated", "naive", "normal", an object from `saeppl.interval`, or None.
             Area-level models also take "bootstrap", "double-bootstrap", "synthetic" and "direct".
@@ -192,7 +196,8 @@ class Fit:
             The number of draws of θ (500 by default) and of bootstrap replicates (200, or 400
             for a model whose automatic interval is "bootstrap").
         predictor
-            "best" is the conditional mean of θ. An area-level model may offer others, such as "eblup".
+            "best" is the conditional mean of θ. Unit-level models also offer "marginal" and "plug-in",
+            and area-level models others, such as "eblup" and "kernel".
         posterior
             The result of `posterior()`. The table then holds posterior means, variances (as mse)
             and central intervals.
@@ -200,10 +205,13 @@ class Fit:
             Fixes every number, whatever `n_jobs`. One that is left out is chosen and recorded.
         n_jobs
             The number of threads; all cores by default.
+        client
+            A `dask.distributed` client. Its workers predict the areas, and read a population file for
+            themselves, so they need the same path. The numbers are those of a local run.
         progress
             Show a progress bar. By default it appears on long work, in a terminal or notebook.
         """
-        wished = wishes(mse, interval, level, draws, replicates, seed, n_jobs, progress)
+        wished = wishes(mse, interval, level, draws, replicates, seed, n_jobs, progress, client)
         survey, solver, psi, formulas = self._survey, self._binding.solver, self._psi, self._binding.formulas
         if posterior is not None:
             if mse not in ("auto", None) or interval not in ("auto", None) or replicates or predictor:
@@ -213,15 +221,17 @@ class Fit:
                 )
             sampled, predictor = posterior_parameters(posterior, psi, self._fingerprint, wished.draws), "best"
         wanted = (population, indicators, threshold, predictor, wished.seed, wished.draws)
-        if formulas:
-            request = area_request(survey, cast(AreaSolver, solver), formulas, *wanted)
-        else:
-            request = unit_request(survey, cast(UnitSolver, solver), psi, *wanted)
-        choices = wished.for_request(request)
-        if posterior is None:
-            return predict(request, psi, self.method, choices)
-        notes = [*self._binding.posterior_notes, *sampler_notes(posterior)]
-        return predict_from_posterior(request, psi, sampled, choices, notes)
+        with ExitStack() as cleanup:
+            if formulas:
+                request = area_request(survey, cast(AreaSolver, solver), formulas, *wanted)
+            else:
+                request = unit_request(survey, cast(UnitSolver, solver), psi, *wanted, wished.placement(cleanup))
+            request = replace(request, notes=[*request.notes, *self._cautions])
+            choices = wished.for_request(request)
+            if posterior is None:
+                return predict(request, psi, self.method, choices)
+            notes = [*self._binding.posterior_notes, *sampler_notes(posterior)]
+            return predict_from_posterior(request, psi, sampled, choices, notes)
 
     def posterior(
         self,

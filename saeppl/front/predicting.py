@@ -12,7 +12,7 @@ from saeppl.arrays import Array, Parameters
 from saeppl.errors import count, warn
 from saeppl.front.choices import Choices
 from saeppl.front.targets import Request
-from saeppl.prediction.block import Block, Summary
+from saeppl.prediction.block import Block, Blocks, Summary
 from saeppl.prediction.kernel import kernel_estimates
 from saeppl.prediction.posterior_block import PosteriorDraws
 from saeppl.results.estimates import Estimates, label_estimates
@@ -20,6 +20,7 @@ from saeppl.uncertainty.jackknife import Jackknife
 from saeppl.uncertainty.method import View
 from saeppl.uncertainty.quantiles import central_interval, two_sided_score
 from saeppl.uncertainty.resampling import Resampler
+from saeppl.workers import Workers
 
 _NOTABLE_OUT_OF_RANGE = 0.01
 
@@ -39,8 +40,7 @@ class _BlockWork:
         self.view = view = View(block, psi)
         centre, self._psi = view.centre(psi), psi
         self.summary: Summary = centre if posterior is None else PosteriorDraws(block, posterior)
-        self._reach = centre.reach()
-        self._moments = self._reach.finite_moments
+        self._reach, self._moments = centre.reach, centre.finite_moments()
         view.estimate = self.summary.estimate
         if (self._moments == 0).any():
             view.estimate = np.where(self._moments == 0, np.median(self.summary.sorted_draws, axis=-1), view.estimate)
@@ -66,7 +66,7 @@ class _BlockWork:
         self.view.mse = np.where(self._moments < 2, np.inf, mse + self._approximation_error**2)
 
     def set_interval(self, limits: tuple[Array, Array]) -> None:
-        self.limits = np.clip(limits, self._reach.lowest, self._reach.highest)
+        self.limits = np.clip(limits, *self._reach())
 
     def result(self) -> BlockResult:
         view = self.view
@@ -123,12 +123,14 @@ def predict_from_posterior(
 ) -> Estimates:
     """The posterior mean, variance and central interval. `psi` serves only to judge the tails."""
 
+    wants_variance, wants_interval, score = bool(choices.mse), bool(choices.interval), two_sided_score(choices.level)
+
     def solve(block: Block) -> BlockResult:
         work = _BlockWork(block, psi, posterior)
-        if choices.mse:
+        if wants_variance:
             work.set_mse(work.summary.variance)
-        if choices.interval:
-            work.set_interval(central_interval(work.summary.sorted_draws, two_sided_score(choices.level)))
+        if wants_interval:
+            work.set_interval(central_interval(work.summary.sorted_draws, score))
         return work.result()
 
     settings = {"method": "posterior", "adjusted": False, **request.settings} | choices.record()
@@ -140,12 +142,30 @@ def predict_from_posterior(
 def _over_blocks(
     request: Request, solve: Callable[[Block], BlockResult], choices: Choices, replicates: int
 ) -> list[BlockResult]:
+    portions, work = request.targets.portions, partial(_solve_portion, solve, replicates)
+    if choices.cluster:
+        results = choices.cluster.map(partial(work, Workers(), ""), portions, "Predicting areas")
+    else:
+        parts = [f", part {number} of {len(portions)}" * (len(portions) > 1) for number in range(1, len(portions) + 1)]
+        results = list(map(partial(work, choices.workers), [f"Predicting areas{part}" for part in parts], portions))
+    return [result for portion in results for result in portion]
+
+
+def _solve_portion(
+    solve: Callable[[Block], BlockResult],
+    replicates: int,
+    workers: Workers,
+    label: str,
+    portion: Callable[[Workers], Blocks],
+) -> list[BlockResult]:
+    blocks = portion(workers)
+
     def run(part: slice) -> BlockResult:
         # Overflow in a heavy tail is expected; what it spoils is flagged in the result.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            return solve(request.targets.block(part))
+            return solve(blocks.block(part))
 
-    return choices.workers.map(run, request.targets.partition(replicates), "Predicting areas")
+    return workers.map(run, blocks.partition(replicates), label)
 
 
 def _joined(parts: Sequence[Callable[[], Array]]) -> Array:

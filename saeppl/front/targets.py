@@ -17,6 +17,7 @@ from saeppl.data.area_table import read_area_table
 from saeppl.data.census import read_census
 from saeppl.data.codes import code_text
 from saeppl.data.population import AreaMeans, Population
+from saeppl.data.portions import Placement
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, check_choice, listing
@@ -111,6 +112,7 @@ def unit_request(
     predictor: str | None,
     seed: int,
     draws: int,
+    placement: Placement,
 ) -> Request:
     predictor = "best" if predictor is None else predictor
     check_choice("predictor", predictor, PREDICTORS)
@@ -127,17 +129,20 @@ def unit_request(
                 "Under informative sampling, what an area's sample leaves cannot be told from its means. "
                 "Give a table of units, or leave out size= to treat the areas as infinite."
             )
-        _check_area_means(population, chosen, Integrals(solver.response, chosen, []), psi)
+        _check_area_means(population, chosen, Integrals(solver.response, chosen), psi)
         census = read_area_means(population, survey)
     else:
-        census = read_census(population, survey, line)
-    integrals = Integrals(solver.response, chosen, census.areas)
+        census = read_census(population, survey, line, placement)
+    portions = census.portions
+    if len(portions) == 1 and not placement.workers:  # read now, so that a fault shows before the bootstrap
+        areas = portions[0](placement.threads)
+        portions = [lambda workers: areas]
     return Request(
-        targets=UnitTargets(solver, census.areas, chosen, integrals, seed, draws, predictor),
+        targets=UnitTargets(solver, portions, chosen, seed, draws, predictor),
         indicators=[indicator.name for indicator in chosen],
         areas=census.labels,
-        n_sample=np.append(survey.sample.sizes, 0)[[area.sampled for area in census.areas]],
-        n_population=np.array([area.size for area in census.areas]),
+        n_sample=census.n_sample,
+        n_population=census.n_population,
         settings={"threshold": line, "predictor": predictor},
         notes=census.notes,
         automatic=Automatic(),

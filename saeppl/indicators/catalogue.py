@@ -58,7 +58,7 @@ def _ranked(kernel: Callable[[Array, Array, Array], Array]) -> Callable[[Draws],
 _BUILT_IN = {
     indicator.name: indicator
     for indicator in (
-        Indicator("mean", lambda draws: _total(draws) / draws.roster.weights.sum(), "y", is_level=True),
+        Indicator("mean", lambda draws: _total(draws) / draws.roster.total, "y", is_level=True),
         Indicator("total", _total, "y", is_total=True),
         _poverty("headcount", 0, 1),
         _poverty("gap", 1, np.inf),  # negative incomes can take it past one

@@ -11,16 +11,34 @@ from saeppl.indicators import kernels
 
 
 class Roster:
-    """What stays the same from draw to draw: each unit's weight and threshold."""
+    """What stays the same from draw to draw: each unit's weight and threshold. Arrays are made on first need."""
+
+    weights: Array
+    thresholds: Array
+    reciprocals: Array  # of the thresholds
+    counts: Array
+    cumulative: Array
 
     def __init__(self, size: int, weights: Array | None, threshold: Array | float | None) -> None:
-        self.weights = np.ones(size) if weights is None else np.array(weights, dtype=float)
-        self.threshold = threshold
-        self.thresholds = np.full(size, np.nan if threshold is None else threshold)
+        self.size, self._weights, self.threshold = int(size), weights, threshold
         self.is_weighted = weights is not None
-        # Quantiles read weights as counts of people, and no row stands for less than one.
-        self.counts = self.weights / min(1.0, self.weights.min())
-        self.cumulative = np.cumsum(self.counts)
+        self.total = float(size if weights is None else weights.sum())
+
+    def __getattr__(self, name: str) -> Array:
+        if name == "weights":
+            value = np.ones(self.size) if self._weights is None else np.array(self._weights, dtype=float)
+        elif name == "thresholds":
+            value = np.full(self.size, np.nan if self.threshold is None else self.threshold)
+        elif name == "reciprocals":
+            value = 1 / self.thresholds
+        elif name == "counts":  # quantiles read weights as counts of people, and no row stands for less than one
+            value = self.weights / min(1.0, self.weights.min()) if self.is_weighted else self.weights
+        elif name == "cumulative":
+            value = np.cumsum(self.counts)
+        else:
+            raise AttributeError(name)
+        setattr(self, name, value)
+        return value
 
 
 @dataclass(frozen=True)
@@ -41,17 +59,31 @@ class Draws:
     @property
     def poverty(self) -> Array:
         if self._poverty is None:
-            self._poverty = kernels.poverty(self.y, self.roster.weights, self.roster.thresholds)
+            self._poverty = kernels.poverty(
+                self.y, self.roster.weights, self.roster.thresholds, self.roster.reciprocals
+            )
         return self._poverty
 
     @property
     def ranked(self) -> Ranked:
         if self._ranked is None:
             roster = self.roster
-            if roster.is_weighted:
+            if roster.is_weighted and _can_be_tagged(self.y):
+                mask = (1 << roster.size.bit_length()) - 1
+                y = kernels.tag_with_positions(self.y, mask)
+                y.sort(axis=1)
+                self._ranked = Ranked(y, *kernels.untag(y, mask, self.y, roster.counts))
+            elif roster.is_weighted:
                 order = np.argsort(self.y, axis=1)
                 counts = roster.counts[order]
                 self._ranked = Ranked(np.take_along_axis(self.y, order, 1), counts, counts.cumsum(axis=1))
             else:
                 self._ranked = Ranked(np.sort(self.y, axis=1), roster.counts[None], roster.cumulative[None])
         return self._ranked
+
+
+def _can_be_tagged(y: Array) -> bool:
+    """Tags may swap values that agree in all their other bits, so the spread must dwarf those bits."""
+    lowest, highest = y.min(axis=1), y.max(axis=1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return bool(np.all(highest - lowest > 1e-9 * y.shape[1] * np.maximum(highest, -lowest)))

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from saeppl.arrays import Array
-
-# Reassociation lets sums vectorise; infinities and NaN keep their meaning.
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+from saeppl.compiled import kernel
 
 
 @kernel
-def poverty(y: Array, weights: Array, threshold: Array) -> Array:
+def poverty(y: Array, weights: Array, threshold: Array, reciprocal: Array) -> Array:
     """The Foster-Greer-Thorbecke headcount, gap and severity, (3, L). Weights and thresholds are (N,)."""
     out = np.empty((3, len(y)))
     total = weights.sum()
     for draw in range(len(y)):
         poor = gap = severity = 0.0
         for unit in range(y.shape[1]):
-            shortfall = max(1 - y[draw, unit] / threshold[unit], 0.0)
+            shortfall = max((threshold[unit] - y[draw, unit]) * reciprocal[unit], 0.0)
             poor += weights[unit] * (y[draw, unit] < threshold[unit])
             gap += weights[unit] * shortfall
             severity += weights[unit] * shortfall * shortfall
@@ -82,3 +79,27 @@ def quintile_share(y: Array, weights: Array, cumulative: Array) -> Array:
         rich = (values[top:] * people[top:]).sum() / people[top:].sum()
         out[draw] = rich / ((values[:bottom] * people[:bottom]).sum() / people[:bottom].sum())
     return out
+
+
+@kernel
+def tag_with_positions(y: Array, mask: int) -> Array:
+    """Put each unit's position into its value's last bits, so that one plain sort serves for an argsort."""
+    tagged = y.copy()
+    bits = tagged.view(np.int64)
+    for draw in range(len(y)):
+        for unit in range(y.shape[1]):
+            bits[draw, unit] = (bits[draw, unit] & ~mask) | unit
+    return tagged
+
+
+@kernel
+def untag(tagged: Array, mask: int, y: Array, counts: Array) -> tuple[Array, Array]:
+    """Put the exact values back into sorted, tagged draws. Returns the counts in that order, and their running sums."""
+    bits, ordered, cumulative = tagged.view(np.int64), np.empty(y.shape), np.empty(y.shape)
+    for draw in range(len(y)):
+        total = 0.0
+        for rank in range(y.shape[1]):
+            unit = np.uint64(bits[draw, rank] & mask)
+            total += counts[unit]
+            tagged[draw, rank], ordered[draw, rank], cumulative[draw, rank] = y[draw, unit], counts[unit], total
+    return ordered, cumulative

@@ -12,11 +12,12 @@ from saeppl.arrays import Array, Observed, Parameters, Rows, Sample, weighted_mo
 from saeppl.contract import AreaSolver, EffectLaw, Simulated
 from saeppl.formulas import AreaFormulas, Predictor
 from saeppl.indicators.of_theta import ThetaFunction
-from saeppl.prediction.block import Predictive, Reach, usual_range
+from saeppl.prediction.block import Predictive, usual_range
 from saeppl.prediction.effect_draws import one_effect_each, true_effects
 from saeppl.prediction.tails import EXTREME_SCORES, count_moments
 from saeppl.scales import IdentityScale
 from saeppl.streams import generator, stream
+from saeppl.workers import Workers
 
 _BLOCK_CELLS = 1 << 21  # areas × replicates × draws
 _LARGEST_BLOCK = 1024
@@ -47,6 +48,10 @@ class AreaTargets:
         """The indicators (K, ...) at any effects."""
         theta = self.formulas.scale.inverse(effects)
         return np.stack([indicator(theta) for indicator in self.indicators])
+
+    @property
+    def portions(self) -> list[Callable[[Workers], AreaTargets]]:
+        return [lambda workers: self]
 
     def partition(self, replicates: int) -> list[slice]:
         size = int(np.clip(_BLOCK_CELLS // (max(replicates, 1) * self.draws), 1, _LARGEST_BLOCK))
@@ -146,16 +151,18 @@ class AreaCentre:
         mean, variance, estimate, leading = (np.take_along_axis(part, position[None], axis=-1) for part in parts)
         return Predictive(mean, variance, estimate, leading, None)
 
-    def reach(self) -> Reach:
-        block, tails = self._block, self._law.tails()
-        finite = np.full(self.mean.shape, 2)
-        if tails is not None:
-            far, log_mass = block.values(tails[0]), tails[1]
-            finite = np.stack([count_moments(far[:, area], log_mass[area]) for area in range(len(log_mass))], axis=1)
+    def finite_moments(self) -> Array:
+        if (tails := self._law.tails()) is None:
+            return np.full(self.mean.shape, 2)
+        far, log_mass = self._block.values(tails[0]), tails[1]
+        return np.stack([count_moments(far[:, area], log_mass[area]) for area in range(len(log_mass))], axis=1)
+
+    def reach(self) -> tuple[Array, Array]:
+        block = self._block
         extremes = self._law.quantile(EXTREME_SCORES[None, None])[:, 0]
         if block.targets.formulas.is_unbounded:  # a fit at zero variance would take its one point for the range
             extremes = np.hstack([extremes, extremes[:, :1] + EXTREME_SCORES * (1 + np.abs(extremes[:, :1]))])
-        return Reach(finite, *usual_range(block.values(extremes)))
+        return usual_range(block.values(extremes))
 
     def problems(self) -> dict[str, Array]:
         return {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from saeppl.arrays import Array, Observed, Parameters
 from saeppl.contract import Simulated, Solver
+from saeppl.workers import Workers
 
 
 @dataclass(frozen=True)
@@ -21,15 +22,6 @@ class Predictive:
     estimate: Array  # (K, A, B) the chosen predictor; for the best one, the mean
     leading: Array  # (K, A, B) its MSE if the parameters were known; for the best one, the variance
     draws: Array | None = None  # (K, A, B, L), sorted
-
-
-@dataclass(frozen=True)
-class Reach:
-    """How far θ can go. Each field is (K, A)."""
-
-    finite_moments: Array  # how many of the first two exist
-    lowest: Array
-    highest: Array
 
 
 def usual_range(values: Array) -> tuple[Array, Array]:
@@ -71,7 +63,11 @@ class Centre(Summary, Protocol):
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
         """The same under other parameters or other data, with the same random numbers."""
 
-    def reach(self) -> Reach: ...
+    def finite_moments(self) -> Array:
+        """How many of the first two exist, (K, A)."""
+
+    def reach(self) -> tuple[Array, Array]:
+        """The lowest and highest values that θ can take, each (K, A)."""
 
     def problems(self) -> dict[str, Array]:
         """What the user must be told, and for which indicators and areas (K, A)."""
@@ -93,12 +89,20 @@ class Block(Protocol):
         """The share of each area's simulated responses that fall outside the transformation's range."""
 
 
-class Targets(Protocol):
-    """Everything that is to be predicted, in blocks that do not depend on the number of workers."""
-
-    @property
-    def solver(self) -> Solver: ...
+class Blocks(Protocol):
+    """Areas that are in memory, in blocks that do not depend on the number of workers."""
 
     def partition(self, replicates: int) -> list[slice]: ...
 
     def block(self, part: slice) -> Block: ...
+
+
+class Targets(Protocol):
+    """Everything that is to be predicted."""
+
+    @property
+    def solver(self) -> Solver: ...
+
+    @property
+    def portions(self) -> Sequence[Callable[[Workers], Blocks]]:
+        """Each loads some of the areas, in order. A portion can be pickled, and run on another machine."""

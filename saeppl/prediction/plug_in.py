@@ -53,9 +53,9 @@ def stand_in(name: str, best: AreaPredictor) -> AreaPredictor | None:
     if name != "plug-in":
         return best if name == "marginal" else None
     own, response = best.simulation, _MeanResponse(best.simulation.response)
-    n_sample = len(own.roster.weights) - len(own.area.rows)
+    n_sample = own.roster.size - len(own.area.rows)
     simulation = AreaSimulation(own.area, n_sample, response, own.seed, draws=2)
-    return AreaPredictor(simulation, best.indicators, Integrals(response, best.indicators, []))
+    return AreaPredictor(simulation, best.indicators, Integrals(response, best.indicators))
 
 
 class StandInCentre:

@@ -14,9 +14,9 @@ from saeppl.indicators.catalogue import Indicator, evaluate
 from saeppl.indicators.draws import Roster
 from saeppl.streams import generator, stratified_scores, stream
 
-CHUNK_CELLS = 1 << 15  # units × draws at a time: a few such arrays fit a core's cache
+CHUNK_CELLS = 1 << 16  # units × draws at a time: a few such arrays fit a core's cache
 # A large area misses the cache anyway, and several draws at a time can share one pass over its covariates.
-LARGE_CHUNK_DRAWS, LARGE_CHUNK_CELLS = 5, 1 << 20
+LARGE_CHUNK_DRAWS, LARGE_CHUNK_CELLS = 10, 1 << 20
 REPLICATE_CELLS = 10_000  # units × draws that one replicate may spend on one area
 FEWEST_ANCHORS = 10
 HUGE_UNITS, HUGE_AREA_ANCHORS = 20_000, 5
@@ -46,7 +46,7 @@ class AreaSimulation:
     def __init__(self, area: AreaUnits, n_sample: int, response: UnitResponse, seed: int, draws: int) -> None:
         self.area, self.response, self.seed = area, response, seed
         self.roster = full_roster(area, n_sample)
-        size = len(self.roster.weights)
+        size = self.roster.size
         self._chunk = max(1, CHUNK_CELLS // size, min(LARGE_CHUNK_DRAWS, LARGE_CHUNK_CELLS // size))
         fewest = FEWEST_ANCHORS if size < HUGE_UNITS else HUGE_AREA_ANCHORS
         self.anchors = min(draws, max(fewest, REPLICATE_CELLS // size))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from saeppl.arrays import Array, Parameters
+from saeppl.compiled import kernel
 from saeppl.indicators.catalogue import Indicator, evaluate
 from saeppl.indicators.draws import Roster
 from saeppl.prediction.anchors import extend
@@ -44,51 +46,82 @@ class _Integrated:
     draws: Array  # (B, L), or (B, 0) if they are not wanted
 
 
+@kernel
+def _over_effects(sums: Array, terms: Array, kept: Array, weights: Array, luck: Array) -> tuple[Array, Array]:
+    """The fields of `_Integrated`, (K, 3, B) and (K, B, L), from sums (K, 2, B, Q + L) at nodes and drawn effects.
+
+    `terms` holds each indicator's divisor, bounds, and the sign that luck has for it.
+    """
+    batch, nodes = weights.shape
+    moments, draws = np.empty((len(sums), 3, batch)), np.empty((len(sums), batch, sums.shape[3] - nodes))
+    mean = np.empty(sums.shape[3])
+    for index in range(len(sums)):
+        share, lowest, highest, sign = 1 / terms[index, 0], terms[index, 1], terms[index, 2], terms[index, 3]
+        for row in range(batch):
+            own, spread = sums[index, 0, row], sums[index, 1, row]
+            observed = kept[index, row % kept.shape[1]]
+            # Cubic weights can undershoot zero far out in a tail.
+            least = 0.0 if sign < 0 else -np.inf
+            for column in range(len(mean)):
+                mean[column] = min(max((max(own[column], least) + observed) * share, lowest), highest)
+            overall = noise = between = 0.0
+            for node in range(nodes):
+                overall += weights[row, node] * mean[node]
+                noise += weights[row, node] * max(spread[node], 0.0) * share * share
+            for node in range(nodes):
+                between += weights[row, node] * (mean[node] - overall) ** 2
+            moments[index, 0, row], moments[index, 1, row], moments[index, 2, row] = overall, between + noise, noise
+            for draw in range(draws.shape[2]):
+                error = sign * luck[draw] * share * np.sqrt(max(spread[nodes + draw], 0.0))
+                draws[index, row, draw] = min(max(mean[nodes + draw] + error, lowest), highest)
+    return moments, draws
+
+
 class AreaPredictor:
     def __init__(self, simulation: AreaSimulation, indicators: Sequence[Indicator], integrals: Integrals) -> None:
         self.simulation, self.indicators, self._integrals = simulation, indicators, integrals
         draws = len(simulation.scores)
         self._noise = simulation.rng.standard_normal(draws)
-        self._noise = (self._noise - self._noise.mean()) / self._noise.std()
+        self._noise -= self._noise.sum() / draws
+        self._noise /= math.sqrt(self._noise @ self._noise / draws)
         self.shuffle = simulation.rng.permutation(draws)
-
-    def integrate(self, given: Given, draws: bool) -> dict[int, _Integrated]:
-        area, roster = self.simulation.area, self.simulation.roster
-        effects = np.hstack([given.nodes, given.effects]) if draws else given.nodes
-        sums = self._integrals.sums(given.psi, area, effects, given.effects)
-        results, n_nodes = {}, given.nodes.shape[1]
-        for index, (mean, variance) in sums.items():
-            indicator = self.indicators[index]
-            divisor = 1.0 if indicator.is_total else roster.weights.sum()
-            mean = np.clip((mean + self._kept_sum(indicator, given.kept)[:, None]) / divisor, *indicator.bounds)
-            variance = variance / divisor**2
-            overall = (given.weights * mean[:, :n_nodes]).sum(axis=1)
-            noise = (given.weights * variance[:, :n_nodes]).sum(axis=1)
-            between = (given.weights * (mean[:, :n_nodes] - overall[:, None]) ** 2).sum(axis=1)
-            # Luck that raises the mean lowers poverty.
-            luck = (1 if indicator.summand == "y" else -1) * self._noise[: effects.shape[1] - n_nodes]
-            values = np.clip(mean[:, n_nodes:] + np.sqrt(variance[:, n_nodes:]) * luck, *indicator.bounds)
-            results[index] = _Integrated(overall, between + noise, noise, values)
-        return results
-
-    def noise_is_normal(self, psi: Parameters, index: int, integrated: _Integrated) -> bool:
-        weights = self.simulation.roster.weights[: len(self.simulation.area.rows)]
-        units = weights.sum() ** 2 / (weights**2).sum() if len(weights) else 0
-        is_minor = integrated.noise_variance[0] <= NOISE_SHARE * integrated.variance[0]
-        # A normal understates the chance that nobody is poor, and an interval would then leave out zero.
-        hits_bound = np.isin(self.indicators[index].bounds, integrated.draws[0]).any()
-        return bool(
-            self._integrals.is_linear(psi, self.indicators[index])
-            or units >= MANY_UNITS
-            or (units >= SOME_UNITS and is_minor and not hits_bound)
+        weights = simulation.area.simulated.weights
+        self._units = (
+            len(simulation.area.rows)
+            if weights is None or not len(weights)
+            else weights.sum() ** 2 / (weights @ weights)
         )
 
-    def _kept_sum(self, indicator: Indicator, kept: Array) -> Array:
+    def integrate(self, given: Given, draws: bool) -> dict[int, _Integrated]:
+        effects = np.concatenate([given.nodes, given.effects], axis=1) if draws else np.array(given.nodes)
+        done, sums = self._integrals.sums(given.psi, self.simulation.area, effects, given.effects)
+        if not done:
+            return {}
+        indicators, total = [self.indicators[index] for index in done], self.simulation.roster.total
+        # Luck that raises the mean lowers poverty.
+        terms = np.array(
+            [(1.0 if one.is_total else total, *one.bounds, 1 if one.summand == "y" else -1) for one in indicators]
+        )
+        kept = self._kept_sums(indicators, given.kept)
+        moments, values = _over_effects(sums, terms, kept, np.array(given.weights), self._noise)
+        return {index: _Integrated(*moments[at], values[at]) for at, index in enumerate(done)}  # type: ignore[call-arg]
+
+    def noise_is_normal(self, psi: Parameters, index: int, integrated: _Integrated) -> bool:
+        if self._units >= MANY_UNITS:
+            return True
+        if self._units >= SOME_UNITS and integrated.noise_variance[0] <= NOISE_SHARE * integrated.variance[0]:
+            # A normal understates the chance that nobody is poor, and an interval would then leave out zero.
+            lowest, highest = self.indicators[index].bounds
+            if lowest < integrated.draws.min() and integrated.draws.max() < highest:
+                return True
+        return self._integrals.is_linear(psi, self.indicators[index])
+
+    def _kept_sums(self, indicators: Sequence[Indicator], kept: Array) -> Array:
         surveyed = self.simulation.area.surveyed
         if not kept.size or surveyed is None:
-            return np.zeros(1)
+            return np.zeros((len(indicators), 1))
         roster = Roster(kept.shape[1], surveyed.weights, surveyed.threshold)
-        return evaluate([indicator], kept, roster)[0] * (1.0 if indicator.is_total else roster.weights.sum())
+        return evaluate(indicators, kept, roster) * [[1.0 if one.is_total else roster.total] for one in indicators]
 
 
 class AreaCentre:
@@ -106,12 +139,13 @@ class AreaCentre:
         self.draws = np.empty((len(everything), given.effects.shape[1]))
         for index, result in integrated.items():
             self.draws[index] = result.draws[0]
+        self.mean, self.variance = np.empty((2, len(everything)))
         if self._simulated:
             indicators = [predictor.indicators[index] for index in self._simulated]
             self.draws[self._simulated] = predictor.simulation.all_draws(
                 indicators, given.psi, given.effects[0], given.kept[0]
             )
-        self.mean, self.variance = _moments(self.draws)
+            self.mean[:], self.variance[:] = _moments(self.draws)
         for index, result in integrated.items():
             self.mean[index], self.variance[index] = result.mean[0], result.variance[0]
 

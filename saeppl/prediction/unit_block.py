@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,27 +13,37 @@ from saeppl.contract import Simulated, UnitSolver, allows_for_selection
 from saeppl.data.population import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
 from saeppl.indicators.draws import Roster
-from saeppl.prediction.block import Predictive, Reach, usual_range
+from saeppl.prediction.block import Predictive, usual_range
 from saeppl.prediction.effect_draws import one_effect_each, true_effects
 from saeppl.prediction.integrals import Integrals
 from saeppl.prediction.plug_in import StandInCentre, stand_in
 from saeppl.prediction.simulation import AreaSimulation
 from saeppl.prediction.tails import EXTREME_SCORES, count_moments
 from saeppl.prediction.unit_area import AreaCentre, AreaPredictor, Given
+from saeppl.workers import Workers
 
-_BLOCK_AREAS, _BLOCK_UNITS = 8, 50_000
+_BLOCK_AREAS, _BLOCK_UNITS = 16, 100_000
 _EDGE_PROBE_DRAWS = 64
 
 
 @dataclass(frozen=True)
 class UnitTargets:
     solver: UnitSolver
-    areas: Sequence[AreaUnits]
+    readers: Sequence[Callable[[Workers], Sequence[AreaUnits]]]
     indicators: Sequence[Indicator]
-    integrals: Integrals
     seed: int
     draws: int
-    predictor: str = "best"
+    predictor: str
+
+    @property
+    def portions(self) -> list[Callable[[Workers], UnitBlocks]]:
+        return [partial(UnitBlocks, replace(self, readers=()), read) for read in self.readers]
+
+
+class UnitBlocks:
+    def __init__(self, targets: UnitTargets, read: Callable[[Workers], Sequence[AreaUnits]], workers: Workers) -> None:
+        self.targets, self.areas = targets, read(workers)
+        self._integrals = Integrals(targets.solver.response, targets.indicators)
 
     def partition(self, replicates: int) -> list[slice]:
         parts, start, units = [], 0, 0
@@ -45,27 +55,29 @@ class UnitTargets:
         return parts
 
     def block(self, part: slice) -> UnitBlock:
-        return UnitBlock(self, self.areas[part])
+        return UnitBlock(self.targets, self.areas[part], self._integrals)
 
-    def predictor_for(self, area: AreaUnits, n_sample: int) -> AreaPredictor:
-        response, integrals = self.solver.response, self.integrals
-        if n_sample and area.keeps_sample and allows_for_selection(self.solver):
-            response = self.solver.remainder(area.sampled)
-            integrals = Integrals(response, self.indicators, [area])
-        return AreaPredictor(
-            AreaSimulation(area, n_sample, response, self.seed, self.draws), self.indicators, integrals
-        )
+
+def _predictor(targets: UnitTargets, area: AreaUnits, n_sample: int, integrals: Integrals) -> AreaPredictor:
+    response = targets.solver.response
+    if n_sample and area.keeps_sample and allows_for_selection(targets.solver):
+        response = targets.solver.remainder(area.sampled)
+        integrals = Integrals(response, targets.indicators)
+    simulation = AreaSimulation(area, n_sample, response, targets.seed, targets.draws)
+    return AreaPredictor(simulation, targets.indicators, integrals)
 
 
 class UnitBlock:
-    def __init__(self, targets: UnitTargets, areas: Sequence[AreaUnits]) -> None:
+    def __init__(self, targets: UnitTargets, areas: Sequence[AreaUnits], integrals: Integrals) -> None:
         self._solver, self._areas, self._indicators = targets.solver, areas, targets.indicators
         self._seed = targets.seed
         self._sampled = np.array([area.sampled for area in areas])
         self._sample = self._solver.sample.select(self._sampled)
         self.bounds = np.array([indicator.bounds for indicator in self._indicators])
         self._keys = [area.key for area in areas]
-        self.predictors = [targets.predictor_for(*pair) for pair in zip(areas, self._sample.sizes, strict=True)]
+        self.predictors = [
+            _predictor(targets, *pair, integrals) for pair in zip(areas, self._sample.sizes, strict=True)
+        ]
         self._simulations = [predictor.simulation for predictor in self.predictors]
         self.stand_ins = [stand_in(targets.predictor, predictor) for predictor in self.predictors]
 
@@ -91,23 +103,23 @@ class UnitBlock:
         parts = zip(self._simulations, effects, self._kept(sample), strict=True)
         return np.stack([one.populations(self._indicators, psi, *rest) for one, *rest in parts], axis=1)
 
-    def reach(self, psi: Parameters) -> Reach:
+    def finite_moments(self, psi: Parameters) -> Array:
         finite = np.full((len(self._indicators), len(self._areas)), 2)
+        if (tails := self._solver.conditional(psi, self._sample).tails()) is not None:
+            for index, (simulation, effects, log_mass) in enumerate(zip(self._simulations, *tails, strict=True)):
+                if len(simulation.area.rows):
+                    finite[:, index] = count_moments(self._far_out(simulation, psi, effects), log_mass)
+        return finite
+
+    def reach(self, psi: Parameters) -> tuple[Array, Array]:
         lowest, highest = np.repeat(self.bounds.T[..., None], len(self._areas), axis=-1).astype(float)
-        law = self._solver.conditional(psi, self._sample)
-        tails, extremes = law.tails(), law.quantile(EXTREME_SCORES[None, None])[:, 0]
-        is_level = [indicator.is_level for indicator in self._indicators]
-        for index, simulation in enumerate(self._simulations):
-            if not len(simulation.area.rows):
-                continue
-            if any(is_level):
-                lowest[is_level, index], highest[is_level, index] = usual_range(
-                    simulation.probe_far_out(psi, extremes[index])[0].ravel()
-                )
-            if tails is not None:
-                effects, log_mass = tails[0][index], tails[1][index]
-                finite[:, index] = count_moments(self._far_out(simulation, psi, effects), log_mass)
-        return Reach(finite, lowest, highest)
+        if any(is_level := [indicator.is_level for indicator in self._indicators]):
+            extremes = self._solver.conditional(psi, self._sample).quantile(EXTREME_SCORES[None, None])[:, 0]
+            for index, simulation in enumerate(self._simulations):
+                if len(simulation.area.rows):
+                    y = simulation.probe_far_out(psi, extremes[index])[0]
+                    lowest[is_level, index], highest[is_level, index] = usual_range(y.ravel())
+        return lowest, highest
 
     def _far_out(self, simulation: AreaSimulation, psi: Parameters, effects: Array) -> Array:
         """The indicators (K, 2, T) of a few units at effects far out in each tail."""
@@ -120,7 +132,7 @@ class UnitBlock:
         for index, (area, y) in enumerate(zip(self._areas, samples, strict=True)):
             if len(y) and area.surveyed is not None:
                 roster = Roster(len(y), area.surveyed.weights, area.surveyed.threshold)
-                expansion = self._simulations[index].roster.weights.sum() / roster.weights.sum()
+                expansion = self._simulations[index].roster.total / roster.total
                 values[:, index] = evaluate(self._indicators, y[None], roster)[:, 0]
                 values[[item.is_total for item in self._indicators], index] *= expansion
         return values
@@ -165,10 +177,12 @@ class UnitCentre:
     def draws_on_demand(self) -> Callable[[], Array]:
         return partial(np.asarray, self._draws)
 
-    def reach(self) -> Reach:
-        reach = self._block.reach(self._psi)
-        lowest, highest = self.sorted_draws[..., 0], self.sorted_draws[..., -1]
-        return Reach(reach.finite_moments, np.fmin(reach.lowest, lowest), np.fmax(reach.highest, highest))
+    def finite_moments(self) -> Array:
+        return self._block.finite_moments(self._psi)
+
+    def reach(self) -> tuple[Array, Array]:
+        lowest, highest = self._block.reach(self._psi)
+        return np.fmin(lowest, self.sorted_draws[..., 0]), np.fmax(highest, self.sorted_draws[..., -1])
 
     def problems(self) -> dict[str, Array]:
         return {

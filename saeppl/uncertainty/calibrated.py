@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saeppl.arrays import Array
-from saeppl.indicators.kernels import kernel
+from saeppl.compiled import kernel
 from saeppl.uncertainty.method import IntervalMethod, IntervalOfBlock, View
 from saeppl.uncertainty.quantiles import (
     central_interval,

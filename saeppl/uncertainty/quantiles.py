@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from saeppl.arrays import Array
-from saeppl.indicators.kernels import kernel
+from saeppl.compiled import kernel
 
 
 def last_score(draws: int) -> float:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from saeppl.arrays import Observed, Parameters, join_columns, take_columns
-from saeppl.contract import Simulated, allows_for_selection
+from saeppl.contract import Simulated, Solver, allows_for_selection
 from saeppl.errors import InputError
 from saeppl.prediction.area_block import AreaTargets
 from saeppl.prediction.block import Targets
@@ -32,6 +33,10 @@ class World:
     simulated: Simulated | None
     failed: int
     refit: Refit | None = None  # how the refits were made, for a second stage
+
+
+def _refit(solver: Solver, method: str, observed: Observed, start: Parameters) -> Parameters:
+    return solver.estimate(observed, method, start)
 
 
 class Resampler:
@@ -102,10 +107,11 @@ class Resampler:
     def floored_world(self, floor: float | None) -> World:
         """The world of the fit's own method, with every area variance raised to a floor."""
         floored, name = self.area_targets.formulas.floored, f"floor {floor}"
+        plain = partial(_refit, self.solver, self.method)  # a world may travel to a worker, and must not hold self
         assert floored is not None
 
         def refit(observed: Observed, start: Parameters) -> Parameters:
-            return floored(self.solver.estimate(observed, self.method, start), observed, floor)
+            return floored(plain(observed, start), observed, floor)
 
         if name not in self._worlds:
             psi = floored(self.psi, self.solver.sample.observed, floor)
@@ -145,7 +151,7 @@ class Resampler:
             rng = generator(stream(self.seed, "parameters"))
             return World(psi, self.solver.parameter_draws(psi, method, self.replicates, rng), None, 0)
         size = self._batch_size
-        refit = refit or (lambda observed, start: self.solver.estimate(observed, method, start))
+        refit = refit or partial(_refit, self.solver, method)
 
         def run(start: int) -> tuple[Parameters, Simulated | None]:
             rng = generator(stream(self.seed, "survey", start))

@@ -67,10 +67,10 @@ def test_flags_of_another_kind_of_population_get_a_message(estimate, population,
     ("rewrite", "message"),
     [
         (lambda text: b"", "is empty"),
-        (lambda text: f"Household survey\n{text}".encode(), "a title or a comment above the header"),
-        (lambda text: f"Household survey,,,\n{text}".encode(), "a title or a comment above the header"),
-        (lambda text: text.replace(",", ";").encode(), "not separated by commas"),
-        (lambda text: text.encode("utf-16"), "not UTF-8"),
+        (lambda text: text.splitlines()[0].encode(), "has no rows"),
+        (lambda text: text.replace(",", " ").encode(), "commas, semicolons, tabs or bars"),
+        (lambda text: f"{text}Source: the office".encode(), "Source: the office"),
+        (lambda text: b"PK\3\4\0\0\1" * 9, "it is not text"),
     ],
 )
 def test_other_shapes_of_csv_get_a_message_that_names_the_cause(estimate, rewrite, message):
@@ -79,9 +79,9 @@ def test_other_shapes_of_csv_get_a_message_that_names_the_cause(estimate, rewrit
     assert_refused(estimate(), message)
 
 
-def test_excel_input_gets_a_message(estimate):
+def test_a_broken_workbook_gets_a_message(estimate):
     Path("census.xlsx").write_bytes(b"PK")
-    assert_refused(estimate("--population census.xlsx"), "must be CSV or Parquet")
+    assert_refused(estimate("--population census.xlsx"), "'census.xlsx' cannot be read")
 
 
 @pytest.mark.parametrize(

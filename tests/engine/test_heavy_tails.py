@@ -1,5 +1,6 @@
 """Predictions under non-normal effects: which moments exist, and their values where they do."""
 
+from contextlib import ExitStack
 from functools import cache
 
 import numpy as np
@@ -10,7 +11,9 @@ from scipy import integrate, stats
 
 import saeppl as sp
 from saeppl import effects
+from saeppl.data.portions import Placement
 from saeppl.front.targets import unit_request
+from saeppl.workers import Workers
 from tests.engine.brute import parameters, survey
 
 DATA = survey()
@@ -29,10 +32,11 @@ def centre_at(effect, sd_u, sd_e, indicators, transform="log", engine="auto", dr
     """θ in a sampled and an unsampled area, at known parameters with an intercept of 1."""
     psi = parameters(beta=[1], sigma2_u=sd_u**2, sigma2_e=sd_e**2)
     threshold = 2.0 if "headcount" in indicators else None
-    request = unit_request(*bound(effect, transform, engine), psi, CENSUS, indicators, threshold, 1, draws)
+    here = Placement(ExitStack(), Workers())
+    request = unit_request(*bound(effect, transform, engine), psi, CENSUS, indicators, threshold, None, 1, draws, here)
     with np.errstate(over="ignore", invalid="ignore"):
-        centre = request.targets.block(slice(0, 2)).centre(psi)
-        return centre, centre.reach().finite_moments
+        centre = request.targets.portions[0](Workers()).block(slice(0, 2)).centre(psi)
+        return centre, centre.finite_moments()
 
 
 # E exp(k u) is finite while k σ is below √2 (Laplace), 1 (exponential), √shape (gamma) or π / √3 (logistic).

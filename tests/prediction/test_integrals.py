@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import saeppl as sp
 from saeppl.prediction import integrals
-from saeppl.prediction.lattice import shifted_sums, spread_units
+from saeppl.prediction.lattice import add_shifted_sums, spread_units
 from tests.prediction.cases import LINE, SAMPLED, UNSAMPLED, census, effect_given, few_areas, fitted, survey
 
 pytestmark = few_areas
@@ -65,7 +65,7 @@ def test_integration_matches_simulation_on_every_scale(transform, monkeypatch):
     population = sp.Population(census(40).assign(line=lambda table: LINE + table["v"]), weights="people")
     options = {"indicators": ADDITIVE, "threshold": "line", "mse": None, "interval": None, "draws": 20_000, "seed": 1}
     integrated = fit.predict(population, **options).to_frame()["estimate"]
-    monkeypatch.setattr(integrals.Integrals, "sums", lambda *_: {})
+    monkeypatch.setattr(integrals.Integrals, "sums", lambda *_: ([], None))
     draws = fit.predict(population, **options).draws.transpose("area", ...).to_numpy().reshape(8, -1)
     assert (np.abs(integrated - draws.mean(axis=1)) < 4 * stats.sem(draws, axis=1)).all()
 
@@ -87,7 +87,6 @@ def test_the_lattice_is_exact_for_cubics_however_the_units_are_chunked():
     origin, mass = spread_units(x, slopes, weights, 4096)
     table = np.tile(np.arange(-500.0, 500) ** 3, (1, 1, 2, 1))
     cubes = ((slopes @ x.T)[:, None] + shifts[..., None]) ** 3
-    np.testing.assert_allclose(
-        shifted_sums(mass, table, origin + 500, shifts)[0], [cubes @ weights, cubes @ weights**2]
-    )
+    add_shifted_sums(mass, table, origin + 500, shifts, totals := np.zeros((1, 2, *shifts.shape)))
+    np.testing.assert_allclose(totals[0], [cubes @ weights, cubes @ weights**2])
     assert spread_units(x, slopes, weights, 20) is None
