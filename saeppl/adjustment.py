@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeppl.arrays import Sample, sum_segments
+from saeppl.arrays import Array, Sample, sum_segments
 from saeppl.errors import InputError
 
 
@@ -22,6 +22,12 @@ def between_area_freedom(sample: Sample) -> int:
     means = sum_segments(basis, sample.sizes, axis=0) / np.sqrt(sample.sizes)[:, None]
     between_share = np.linalg.svd(means, compute_uv=False) ** 2
     return sample.n_areas - int((between_share > 1 - 1e-10).sum())
+
+
+def indispensable_areas(sample: Sample) -> Array:
+    """Which areas alone determine some coefficient, so that no refit can leave them out."""
+    parts = np.split(np.linalg.qr(sample.rows.x)[0], sample.starts[1:])
+    return np.array([(part**2).sum() > 0.99 and np.linalg.norm(part, 2) > 1 - 1e-9 for part in parts])
 
 
 def adjustment_power(sample: Sample) -> float:

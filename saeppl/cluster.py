@@ -1,4 +1,4 @@
-"""Run independent tasks on a Dask cluster."""
+"""Run independent tasks in other processes: on this machine, or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -8,12 +8,30 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
+
 from saeppl.errors import InputError
-from saeppl.workers import Result, Task, progress_bar
+from saeppl.workers import Result, Task, Workers, progress_bar
 
 
 def _run(function: bytes, task: bytes) -> Any:
     return pickle.loads(function)(pickle.loads(task))
+
+
+@dataclass(frozen=True)
+class Processes:
+    threads: int  # one in each process
+    progress: bool | None = False
+
+    def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
+        from joblib import Parallel, delayed
+
+        if self.threads == 1:
+            return Workers(1, self.progress).map(function, tasks, label)
+        shared = cloudpickle.dumps(function)  # joblib's own pickler fails on a PyMC model
+        jobs = (delayed(_run)(shared, cloudpickle.dumps(task)) for task in tasks)
+        with progress_bar(self.progress, label, len(tasks)) as advance:
+            return [advance(result) for result in Parallel(self.threads, return_as="generator")(jobs)]
 
 
 @dataclass(frozen=True)
@@ -33,7 +51,6 @@ class Cluster:
         return Cluster(self.client).map(lambda job: job(), [job], "")[0]
 
     def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
-        import cloudpickle
         from distributed import KilledWorker, as_completed
 
         with warnings.catch_warnings():

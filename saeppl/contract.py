@@ -85,6 +85,10 @@ class UnitErrors(Protocol):
     def width(self) -> Array:
         """(B,) the distance between centres over which the moments change appreciably."""
 
+    @property
+    def variance(self) -> Array:
+        """(B, 1) or (B, n): that of the error, on the centre's scale."""
+
     def moments(self, centre: Array, summands: Sequence[str], threshold: float) -> Array:
         """The mean and variance (B, summands, 2, M) of "y" and of the poverty measures, at centres (B, M)."""
 
@@ -109,13 +113,16 @@ class LinearResponse(UnitResponse, Protocol):
 
 
 class Solver(Protocol):
-    """One model bound to one survey."""
+    """One model bound to one survey. An area-level model's samples have `area_rows`."""
 
     @property
     def sample(self) -> Sample: ...
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
         """Fit each data set of a batch. `start` holds the fits that they were simulated from, as in `simulate`."""
+
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the survey without each of these areas in turn."""
 
     def adjusted(self, method: str) -> str:
         """The method nearest to `method` that never puts the area variance at zero."""
@@ -149,10 +156,3 @@ class SelectionSolver(UnitSolver, Protocol):
 
 def allows_for_selection(solver: Solver) -> TypeGuard[SelectionSolver]:
     return hasattr(solver, "parameter_draws")
-
-
-class AreaSolver(Solver, Protocol):
-    """A solver that can leave out areas, as every area-level model's can. Its samples then have `area_rows`."""
-
-    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
-        """Refit the survey without each of these areas in turn."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable
@@ -37,6 +38,11 @@ def listing(values: Iterable[object], most: int = 6) -> str:
     shown = [repr(value.item() if hasattr(value, "item") else value) for value in values]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def count(number: SupportsInt, noun: str) -> str:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
+import numpy as np
 from scipy import special
 
 from saeppl.arrays import Array, Observed, Parameters, Sample
@@ -62,3 +63,12 @@ def normal_direct_interval(scale: Scale, y: Array, variance: Array) -> DirectInt
         return scale.inverse(y - margin), scale.inverse(y + margin)
 
     return limits
+
+
+def direct_variances(formulas: AreaFormulas, on_model_scale: bool = False) -> Array:
+    """The variance of each direct estimate, as its own interval implies. NaN if the model has none."""
+    if formulas.direct_interval is None:
+        return np.full(len(formulas.direct), np.nan)
+    limits = np.array(formulas.direct_interval(special.erf(0.5**0.5)))
+    with np.errstate(all="ignore"):
+        return np.diff(formulas.scale.forward(limits) if on_model_scale else limits, axis=0)[0] ** 2 / 4

@@ -1,53 +1,11 @@
-"""Repeated sampling from a known model: how honest are the MSEs and the intervals?
+"""A known model to sample from, and indicators that share no code with the package."""
 
-Areas of one run share a fit, so their errors are dependent. Standard errors therefore come from
-the variation between runs.
-"""
-
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 import saeppl as sp
-
-
-def simulate(one_run, runs, seed):
-    """Stack the tables of `one_run(rng)`, each an `Estimates.to_frame()` with a column "truth".
-
-    An estimate may be repeated against several truths, each drawn given the run's survey. That
-    leaves every expectation as it is and removes most of the noise.
-    """
-    with warnings.catch_warnings():
-        # A run whose variance lands on zero warns, and counts like any other.
-        warnings.simplefilter("ignore", sp.SaepplWarning)
-        tables = [one_run(np.random.default_rng([seed, run])).assign(run=run) for run in range(runs)]
-    return pd.concat(tables, ignore_index=True)
-
-
-def summarise(table):
-    """Coverage and the MSE's relative bias, with standard errors, by indicator and sampled or not."""
-    table = table.assign(
-        sampled=table["n_sample"] > 0,
-        covered=table["truth"].between(table["lower"], table["upper"]),
-        loss=(table["estimate"] - table["truth"]) ** 2,
-    )
-    assert np.isfinite(table[["loss", "mse"]]).all(axis=None)
-    by_run = table.groupby(["indicator", "sampled", "run"])[["covered", "mse", "loss"]].mean()
-
-    def figures(runs):
-        ratio = runs["mse"].mean() / runs["loss"].mean()
-        return pd.Series(
-            {
-                "coverage": runs["covered"].mean(),
-                "coverage_se": runs["covered"].sem(),
-                "mse_bias": ratio - 1,
-                "mse_bias_se": (runs["mse"] - ratio * runs["loss"]).sem() / runs["loss"].mean(),
-            }
-        )
-
-    return by_run.groupby(["indicator", "sampled"]).apply(figures)
 
 
 def plain_indicators(y, threshold):
@@ -95,20 +53,28 @@ class LogNormalCountry:
         y[:, :n] = income[:n]
         return y
 
-    def run(self, rng, indicators, areas, truths=200, **options):
-        """One run for `simulate`. Every sampled area helps the fit, but only `areas` are predicted."""
-        census, survey = self.draw(rng)
-        census = census[census["area"].isin(areas)]
-        estimates = self.model.fit(survey).predict(
-            sp.Population(census, unit="unit"),
-            indicators=indicators,
-            threshold=self.threshold,
-            seed=int(rng.integers(2**32)),
-            n_jobs=1,
-            **options,
-        )
-        truth = pd.concat(
-            pd.DataFrame(plain_indicators(self.populations_given(rows, rng, truths), self.threshold)).assign(area=area)
-            for area, rows in census.groupby("area")
-        )
-        return estimates.to_frame().merge(truth.melt("area", var_name="indicator", value_name="truth"))
+    def study(self, indicators, areas, runs, **options):
+        """Every sampled area helps the fit, but only `areas` are predicted.
+
+        Each estimate meets 200 truths, drawn given the run's survey. That leaves every expectation as it is and
+        removes most of the noise.
+        """
+
+        def against_truths(run):
+            census = run.population[run.population["area"].isin(areas)]
+            chosen = {"indicators": indicators, "threshold": self.threshold, "seed": int(run.rng.integers(2**32))}
+            estimates = run.fit(self.model).predict(sp.Population(census, unit="unit"), n_jobs=1, **chosen, **options)
+            truth = pd.concat(
+                pd.DataFrame(plain_indicators(self.populations_given(rows, run.rng, 200), self.threshold)).assign(
+                    area=area
+                )
+                for area, rows in census.groupby("area")
+            )
+            return estimates.to_frame().merge(truth.melt("area", var_name="indicator", value_name="truth"))
+
+        def first_units(census, rng):
+            return census[(census["area"] < self.sampled_areas) & (census["unit"] < self.sample_size)]
+
+        models = {"default": against_truths, "estimates alone": (self.model, {"mse": None, "interval": None})}
+        found = sp.study(models, lambda rng: self.draw(rng)[0], design=first_units, areas=areas, runs=runs, seed=1)
+        return found.to_frame().query("procedure == 'default'")

@@ -118,5 +118,13 @@ def test_the_scheduler_flag(client, fit, files, monkeypatch):
             ]
         )
     pd.testing.assert_frame_equal(
-        pd.read_parquet("out.parquet"), fit.predict(CENSUS, **OPTIONS).to_frame(), check_dtype=False
+        pd.read_parquet("out.parquet").drop(columns="reliability"),
+        fit.predict(CENSUS, **OPTIONS).to_frame(),
+        check_dtype=False,
     )
+
+
+def test_a_study_gives_the_local_numbers(client, fit):
+    options = {"population": CENSUS, "design": sp.designs.SimpleRandom(300), "areas": ["D01"], "runs": 6, **OPTIONS}
+    there, here = (sp.study(fit, fit, **options, **where) for where in ({"client": client}, {"n_jobs": 1}))
+    pd.testing.assert_frame_equal(there.results, here.results, rtol=1e-10)

@@ -42,7 +42,10 @@ def test_results_scale_with_the_response(transform):
         scaled = table(fitted, census, **FULL | {"threshold": 9 * unit})
         factor = np.where(plain["indicator"].isin(["mean", "median"]), unit, 1)[:, None] ** [1, 2, 1, 1]
         # Additive indicators are interpolated on a grid that does not move with the units.
-        assert_allclose(scaled[FIGURES] / factor, plain[FIGURES], rtol=1e-4, atol=1e-5)
+        errors = np.abs(scaled[FIGURES] / factor - plain[FIGURES]).to_numpy()
+        # Rounding can also tip the last step of the calibration's bisection, which is 2.4e-4 of a normal score.
+        step = 2.4e-4 * np.outer(plain["upper"] - plain["lower"], [0, 0, 1, 1])
+        assert (errors <= 1e-4 * np.abs(plain[FIGURES].to_numpy()) + 1e-5 + step).all()
 
 
 @pytest.mark.parametrize(("origin", "unit"), [(0, 1e9), (0, -1e-9), (1e9, 100)])

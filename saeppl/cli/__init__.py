@@ -11,11 +11,14 @@ import typer
 
 from saeppl import __version__
 from saeppl.cli.demo import demo
+from saeppl.cli.direct import check, direct
 from saeppl.cli.estimate import estimate
-from saeppl.cli.messages import plain_messages
+from saeppl.cli.messages import ARGUMENTS, plain_messages
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(estimate)
+app.command()(direct)
+app.command()(check)
 app.command()(demo)
 
 
@@ -38,5 +41,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # An area name outside the terminal's code page must not cost the user a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")
+    ARGUMENTS[:] = sys.argv[1:] if arguments is None else arguments
     with plain_messages():
         app(args=arguments, prog_name="saeppl")

@@ -2,66 +2,62 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import typer
-
-from saeppl.cli import flags
+import saeppl as sp
+from saeppl.cli import flags, options
 from saeppl.cli.interrupt import stopping_at_once
-from saeppl.cli.messages import tell
-from saeppl.cli.printing import describe, print_estimates
-from saeppl.errors import count
-from saeppl.results.export import TABLE_SUFFIXES, check_destination, write_table
-
-MODEL, AREA_LEVEL, POPULATION = "Model", "Area-level models", "Population"
-DESIGN, TARGETS, UNCERTAINTY, RUN = "Survey design", "Indicators", "Uncertainty", "Run"
-
-
-def _flag(panel: str, metavar: str | None, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
-
-
-def _one_of(names: Any) -> str:
-    return f"One of: {', '.join(names)}."
+from saeppl.cli.messages import command_line, tell
+from saeppl.cli.options import AREA_LEVEL, DESIGN, MODEL, OUTPUT, POPULATION, RUN, TARGETS, UNCERTAINTY, one_of, option
+from saeppl.cli.printing import deliver
+from saeppl.results.export import TABLE_SUFFIXES, check_destination
 
 
 def estimate(
-    survey: Annotated[Path, typer.Argument(metavar="SURVEY", help="A CSV or Parquet file.")],
-    formula: Annotated[str, _flag(MODEL, "TEXT", 'Such as "income ~ age + C(education)".', "--formula")],
-    area: Annotated[str, _flag(MODEL, "COLUMN", "The survey's area codes.", "--area")],
-    model: Annotated[str, _flag(MODEL, "NAME", _one_of(flags.MODELS))] = "nested-error",
-    transform: Annotated[str | None, _flag(MODEL, "NAME", _one_of(flags.TRANSFORMS))] = None,
-    shift: Annotated[float | None, _flag(MODEL, "NUMBER", "Added to the response before log or box-cox.")] = None,
-    power: Annotated[float | None, _flag(MODEL, "NUMBER", "For power, or to fix that of box-cox.")] = None,
-    effect: Annotated[str | None, _flag(MODEL, "NAME", _one_of(flags.EFFECTS))] = None,
-    effect_df: Annotated[float | None, _flag(MODEL, "NUMBER", "Fixes student-t's degrees of freedom.")] = None,
-    effect_shape: Annotated[float | None, _flag(MODEL, "NUMBER", "Fixes the effect's shape.")] = None,
+    survey: options.Survey,
+    formula: options.Formula,
+    area: options.Area,
+    model: Annotated[str, option(MODEL, "NAME", one_of(flags.MODELS))] = "nested-error",
+    transform: Annotated[str | None, option(MODEL, "NAME", one_of(flags.TRANSFORMS))] = None,
+    shift: Annotated[float | None, option(MODEL, "NUMBER", "Added to the response before log or box-cox.")] = None,
+    power: Annotated[float | None, option(MODEL, "NUMBER", "For power, or to fix that of box-cox.")] = None,
+    effect: Annotated[str | None, option(MODEL, "NAME", one_of(flags.EFFECTS))] = None,
+    effect_df: Annotated[float | None, option(MODEL, "NUMBER", "Fixes student-t's degrees of freedom.")] = None,
+    effect_shape: Annotated[float | None, option(MODEL, "NUMBER", "Fixes the effect's shape.")] = None,
     error_weights: Annotated[
-        str | None, _flag(MODEL, "COLUMN", "Divides the error variance. Not the survey weights.")
+        str | None, option(MODEL, "COLUMN", "Divides the error variance. Not the survey weights.")
     ] = None,
+    weights: options.Weights = None,
+    strata: options.Strata = None,
+    clusters: options.Clusters = None,
     informative: Annotated[
-        str | None, _flag(DESIGN, "COLUMN", "Unit weights, 1 / probability, of sampling that depends on the response.")
+        str | None, option(DESIGN, "COLUMN", "Unit weights, 1 / probability, of sampling that depends on the response.")
     ] = None,
-    area_weights: Annotated[str | None, _flag(DESIGN, "COLUMN", "With --informative: the areas' own weights.")] = None,
+    area_weights: Annotated[str | None, option(DESIGN, "COLUMN", "With --informative: the areas' own weights.")] = None,
     interaction: Annotated[
-        bool, _flag(DESIGN, None, "With --informative: cross the response with the covariates.", "--interaction")
+        bool, option(DESIGN, None, "With --informative: cross the response with the covariates.", "--interaction")
     ] = False,
     variance: Annotated[
-        str | None, _flag(AREA_LEVEL, "COLUMN", 'The sampling variances, or an expression such as "SD**2".')
+        str | None, option(AREA_LEVEL, "COLUMN", 'The sampling variances, or an expression such as "SD**2".')
     ] = None,
     effective_size: Annotated[
-        str | None, _flag(AREA_LEVEL, "COLUMN", "Effective sample sizes, for the arcsine.")
+        str | None, option(AREA_LEVEL, "COLUMN", "Effective sample sizes, for the arcsine.")
     ] = None,
-    back_transform: Annotated[str | None, _flag(AREA_LEVEL, "NAME", "mean (the default), naive or crude.")] = None,
-    trials: Annotated[str | None, _flag(AREA_LEVEL, "COLUMN", "The numbers of trials, for binomial-logit.")] = None,
+    back_transform: Annotated[str | None, option(AREA_LEVEL, "NAME", "mean (the default), naive or crude.")] = None,
+    smooth: Annotated[
+        str | None, option(AREA_LEVEL, "COLUMN", "Sample sizes, by which to smooth the variances.")
+    ] = None,
+    trials: Annotated[str | None, option(AREA_LEVEL, "COLUMN", "The numbers of trials, for binomial-logit.")] = None,
     covariate_variance: Annotated[
         list[str] | None,
-        _flag(AREA_LEVEL, "COVARIATE=COLUMN", "A covariate's error variances, for measurement-error. Repeatable."),
+        option(AREA_LEVEL, "COVARIATE=COLUMN", "A covariate's error variances, for measurement-error. Repeatable."),
     ] = None,
     log_scale: Annotated[
         bool | None,
-        _flag(
+        option(
             AREA_LEVEL,
             None,
             "Whether measurement-error's columns are logs; they are by default.",
@@ -70,7 +66,7 @@ def estimate(
     ] = None,
     method: Annotated[
         str | None,
-        _flag(
+        option(
             MODEL,
             "NAME",
             "reml, ml, adjusted-reml, adjusted-ml; for fay-herriot also fay-herriot, prasad-rao, adjusted-reml-yl and "
@@ -78,53 +74,46 @@ def estimate(
             "The model chooses by default.",
         ),
     ] = None,
-    engine: Annotated[str, _flag(MODEL, "NAME", "auto, or graph to solve the PyMC graph.")] = "auto",
-    missing: Annotated[str, _flag(MODEL, "NAME", "raise, or drop incomplete survey rows.")] = "raise",
+    engine: Annotated[str, option(MODEL, "NAME", "auto, or graph to solve the PyMC graph.")] = "auto",
+    missing: options.Missing = "raise",
     population: Annotated[
         Path | None,
-        _flag(POPULATION, "FILE", "One row per population unit; for an area-level model, per further area."),
+        option(POPULATION, "FILE", "One row per population unit; for an area-level model, per further area."),
     ] = None,
-    population_area: Annotated[
-        str | None, _flag(POPULATION, "COLUMN", "Its area codes, if not named as in the survey.")
-    ] = None,
+    population_area: options.PopulationArea = None,
     population_weights: Annotated[
-        str | None, _flag(POPULATION, "COLUMN", "People per row, such as household size.")
+        str | None, option(POPULATION, "COLUMN", "People per row, such as household size.")
     ] = None,
     unit: Annotated[
-        str | None, _flag(POPULATION, "COLUMN", "An id in both tables: sampled units keep their values.")
+        str | None, option(POPULATION, "COLUMN", "An id in both tables: sampled units keep their values.")
     ] = None,
     excludes_sample: Annotated[
-        bool, _flag(POPULATION, None, "The population file holds only unsampled units.", "--excludes-sample")
+        bool, option(POPULATION, None, "The population file holds only unsampled units.", "--excludes-sample")
     ] = False,
     area_means: Annotated[
-        Path | None, _flag(POPULATION, "FILE", "Covariate means by area, in place of --population.")
+        Path | None, option(POPULATION, "FILE", "Covariate means by area, in place of --population.")
     ] = None,
-    size: Annotated[str | None, _flag(POPULATION, "COLUMN", "The population sizes in --area-means.")] = None,
-    indicators: Annotated[
-        str | None,
-        _flag(
-            TARGETS,
-            "LIST",
-            "With commas: mean (the default), total, headcount, gap, severity, gini, median, quintile_share, "
-            "or a percentile such as q25. An area-level model reports theta.",
-        ),
-    ] = None,
-    threshold: Annotated[
-        str | None,
-        _flag(
-            TARGETS,
-            "LINE",
-            "The poverty line: a number, a column of the population, or a share of the survey's unweighted "
-            "median such as 60%median.",
-        ),
-    ] = None,
+    size: Annotated[str | None, option(POPULATION, "COLUMN", "The population sizes in --area-means.")] = None,
+    indicators: options.Indicators = None,
+    threshold: options.Threshold = None,
     predictor: Annotated[
         str | None,
-        _flag(TARGETS, "NAME", "best, marginal, plug-in, eblup, kernel, unbiased or no-error, as the model offers."),
+        option(TARGETS, "NAME", "best, marginal, plug-in, eblup, kernel, unbiased or no-error, as the model offers."),
+    ] = None,
+    by: Annotated[
+        list[str] | None,
+        option(TARGETS, "COLUMNS", "Also estimate these groups of the population; commas cross columns. Repeatable."),
+    ] = None,
+    benchmark: Annotated[
+        str | None, option(TARGETS, "TO", "direct, figures such as mean=19000, or with --benchmark-by a file of them.")
+    ] = None,
+    benchmark_by: Annotated[str | None, option(TARGETS, "COLUMN", "Regions that each have their own figure.")] = None,
+    benchmark_method: Annotated[
+        str | None, option(TARGETS, "NAME", "ratio (the default), difference or mse-weighted.")
     ] = None,
     mse: Annotated[
         str,
-        _flag(
+        option(
             UNCERTAINTY,
             "NAME",
             "auto, conditional, bootstrap, double-bootstrap, sumca, analytic, jackknife, tilted or none.",
@@ -132,7 +121,7 @@ def estimate(
     ] = "auto",
     correction: Annotated[
         str | None,
-        _flag(
+        option(
             UNCERTAINTY,
             "NAME",
             "For the conditional and double-bootstrap MSEs: hall-maiti (the default), additive, multiplicative, "
@@ -141,28 +130,35 @@ def estimate(
     ] = None,
     interval: Annotated[
         str,
-        _flag(
+        option(
             UNCERTAINTY,
             "NAME",
             "auto, calibrated, naive, normal, bootstrap, double-bootstrap, synthetic, direct or none.",
         ),
     ] = "auto",
-    level: Annotated[float | None, _flag(UNCERTAINTY, "NUMBER", "The intervals' coverage; 0.95 by default.")] = None,
-    draws: Annotated[int | None, _flag(UNCERTAINTY, "N", "Draws of each indicator; 500 by default.")] = None,
-    replicates: Annotated[int | None, _flag(UNCERTAINTY, "N", "Bootstrap replicates; 200 or 400 by default.")] = None,
-    seed: Annotated[int | None, _flag(RUN, "N", "Fixes every number. One is chosen and shown by default.")] = None,
-    n_jobs: Annotated[int | None, _flag(RUN, "N", "Threads; all cores by default.")] = None,
+    level: options.Level = None,
+    draws: Annotated[int | None, option(UNCERTAINTY, "N", "Draws of each indicator; 500 by default.")] = None,
+    replicates: Annotated[int | None, option(UNCERTAINTY, "N", "Bootstrap replicates; 200 or 400 by default.")] = None,
+    seed: Annotated[int | None, option(RUN, "N", "Fixes every number. One is chosen and shown by default.")] = None,
+    n_jobs: Annotated[int | None, option(RUN, "N", "Threads; all cores by default.")] = None,
     scheduler: Annotated[
-        str | None, _flag(RUN, "ADDRESS", "A Dask scheduler, whose workers then read and predict the population.")
+        str | None, option(RUN, "ADDRESS", "A Dask scheduler, whose workers then read and predict the population.")
     ] = None,
     progress: Annotated[
-        bool | None, _flag(RUN, None, "By default a bar shows on long work in a terminal.", "--progress/--no-progress")
+        bool | None, option(RUN, None, "By default a bar shows on long work in a terminal.", "--progress/--no-progress")
     ] = None,
-    out: Annotated[Path | None, _flag(RUN, "FILE", "Write a .csv or .parquet file instead of printing.")] = None,
+    out: options.Out = None,
+    report: Annotated[Path | None, option(OUTPUT, "FILE", "Write a self-contained .html report too.")] = None,
+    cv_bands: options.CvBands = None,
+    shapes: Annotated[Path | None, option(OUTPUT, "FILE", "GeoJSON or a shapefile, for the report's maps.")] = None,
+    shapes_area: Annotated[str | None, option(OUTPUT, "COLUMN", "Its area codes; by default the best match.")] = None,
 ) -> None:
     """Fit a model to a survey, and estimate indicators in every area."""
-    if out:
-        check_destination(out, TABLE_SUFFIXES, inputs=[path for path in (survey, population, area_means) if path])
+    inputs = [path for path in (survey, population, area_means, shapes, benchmark and Path(benchmark)) if path]
+    for path, suffixes in ((out, TABLE_SUFFIXES), (report, [".html"])):
+        if path:
+            check_destination(path, suffixes, inputs)
+    bands, boundaries = flags.bands_from(cv_bands, out or report), flags.shapes_from(shapes, shapes_area, report)
     with stopping_at_once(), flags.client_from(scheduler) as client:
         scale = flags.transform_from(transform, shift=shift, power=power)
         law = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
@@ -177,6 +173,7 @@ def estimate(
             variance=variance,
             effective_size=effective_size,
             back_transform=back_transform,
+            smooth=smooth,
             trials=trials,
             covariate_variance=flags.covariate_variance_from(covariate_variance),
             log_scale=log_scale,
@@ -185,24 +182,26 @@ def estimate(
             population, area_means, population_area, population_weights, unit, excludes_sample, size
         )
         names = flags.indicators_from(indicators)
-        line = flags.threshold_from(threshold, names, declared)
+        if declared._is_area_level:
+            flags.refuse(flags.given(threshold=threshold), "with an area-level model")
+        line = None if declared._is_area_level else flags.threshold_from(threshold, names)
         uncertainty = flags.uncertainty_from(mse, correction, interval, level, replicates)
-        fit = declared.fit(survey, method=method, engine=engine, missing=missing)
-        estimates = fit.predict(
-            target,
-            indicators=names,
-            threshold=line,
-            predictor=predictor,
-            draws=draws,
-            seed=seed,
-            n_jobs=n_jobs,
-            client=client,
-            progress=progress,
-            **uncertainty,
+        figures = flags.benchmark_from(benchmark, benchmark_by, benchmark_method, names)
+        design = sp.Design(weights, strata=strata, clusters=clusters)
+        fit = declared.fit(survey, method=method, engine=engine, weights=design, missing=missing)
+        running = {"draws": draws, "n_jobs": n_jobs, "client": client, "progress": progress, **uncertainty}
+        predict = partial(
+            fit.predict, target, indicators=names, threshold=line, predictor=predictor, benchmark=figures, **running
         )
-    if out:
-        table = estimates.to_frame()
-        write_table(table, out)
-        tell(f"{describe(estimates)}\nWrote {count(len(table), 'row')} to {out}")
-    else:
-        print_estimates(estimates)
+        groups = flags.groups_from(by, population or area_means)
+        results = [predict(seed=seed)]
+        results += [predict(by=columns, seed=results[0].settings["seed"]) for columns in groups]
+    results = [replace(one, settings={**one.settings, "command": command_line()}) for one in results]
+    deliver(results, out, bands)
+    if report:
+        import matplotlib.pyplot as plt
+
+        plt.switch_backend("agg")  # a file needs no window system
+        units = target if isinstance(target, sp.Population) and not declared._is_area_level else None
+        fit.report(report, *results, population=units, shapes=boundaries, key=shapes_area, cv_bands=bands)
+        tell(f"Wrote a report to {report}")

@@ -43,7 +43,7 @@ MODELS = {
     "gamma-gamma": Recipe("GammaGamma", ("informative",), ("area",)),
     "gamma-glmm": Recipe("GammaGLMM", ("effect", "informative"), ("area",)),
     "fay-herriot": Recipe(
-        "FayHerriot", ("variance", "effect", "transform", "effective_size", "back_transform"), ("area",)
+        "FayHerriot", ("variance", "effect", "transform", "effective_size", "back_transform", "smooth"), ("area",)
     ),
     "binomial-logit": Recipe("BinomialLogit", ("effect",), ("area", "trials")),
     "normal-lognormal": Recipe("NormalLognormal", ("effect",), ("area", "variance")),
@@ -153,15 +153,11 @@ def indicators_from(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def threshold_from(text: str | None, indicators: list[str] | None, model: Model) -> Threshold:
-    """A number, a share of the survey's median such as 60%median, or else a column."""
-    import numpy as np
+def threshold_from(text: str | None, indicators: list[str] | None) -> Threshold:
+    """A number, a share of the survey's weighted median such as 60%median, or else a column."""
+    from saeppl.indicators.catalogue import evaluate, unit_indicators
+    from saeppl.indicators.draws import Roster
 
-    from saeppl.indicators.catalogue import unit_indicators
-
-    if model._is_area_level:
-        refuse(given(threshold=text), "with an area-level model")
-        return None
     chosen = unit_indicators("mean" if indicators is None else indicators, weighted=False)
     if text is None:
         return None
@@ -170,7 +166,8 @@ def threshold_from(text: str | None, indicators: list[str] | None, model: Model)
     if share := re.fullmatch(r"(\d+(?:\.\d+)?)\s*%\s*(.*)", text.strip()):
         if share[2] != "median":
             raise InputError(f"--threshold {text!r} is not understood. Did you mean {share[1]}%median?")
-        return lambda y: float(share[1]) / 100 * float(np.median(y))
+        median = unit_indicators("median", weighted=True)
+        return lambda y, weights: float(share[1]) / 100 * evaluate(median, y[None], Roster(len(y), weights, None))[0, 0]
     try:
         return float(text)
     except ValueError:
@@ -206,3 +203,74 @@ def client_from(scheduler: str | None) -> AbstractContextManager[Any]:
         return distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {scheduler!r}: {error}") from error
+
+
+def groups_from(by: list[str] | None, population: Path | None) -> list[list[str]]:
+    """The columns of each level. They are looked for now, and not after the areas' long run."""
+    from saeppl.data.tables import open_file
+
+    groups = [[name.strip() for name in text.split(",")] for text in by or ()]
+    if groups and population is None:
+        raise InputError("--by names columns of the population, so it needs --population or --area-means.")
+    for columns in groups:
+        open_file(population, "population", columns)
+    return groups
+
+
+def benchmark_from(
+    to: str | None, by: str | None, method: str | None, indicators: list[str] | None
+) -> sp.Benchmark | None:
+    from saeppl.data.codes import one_row_per_area
+    from saeppl.data.columns import numbers
+    from saeppl.data.tables import read_table
+
+    if to is None:
+        refuse(given(benchmark_by=by, benchmark_method=method), "without --benchmark")
+        return None
+    check_choice("benchmark_method", method or "ratio", ["ratio", "difference", "mse-weighted"])
+    figures: Any = to
+    if to != "direct" and by is not None:
+        table = read_table(to, "benchmark", [by], indicators or ["mean", "theta"], codes=[by])
+        one_row_per_area(table[by], "benchmark")
+        figures = {
+            name: dict(zip(table[by], numbers(table[name], "benchmark"), strict=True)) for name in table.columns[1:]
+        }
+        if not figures:
+            raise InputError(
+                f"The benchmark file needs a column named after an indicator, such as 'mean', beside {by!r}."
+            )
+    elif to != "direct":
+        try:
+            figures = {name.strip(): float(figure) for name, figure in (pair.split("=") for pair in to.split(","))}
+        except ValueError:
+            raise InputError(
+                "--benchmark takes direct, figures such as mean=19000,headcount=0.15, or with --benchmark-by a "
+                f"file; not {to!r}."
+            ) from None
+    return sp.Benchmark(figures, by=by, **given(method=method))
+
+
+def bands_from(text: str | None, destination: Path | None) -> tuple[float, float]:
+    from saeppl.results.publishing import CV_BANDS, check_bands
+
+    if text is None:
+        return CV_BANDS
+    if destination is None:
+        refuse(["cv_bands"], "unless a file is written")
+    try:
+        return check_bands([float(part.rstrip("% ")) / (100 if "%" in part else 1) for part in text.split(",")])
+    except ValueError:
+        raise InputError(
+            f"--cv-bands takes two increasing CVs, as in 16.5%,33.3% or 0.165,0.333, not {text!r}."
+        ) from None
+
+
+def shapes_from(path: Path | None, area: str | None, report: Path | None) -> Any:
+    if path is None:
+        refuse(given(shapes_area=area), "without --shapes")
+        return None
+    if report is None:
+        refuse(["shapes"], "without --report")
+    from saeppl.results.maps import read_shapes
+
+    return read_shapes(path)

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from saeppl.errors import InputError, ModelError, SaepplWarning
+from saeppl.errors import InputError, ModelError, SaepplWarning, printable
 
+ARGUMENTS: list[str] = []  # of the command that is running
 _PHRASES = {
+    "Population(table, weights=...)": "--population with --population-weights",
+    "Give areas= and size=": "Give --areas and --size",
+    "Name one with key=": "Name one with --shapes-area",
+    "Use method='difference'": "Use --benchmark-method difference",
+    "method='mse-weighted'": "--benchmark-method mse-weighted",
     "Population(table, excludes_sample=True)": "--excludes-sample",
     "AreaMeans(table, size=...)": "--size",
     "use AreaMeans": "use --area-means",
@@ -20,7 +27,8 @@ _PHRASES = {
     ", a percentile such as 'q25', or give {'name': function}": ", or a percentile such as 'q25'",
 }
 _OPTIONS = "model|transform|effect|method|engine|missing|unit|excludes_sample|threshold|mse|correction|interval"
-_OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor|informative"
+_OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor"
+_OPTIONS += "|informative|weights|smooth|by|estimator|size|benchmark_method"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
 _SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs)(?= must)")
 
@@ -41,9 +49,8 @@ def in_flags(message: str) -> str:
     return _SUBJECT.sub(lambda match: flag(match[1]), _KEYWORD.sub(_as_flag, message))
 
 
-def printable(text: str) -> str:
-    """Spell out control characters, which a terminal would obey."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+def command_line() -> str:
+    return shlex.join(["saeppl", *ARGUMENTS])
 
 
 def tell(message: str) -> None:
@@ -62,11 +69,15 @@ def _explain(error: Exception) -> str:
 def plain_messages() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", SaepplWarning)
-        show_others = warnings.showwarning
+        show_others, said = warnings.showwarning, set()
 
         def show(message: Warning | str, category: type[Warning], *details: Any, **options: Any) -> None:
             if issubclass(category, SaepplWarning):
-                tell(f"Note: {in_flags(str(message))}")
+                # Each level of --by repeats some of what the areas were told.
+                sentences = [one for one in re.split(r"(?<=\.) (?=[A-Z])", str(message)) if one not in said]
+                said.update(sentences)
+                if sentences:
+                    tell(f"Note: {in_flags(' '.join(sentences))}")
             else:
                 show_others(message, category, *details, **options)
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
 
-from saeppl.cli.messages import printable
+from saeppl.cli.messages import tell
+from saeppl.errors import count, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +68,13 @@ def _indicator_table(rows: pd.DataFrame) -> str:
     return layout({"area": [str(area) for area in rows["area"]], **computed})
 
 
-def print_estimates(estimates: Estimates) -> None:
-    print(describe(estimates))
-    for indicator, rows in estimates.to_frame().groupby("indicator", sort=False):
-        print(f"\n{indicator}\n{_indicator_table(rows)}", flush=True)
+def deliver(results: Sequence[Estimates], out: Path | None, cv_bands: Sequence[float]) -> None:
+    if out:
+        results[0].save(out, *results[1:], cv_bands=cv_bands)
+        rows = sum(len(estimates.to_frame()) for estimates in results)
+        tell("\n".join([*map(describe, results), f"Wrote {count(rows, 'row')} to {out}"]))
+        return
+    for at, estimates in enumerate(results):
+        print("\n" * bool(at) + describe(estimates))
+        for indicator, rows in estimates.to_frame().groupby("indicator", sort=False):
+            print(f"\n{indicator}\n{_indicator_table(rows)}", flush=True)

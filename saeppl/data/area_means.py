@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows, sum_segments
 from saeppl.data.codes import code_text, index_codes, match_areas, one_row_per_area
 from saeppl.data.columns import numbers, positive_numbers, require_complete
+from saeppl.data.domains import Domains
 from saeppl.data.population import AreaMeans, AreaUnits, Census, Units
 from saeppl.data.survey import Survey
 from saeppl.data.tables import column_names, read_table
@@ -18,7 +21,7 @@ POOLED = "_pooled"
 _COUNTLESS = 1e100  # stands for an infinite population, and keeps arithmetic on precisions finite
 
 
-def read_area_means(means: AreaMeans, survey: Survey) -> Census:
+def read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None) -> Census:
     area = means.area or survey.area_column
     terms = [term for term in survey.design.terms if term != "Intercept"]
     present = column_names(means.table, "population")
@@ -59,9 +62,15 @@ def read_area_means(means: AreaMeans, survey: Survey) -> Census:
                 simulated=weights.take(stand_in),
                 surveyed=Units(None, None),
                 keeps_sample=means.size is not None,
+                selection=survey.selection.take(survey.sample.area == sampled[index]),
             )
         )
-    return Census([lambda workers: areas], labels, survey.sample.select(sampled).sizes, size, notes)
+    order = domain = np.arange(len(areas))
+    if domains is not None:
+        order, domain, labels = domains.area, domains.domain, domains.names
+    cells = [replace(areas[area], domain=int(at)) for area, at in zip(order, domain, strict=True)]
+    n_sample = np.bincount(domain, survey.sample.select(sampled).sizes[order]).astype(int)
+    return Census([lambda workers: cells], labels, n_sample, np.bincount(domain, size[order]), notes, order, domain)
 
 
 def _remainder(x: Array, size: Array, survey: Survey, sampled: Array, labels: pd.Index) -> tuple[Array, Array]:

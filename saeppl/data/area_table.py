@@ -13,7 +13,7 @@ from saeppl.data.codes import index_codes, one_row_per_area, pair_areas
 from saeppl.data.columns import require_complete
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey, model_columns
-from saeppl.data.tables import Table, read_table
+from saeppl.data.tables import Table, column_names, read_table
 from saeppl.errors import InputError, count, listing
 
 
@@ -32,7 +32,7 @@ def read_area_table(table: Table | Population | AreaMeans | None, survey: Survey
         return AreaTable(survey.areas, everyone, known)
     area, wrapper = survey.area_column, table
     if isinstance(wrapper, Population | AreaMeans):
-        unused = [name for name, value in vars(wrapper).items() if name not in ("table", "area") and value]
+        unused = [name for name, value in vars(wrapper).items() if name not in ("table", "area", "weights") and value]
         if unused:
             raise InputError(f"An area-level model has no units, so {listing(unused)} cannot apply to its population.")
         table, area = wrapper.table, wrapper.area or area
@@ -59,3 +59,19 @@ def read_area_table(table: Table | Population | AreaMeans | None, survey: Survey
     order = np.argsort(index)
     rows = Rows(np.vstack([known.x, added.x]), values).take(order)
     return AreaTable(labels, np.r_[everyone, np.full(len(frame), -1)][order], rows, notes)
+
+
+def rows_by_area(
+    table: Table, area: str, labels: pd.Index, columns: Sequence[str], notes: list[str], everything: bool = False
+) -> pd.DataFrame:
+    """The row of each of these areas, in their order, from a table that has one row for each."""
+    role = "table of areas"
+    optional = column_names(table, role, [area]) if everything else ()
+    frame = read_table(table, role, [area, *columns], [name for name in optional if name != ""], codes=[area])
+    require_complete(frame[[area]])
+    one_row_per_area(frame[area], role)
+    position, found = pair_areas(pd.Index(frame[area]), labels)
+    if (position < 0).any():
+        raise InputError(f"The {role} lacks {count((position < 0).sum(), 'area')}: {listing(labels[position < 0])}.")
+    notes += found
+    return frame.iloc[position].reset_index(drop=True)

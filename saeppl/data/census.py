@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows
-from saeppl.data.codes import code_text, index_codes, match_areas
+from saeppl.data.codes import code_text, index_codes, match_areas, match_codes
 from saeppl.data.columns import positive_numbers, require_complete
-from saeppl.data.formula import Design
+from saeppl.data.crossing import Cells
+from saeppl.data.domains import Domains
+from saeppl.data.formula import Coding
 from saeppl.data.large_matrix import grouped_positions, matrix_at
 from saeppl.data.linking import SurveyIds
 from saeppl.data.population import AreaUnits, Census, Population, Units
 from saeppl.data.portions import Placement, split_population
+from saeppl.data.selection import Selection
 from saeppl.data.survey import Column, Survey, model_columns
 from saeppl.errors import InputError, listing
 from saeppl.workers import Workers
@@ -24,32 +27,62 @@ from saeppl.workers import Workers
 PORTION_CELLS = 36_000_000  # rows × (terms + columns read): about 300 MB
 
 
-def read_census(population: Population, survey: Survey, threshold: float | str | None, placement: Placement) -> Census:
-    area = population.area or survey.area_column
+def read_census(
+    population: Population, survey: Survey, threshold: float | str | None, placement: Placement, domains: Domains | None
+) -> Census:
+    """By area or, given domains, by the cells in which they meet the areas."""
+    area, by = population.area or survey.area_column, [] if domains is None else list(domains.labels)
     unit_columns = [name for name in (population.weights, threshold) if isinstance(name, str)]
     codes = [area] if population.unit is None else [area, population.unit]
     used = [*codes, *survey.design.columns, *(column.name for column in survey.columns), *unit_columns]
     most_rows = PORTION_CELLS // (len(survey.design.terms) + len(used))
-    split = split_population(population.table, used, codes, area, most_rows, placement)
+    split = split_population(population.table, [*used, *by], [*codes, *by], [*by, area][0], most_rows, placement)
 
-    sampled, notes = match_areas(survey.areas, split.labels)
-    n_sample = np.where(sampled >= 0, survey.sample.sizes[sampled], 0)
+    areas = split.labels if domains is None else domains.areas
+    sampled, notes = match_areas(survey.areas, areas)
     if not population.excludes_sample:
-        _check_sizes(split.labels, split.counts, n_sample)
+        counts = split.counts if domains is None else np.bincount(domains.area, domains.rows).astype(int)
+        _check_sizes(areas, counts, np.append(survey.sample.sizes, 0)[sampled])
+    keeps_sample = population.excludes_sample or population.unit is not None
+    cells = (
+        Cells.of_areas(split, survey, sampled)
+        if domains is None
+        else Cells.of_domains(domains, survey, sampled, keeps_sample)
+    )
     reader = _Reader(
         area=area,
+        areas=areas,
+        sampled=sampled,
+        domains=domains,
+        cells=cells,
         design=survey.design,
         columns=survey.columns,
         weights=population.weights,
         threshold=threshold,
-        excludes_sample=population.excludes_sample,
+        keeps_sample=keeps_sample,
         ids=None if population.unit is None else SurveyIds.read(survey, population.unit),
         surveyed=None if population.unit else _surveyed_units(survey, population, unit_columns, threshold),
-        sample_sizes=survey.sample.sizes,
+        selection=survey.selection,
+        sample_starts=survey.sample.starts,
     )
-    is_whole = len(split.portions) == 1
-    portions = [partial(reader.areas, one.load, sampled[one.part], is_whole) for one in split.portions]
-    return Census(portions, split.labels, n_sample, split.counts + n_sample * population.excludes_sample, notes)
+    portions = []
+    for portion in split.portions:
+        first, last = (listing([label]) for label in split.labels[portion.part][[0, -1]])
+        caveat = f" The count covers {'groups' if by else 'areas'} {first} to {last}; others may have more."
+        own = slice(*np.searchsorted(cells.leading, [portion.part.start, portion.part.stop]))
+        portions.append(partial(reader.read, portion.load, own, caveat * (len(split.portions) > 1)))
+    n_sample, rows = (np.bincount(cells.domain, values).astype(int) for values in (cells.n_sample, cells.rows))
+    n_population = rows + n_sample * population.excludes_sample
+    labels = areas if domains is None else domains.names
+    return Census(
+        portions,
+        labels,
+        n_sample if cells.knows_sample else n_sample * np.nan,
+        n_population,
+        notes,
+        cells.area,
+        cells.domain,
+    )
 
 
 @dataclass(frozen=True)
@@ -57,42 +90,46 @@ class _Reader:
     """All that turns a portion's rows into areas. It holds no table, so it can travel to a worker."""
 
     area: str
-    design: Design
+    areas: pd.Index
+    sampled: Array
+    domains: Domains | None
+    cells: Cells
+    design: Coding
     columns: Sequence[Column]
     weights: str | None
     threshold: float | str | None
-    excludes_sample: bool
+    keeps_sample: bool
     ids: SurveyIds | None
     surveyed: Units | None
-    sample_sizes: Array
+    selection: Selection
+    sample_starts: Array
 
-    def areas(
-        self, load: Callable[[], pd.DataFrame], sampled: Array, is_whole: bool, workers: Workers
-    ) -> list[AreaUnits]:
+    def read(self, load: Callable[[], pd.DataFrame], own: slice, caveat: str, workers: Workers) -> list[AreaUnits]:
         frame = load()
-        area_index, labels = index_codes(frame[self.area])
-        if len(labels) != len(sampled):
-            raise InputError("The population changed while it was being read. Run again.")
         try:
-            return self._areas(frame, area_index, labels, sampled, workers)
+            return self._units(frame, range(len(self.cells.area))[own], workers)
         except InputError as error:
-            if is_whole:
-                raise
-            first, last = (listing([label]) for label in labels[[0, -1]])
-            raise InputError(f"{error} The count covers areas {first} to {last}; others may have more.") from error
+            raise InputError(f"{error}{caveat}") from None
 
-    def _areas(
-        self, frame: pd.DataFrame, area_index: Array, labels: pd.Index, sampled: Array, workers: Workers
-    ) -> list[AreaUnits]:
+    def _units(self, frame: pd.DataFrame, own: range, workers: Workers) -> list[AreaUnits]:
         require_complete(frame)
+        cells, (index, labels) = self.cells, index_codes(frame[self.area])
+        area = match_codes(list(self.areas), list(labels)).position.astype(np.int32)[index]
+        cell = (area if self.domains is None else cells.find(self.domains.of_rows(frame), area)) - own.start
+        if cell.min() < 0 or not np.array_equal(np.bincount(cell, minlength=len(own)), cells.rows[own]):
+            raise InputError("The population changed while it was being read. Run again.")
         names = [name for name in (self.weights, self.threshold) if isinstance(name, str)]
         values = {name: positive_numbers(frame[name], frame[self.area], "population") for name in names}
-        units, surveyed = _units(values, self.weights, self.threshold), self.surveyed
+        surveyed, sizes = self.surveyed, cells.rows[own]
         if self.ids is not None:  # sampled units go to a last group, which is not simulated
-            linked = self.ids.link(frame, area_index, sampled)
-            area_index[linked[linked >= 0]], surveyed = len(labels), units.take(linked)
-        ends = np.bincount(area_index, minlength=len(labels)).cumsum()
-        positions = grouped_positions(area_index, np.r_[0, ends])
+            needed = (own.start <= cells.of_sample) & (cells.of_sample < own.stop)
+            linked = self.ids.link(frame, area, self.sampled, needed)
+            if (cell[linked[needed]] + own.start != cells.of_sample[needed]).any():
+                raise InputError("The survey and the population put some sampled units in different groups of by=.")
+            cell[linked[needed]], sizes = len(own), sizes - cells.n_sample[own]
+            surveyed = _units(values, self.weights, self.threshold).take(linked)
+        bounds = np.r_[0, sizes.cumsum()]
+        positions = grouped_positions(cell, bounds)
 
         def grouped(columns: Mapping[str, Array]) -> dict[str, Array]:
             moved = {name: np.empty(len(positions)) for name in columns}
@@ -103,18 +140,27 @@ class _Reader:
         columns = grouped(model_columns(frame, self.columns, self.area, "population"))
         rows = Rows(matrix_at(self.design, frame, positions, "population", workers), columns)
         units = _units(grouped(values), self.weights, self.threshold)
-        sizes, sample_ends = np.append(self.sample_sizes, 0), np.append(self.sample_sizes.cumsum(), 0)
+        parts = map(slice, bounds, bounds[1:])
         return [
-            AreaUnits(
-                key=code_text(label),
-                sampled=at,
-                rows=rows.take(slice(start, end)),
-                simulated=units.take(slice(start, end)),
-                surveyed=surveyed and surveyed.take(slice(sample_ends[at] - sizes[at], sample_ends[at])),
-                keeps_sample=self.excludes_sample or self.ids is not None,
-            )
-            for label, at, start, end in zip(labels, sampled.tolist(), np.r_[0, ends], ends, strict=False)
+            self._cell(at, rows.take(part), units.take(part), surveyed) for at, part in zip(own, parts, strict=True)
         ]
+
+    def _cell(self, at: int, rows: Rows, simulated: Units, surveyed: Units | None) -> AreaUnits:
+        area, domain, members = self.cells.area[at], self.cells.domain[at], self.cells.members[at]
+        key, sampled = code_text(self.areas[area]), int(self.sampled[area])
+        if self.domains is not None and self.cells.is_split[area]:
+            key = "\0".join([key, *map(code_text, self.domains.labels.iloc[domain])])
+        return AreaUnits(
+            key=key,
+            sampled=sampled,
+            rows=rows,
+            simulated=simulated,
+            surveyed=surveyed.take(members) if surveyed and self.cells.knows_sample else None,
+            keeps_sample=self.keeps_sample,
+            selection=self.selection.take(members),
+            members=members - self.sample_starts[sampled],
+            domain=int(domain),
+        )
 
 
 def _check_sizes(labels: pd.Index, listed: Array, n_sample: Array) -> None:

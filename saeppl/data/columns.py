@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
-from saeppl.errors import InputError, count, listing
+from saeppl.errors import InputError, check_choice, count, listing
 
 
 def is_number(column: pd.Series) -> bool:
@@ -65,16 +65,29 @@ def numbers(column: pd.Series, role: str) -> Array:
     return values
 
 
-def positive_numbers(column: pd.Series, areas: pd.Series, role: str) -> Array:
+def positive_numbers(column: pd.Series, areas: pd.Series, role: str, advice: str = "") -> Array:
     values = numbers(column, role)
     bad = values <= 0
     if bad.any():
         raise InputError(
             f"Column {column.name!r} of the {role} must be positive, but is zero or below in "
             f"{count(bad.sum(), 'row')}, in area {listing(areas[bad].unique())}. "
-            "Correct or remove those rows."
+            f"Correct or remove those rows.{advice}"
         )
     return values
+
+
+def complete_rows(frame: pd.DataFrame, missing: str) -> tuple[Array, list[str]]:
+    """Which of a survey's rows to keep, and what to tell the user."""
+    check_choice("missing", missing, ["raise", "drop"])
+    incomplete, gaps = find_missing(frame)
+    if not incomplete.any():
+        return ~incomplete, []
+    if missing == "raise" or incomplete.all():
+        raise InputError(
+            f"The survey has missing values: {gaps}. Fill them in, or drop those rows with missing='drop'."
+        )
+    return ~incomplete, [f"Dropped {count(incomplete.sum(), 'survey row')} with missing values: {gaps}."]
 
 
 def require_complete(frame: pd.DataFrame) -> None:

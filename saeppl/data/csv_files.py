@@ -37,9 +37,9 @@ class CsvFile:
         encoding = _wide_encoding(head) or "utf8"
         if len(head) == _HEAD_BYTES and encoding == "utf8":
             head = head[: max(head.rfind(b"\n"), head.rfind(b"\r"))]
-        text = _decoded(head) if encoding == "utf8" else head.decode(encoding, errors="ignore")
-        if "\0" in text:
+        if encoding == "utf8" and b"\0" in head:
             raise ValueError("it is not text. Give it the ending of its own format, such as .xlsx or .parquet")
+        text = _decoded(head) if encoding == "utf8" else head.decode(encoding, errors="ignore")
         text = text.removeprefix("\ufeff")
         delimiter = max(_DELIMITERS, key=lambda mark: _regularity(_records(text, mark)[0]))
         rows, last_lines = _records(text, delimiter)

@@ -99,7 +99,7 @@ class Formula:
             "original scale, name the column itself in the formula and use transform=."
         ]
 
-    def design(self, survey: pd.DataFrame) -> tuple[Design, Array]:
+    def design(self, survey: pd.DataFrame) -> tuple[Coding, Array]:
         """The design learnt from the survey, and the survey's own matrix."""
         levels = {
             name: _levels(survey[name], declared)
@@ -109,14 +109,14 @@ class Formula:
         _check_size(self._right, levels, len(survey))
         frame = conform(survey, list(self.covariates), levels, "survey")
         x, spec = evaluate(self._right, frame, "survey")
-        design = Design(list(self.covariates), levels, tuple(spec.column_names), spec, frame[:1].copy())
+        design = Coding(list(self.covariates), levels, tuple(spec.column_names), spec, frame[:1].copy())
         _check_rank(x, design.terms)
         _check_row_by_row(self._right, spec, frame, x)
         return design, x
 
 
 @dataclass(frozen=True)
-class Design:
+class Coding:
     """The survey's coding of the covariates: its category levels and stateful terms."""
 
     columns: Sequence[str]

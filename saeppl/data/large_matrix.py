@@ -10,7 +10,7 @@ import pandas as pd
 
 from saeppl.arrays import Array
 from saeppl.compiled import kernel
-from saeppl.data.formula import Design, conform, evaluate, factor_columns
+from saeppl.data.formula import Coding, conform, evaluate, factor_columns
 from saeppl.errors import InputError
 from saeppl.workers import Workers
 
@@ -35,7 +35,7 @@ def _scatter(columns: Array, positions: Array, x: Array) -> None:
             x[positions[row], term] = columns[term, row]
 
 
-def matrix_at(design: Design, frame: pd.DataFrame, positions: Array, role: str, workers: Workers) -> Array:
+def matrix_at(design: Coding, frame: pd.DataFrame, positions: Array, role: str, workers: Workers) -> Array:
     """The rows of `design.matrix(frame)`, each moved to its position."""
     frame, spec = conform(frame, design.columns, design.levels, role), design.spec
     x, size = np.empty((len(frame), len(design.terms))), max(_CHUNK_CELLS // len(design.terms), 1000)
@@ -73,7 +73,7 @@ def matrix_at(design: Design, frame: pd.DataFrame, positions: Array, role: str, 
 
 
 def _by_level(
-    design: Design, frame: pd.DataFrame, names: set[str], indices: list[int], role: str
+    design: Coding, frame: pd.DataFrame, names: set[str], indices: list[int], role: str
 ) -> tuple[Array, Array | None]:
     """The columns of a term in one category, or of the intercept, at each level; and each row's level."""
     if not names:

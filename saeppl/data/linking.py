@@ -25,8 +25,8 @@ class SurveyIds:
             raise InputError(f"unit={name!r} must name a column of both tables, but the survey lacks it.")
         return SurveyIds(ids, survey.sample.area)
 
-    def link(self, frame: pd.DataFrame, area_index: Array, sampled: Array) -> Array:
-        """The frame's row of each sampled unit; -1 in areas that the frame lacks."""
+    def link(self, frame: pd.DataFrame, area_index: Array, sampled: Array, needed: Array) -> Array:
+        """The frame's row of each sampled unit; -1 for those that it lacks and are not `needed`."""
         ids = frame[self.ids.name]
         survey_index, known = pd.factorize(self.ids, use_na_sentinel=False)
         index, distinct = pd.factorize(ids)
@@ -35,7 +35,6 @@ class SurveyIds:
         # Ids need only be unique within an area.
         population_keys = pd.Index(sampled[area_index[candidates]] * len(known) + as_known[candidates])
         survey_keys = pd.Index(self.area * len(known) + survey_index)
-        needed = np.isin(self.area, sampled)
         for role, repeated in (
             ("survey", self.ids[survey_keys.duplicated() & needed]),
             ("population", ids.iloc[candidates[population_keys.duplicated()]]),
@@ -49,7 +48,7 @@ class SurveyIds:
         lost = (linked < 0) & needed
         if lost.any():
             raise InputError(
-                f"The population lacks {count(lost.sum(), 'sampled unit')}, or has them in another area: "
+                f"The population lacks {count(lost.sum(), 'sampled unit')}, or has them in another area or group: "
                 f"{ids.name!r} {listing(self.ids[lost])}. Correct the ids, or leave out unit= to simulate every unit."
             )
         return linked

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 
+import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows
+from saeppl.data.selection import Selection
 from saeppl.data.tables import Table
 from saeppl.errors import InputError
 from saeppl.workers import Workers
@@ -23,11 +25,12 @@ class Population:
     Parameters
     ----------
     table
-        A pandas or Polars frame, an Arrow table, or the path of a CSV or Parquet file.
+        A pandas or Polars frame, an Arrow table, or the path of a file.
     area
         Its area column, if that is not named as in the survey.
     weights
-        A column that says how many people each row stands for, such as household size.
+        A column that says how many people each row stands for, such as household size. Under an
+        area-level model, each area's size, which `by=` and `benchmark=` need.
     unit
         An id column in both tables. Sampled units then keep their observed values.
     excludes_sample
@@ -84,10 +87,15 @@ class Units:
             threshold if threshold is None or isinstance(threshold, float) else threshold[index],
         )
 
+    @staticmethod
+    def join(parts: Sequence[Units]) -> Units:
+        columns = zip(*((part.weights, part.threshold) for part in parts), strict=True)
+        return Units(*(np.concatenate(column) if np.ndim(column[0]) else column[0] for column in columns))
+
 
 @dataclass(frozen=True)
 class AreaUnits:
-    """One area of the population."""
+    """One area of the population, or the part of it that lies in one domain."""
 
     key: str  # names the area's random streams
     sampled: int  # its position in the survey, or -1
@@ -95,6 +103,9 @@ class AreaUnits:
     simulated: Units
     surveyed: Units | None  # the sampled units; None if the survey lacks their weights or thresholds
     keeps_sample: bool  # the sampled units count, at their observed values
+    selection: Selection | None = None  # of the sampled units
+    members: Array | None = None  # which of the area's sampled units those are, if not all
+    domain: int = 0
 
 
 @dataclass(frozen=True)
@@ -104,3 +115,5 @@ class Census:
     n_sample: Array
     n_population: Array  # rows of the population, with those that the survey supplies
     notes: Sequence[str]
+    cell_areas: Array  # the area of each record that the portions give
+    cell_domains: Array

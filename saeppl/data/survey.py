@@ -7,16 +7,18 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows, Sample
 from saeppl.data.codes import index_codes, one_row_per_area
-from saeppl.data.columns import find_missing, numbers, positive_numbers
-from saeppl.data.formula import Design, Formula
+from saeppl.data.columns import complete_rows, numbers, positive_numbers
+from saeppl.data.formula import Coding, Formula
+from saeppl.data.selection import Design, Selection
 from saeppl.data.tables import Table, column_names, read_table
-from saeppl.errors import InputError, check_choice, count
+from saeppl.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Column:
     name: str
     positive: bool = False
     may_be_expression: bool = False  # such as "SD**2", unless the table has a column of that very name
+    advice: str = ""  # for a value that is not positive
 
 
 def _expressions(table: Table, columns: Sequence[Column]) -> dict[str, Formula]:
@@ -36,7 +39,7 @@ def _expressions(table: Table, columns: Sequence[Column]) -> dict[str, Formula]:
 
 def model_columns(frame: pd.DataFrame, columns: Sequence[Column], area: str, role: str) -> dict[str, Array]:
     return {
-        column.name: positive_numbers(frame[column.name], frame[area], role)
+        column.name: positive_numbers(frame[column.name], frame[area], role, column.advice)
         if column.positive
         else numbers(frame[column.name], role)
         for column in columns
@@ -51,12 +54,15 @@ class Survey:
     areas: pd.Index
     area_column: str
     response_name: str
-    design: Design
+    design: Coding
     columns: Sequence[Column]
+    sampling: Design
+    selection: Selection
     notes: Sequence[str]
     _table: Table
     _table_rows: Array  # the row of the table behind each unit of the sample
     _as_fitted: pd.DataFrame  # the table's area and response columns
+    solvers: dict[Any, Any] | None = None  # compiled for one model's earlier surveys, and to be used again
 
     def by_row(self, values: Array) -> pd.Series:
         """Values in the sample's order, put back in the table's order under its index."""
@@ -86,23 +92,18 @@ def read_survey(
     missing: str = "raise",
     *,
     area_level: bool = False,
+    sampling: Design,
 ) -> Survey:
-    check_choice("missing", missing, ["raise", "drop"])
     computed = _expressions(table, columns)
-    used = [area, *formula.response_columns, *formula.covariates]
+    used = [area, *formula.response_columns, *formula.covariates, *sampling._columns]
     for column in columns:
         used += computed[column.name].response_columns if column.name in computed else [column.name]
-    frame = read_table(table, "survey", used, codes=[area])
+    frame = read_table(
+        table, "survey", used, codes=[area, *(name for name in sampling._codes if name not in formula.covariates)]
+    )
     as_fitted = frame[list(dict.fromkeys([area, *formula.response_columns]))].copy()
-    incomplete, gaps = find_missing(frame)
-    notes = formula.notes
-    if incomplete.any():
-        if missing == "raise" or incomplete.all():
-            raise InputError(
-                f"The survey has missing values: {gaps}. Fill them in, or drop those rows with missing='drop'."
-            )
-        notes.append(f"Dropped {count(incomplete.sum(), 'survey row')} with missing values: {gaps}.")
-        frame = frame[~incomplete].reset_index(drop=True)
+    complete, dropped = complete_rows(frame, missing)
+    frame, notes = frame[complete].reset_index(drop=True) if dropped else frame, [*formula.notes, *dropped]
 
     if area_level:
         one_row_per_area(frame[area], "survey of an area-level model")
@@ -114,12 +115,22 @@ def read_survey(
     if len(areas) < 2:
         raise InputError(f"Column {area!r} of the survey has one area. An area effect needs at least two.")
     # One canonical order, so that shuffling the table changes no bootstrap replicate.
-    order = np.lexsort((x @ np.cos(np.arange(x.shape[1])), y, area_index))
+    selection = Selection.read(frame, sampling, frame[area])
+    order = np.lexsort((selection.weights, x @ np.cos(np.arange(x.shape[1])), y, area_index))
     rows = rows.take(order)
-    sample = Sample(rows, {"y": y[None, order]}, np.bincount(area_index), rows if area_level else None)
-    table_rows = np.flatnonzero(~incomplete)[order]
     return Survey(
-        sample, areas, area, formula.response_name, design, columns, notes, _kept(table), table_rows, as_fitted
+        sample=Sample(rows, {"y": y[None, order]}, np.bincount(area_index), rows if area_level else None),
+        areas=areas,
+        area_column=area,
+        response_name=formula.response_name,
+        design=design,
+        columns=columns,
+        sampling=sampling,
+        selection=selection.take(order),
+        notes=notes,
+        _table=_kept(table),
+        _table_rows=np.flatnonzero(complete)[order],
+        _as_fitted=as_fitted,
     )
 
 

@@ -7,6 +7,8 @@ import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
@@ -63,6 +65,11 @@ def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
 
 
+def as_table(table: Table) -> Table:
+    """Estimates can stand for their own table."""
+    return table._table if isinstance(getattr(table, "__dict__", {}).get("_table"), pd.DataFrame) else table
+
+
 def is_path(table: Table) -> bool:
     return isinstance(table, str | os.PathLike)
 
@@ -91,6 +98,21 @@ def read_table(
     if frame.empty:
         raise InputError(f"The {role} has no rows.")
     return frame
+
+
+def frames_of(
+    table: Table, role: str, required: Iterable[str], codes: Collection[str]
+) -> partial[Iterator[pd.DataFrame]]:
+    """A job that gives the named columns a chunk at a time. For a file, it can travel to a worker."""
+    if is_path(table):
+        return partial(_frames, open_file(table, role, required, codes=codes))
+    return partial(iter, [read_table(table, role, required)])  # type: ignore[arg-type]
+
+
+def _frames(file: File) -> Iterator[pd.DataFrame]:
+    filled = (chunk for chunk in file.chunks() if len(chunk))
+    yield file.frame(islice(filled, 1))
+    yield from (file.frame([chunk]) for chunk in filled)
 
 
 def column_names(table: Table, role: str, expected: Sequence[str] = ()) -> list[str]:

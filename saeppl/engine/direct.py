@@ -8,16 +8,16 @@ from saeppl.arrays import Array
 from saeppl.engine.declaration import Graph
 from saeppl.engine.graphs import Variable, op_name, sources
 from saeppl.engine.program import Program
-from saeppl.engine.structure import Structure
+from saeppl.engine.structure import read_structure
 from saeppl.errors import ModelError
 
 # Where the location stands among a distribution's parameters.
 _LOCATIONS = {"NormalRV": 0, "LaplaceRV": 0, "LogisticRV": 0, "StudentTRV": 1}
 
 
-def direct_estimates(graph: Graph, structure: Structure) -> Array:
+def direct_estimates(graph: Graph) -> Array:
     """The variable named "direct"; failing that, the response if it is centred on θ; otherwise NaN."""
-    model, response = graph.model, structure.observed["y"]
+    model, response = graph.model, read_structure(graph).observed["y"]
     if "direct" in model.named_vars:
         if model["direct"].ndim != 1 or not sources([model["direct"]]).isdisjoint(model.basic_RVs):
             raise ModelError("'direct' must have one value for each area, worked out from the data alone.")

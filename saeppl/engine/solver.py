@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +16,6 @@ from saeppl.engine.checks import GraphCheck, check_counts, check_proper
 from saeppl.engine.coordinates import Coordinates
 from saeppl.engine.declaration import Graph
 from saeppl.engine.densities import Densities
-from saeppl.engine.direct import direct_estimates
 from saeppl.engine.functions import Functions
 from saeppl.engine.integrand import Integrand
 from saeppl.engine.law import QuadratureLaw
@@ -51,16 +52,16 @@ class GraphSolver:
             raise check.explanation(generic) from error
         check.verify(self._functions, generic, sample)
         check.verify_influence(self._functions, generic, sample)
-        self._check, self._effect = check, structure.effect.name
+        self._check, self._built_on, self._effect = check, sample, structure.effect.name
         check_proper(self._functions, generic, sample, self._effect)
         self.coordinates, self._start = StartSearch(self._functions, coordinates, sample).run()
         check.verify(self._functions, self.coordinates.parameters(self._start[None]), sample)
+        self._original: GraphSolver | None = None
         self.response = GraphResponse(self._functions)
         functions = self._functions
         predicting = [functions.prior.value, functions.centre, *functions.targets.values()]
         predicting += [] if graph.is_area_level else [functions.draw_response]
         self.predicting_columns = {name for program in predicting for kind, name in program.needs if kind == "column"}
-        self.direct = direct_estimates(graph, structure) if graph.is_area_level else np.empty(0)
         self._measure = " and ".join(
             f"a {'density' if variable.dtype.startswith('float') else 'probability'} of "
             + ("the response" if name == "y" else repr(name))
@@ -69,15 +70,31 @@ class GraphSolver:
         shaping = {variable.name for variable in structure.shaping}
         self._probed = [int(part.start) for name, part in coordinates.slices.items() if name in shaping]
 
+    def on(self, sample: Sample) -> GraphSolver:
+        """The same compiled functions for another survey, which has the same columns in the same units."""
+        other = copy.copy(self)
+        other.sample, other._original = _with_observed_columns(sample, list(self._functions.observed)), self
+        return other
+
+    @cached_property
+    def _warm_start(self) -> Parameters | None:
+        """From here, other surveys are fitted as bootstrap replicates are."""
+        psi = self.estimate(self.sample.observed, self.adjusted("ml"))
+        return psi if psi.converged[0] else None
+
     def adjusted(self, method: str) -> str:
         return adjusted_form(method) if self.coordinates.spread else method
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
         sample = self.sample.observing(observed)
         count = len(observed["y"])
-        if start is None:
-            return self._parameters([self._fit(sample, method, index) for index in range(count)])
-        return self._refit(sample, method, start)
+        if start is not None:
+            return self._refit(sample, method, start)
+        if self._original and (warm := self._original._warm_start):
+            psi = self._refit(sample, method, warm)
+            if psi.converged.all():
+                return psi
+        return self._parameters([self._fit(sample, method, index) for index in range(count)])
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
         observed = take_columns(self.sample.observed, np.zeros(len(areas), dtype=int))
@@ -103,6 +120,8 @@ class GraphSolver:
         return self._parameters(maxima)
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
+        if self._original:  # the fit may still hold the curvature of the survey that it started from
+            psi = self._parameters([self._climb(self.sample, method, psi["_point"][0])])
         point, basis = psi["_point"][0], psi["_basis"][0]
         loglik = float(self._likelihood(self.sample, "ml", _PRECISE).values(point[None])[0])
         fitted = self._likelihood(self.sample, method, _PRECISE)
@@ -169,7 +188,7 @@ class GraphSolver:
             best = other
         # Only now are the parameters surely in the data's units, where a mistake in the graph must show.
         nearby = best.point + shortened(plain, best.basis @ _generic_direction(best.point))
-        self._check.verify(self._functions, self.coordinates.parameters(nearby[None]), self.sample)
+        self._check.verify(self._functions, self.coordinates.parameters(nearby[None]), self._built_on)
         if best.converged:
             check_proper(self._functions, self.coordinates.parameters(best.point[None]), self.sample, self._effect)
         return best

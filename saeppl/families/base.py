@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING
 
+from saeppl.arrays import Array, Observed
 from saeppl.data.formula import Formula
+from saeppl.data.selection import Design
 from saeppl.data.survey import Column, Survey, read_survey
 from saeppl.data.tables import Table
 from saeppl.families.binding import Binding
@@ -25,37 +27,54 @@ class Model(ABC):
     def __post_init__(self) -> None:
         Formula(self.formula)  # a mistake should show where the model is written
 
-    def fit(self, data: Table, *, method: str | None = None, engine: str = "auto", missing: str = "raise") -> Fit:
+    def fit(
+        self,
+        data: Table,
+        *,
+        method: str | None = None,
+        engine: str = "auto",
+        weights: str | Design | None = None,
+        missing: str = "raise",
+    ) -> Fit:
         """Estimate the parameters from a survey.
 
         Parameters
         ----------
         data
-            A pandas or Polars frame, an Arrow table, or the path of a CSV or Parquet file.
+            A pandas or Polars frame, an Arrow table, the path of a file, or what `saeppl.direct` returns.
         method
             "reml", "ml", "adjusted-reml" or "adjusted-ml". The default is REML where the model has
             it, and otherwise ML. The adjusted forms never put the area variance at zero. A model's
             own page lists any others.
         engine
             "auto" takes exact formulas where they exist; "graph" always solves the PyMC graph.
+        weights
+            A column of survey weights, or a `saeppl.Design`. Direct estimates use them. `NestedError`
+            with a normal effect is also fitted with them, as the pseudo-EBP, unless it has `informative`.
         missing
             "raise" refuses rows with missing values; "drop" leaves them out and says so.
         """
         from saeppl.front.fitting import fit
 
-        return fit(self, data, method, engine, missing)
+        return fit(self, data, method=method, engine=engine, weights=weights, missing=missing)
 
     @property
     def _is_area_level(self) -> bool:
         return False
 
-    def _read(self, data: Table, missing: str, columns: Sequence[Column] = ()) -> Survey:
+    def _read(self, data: Table, missing: str, sampling: Design, columns: Sequence[Column] = ()) -> Survey:
         wanted = [*self._columns(), *columns]
-        return read_survey(data, Formula(self.formula), self.area, wanted, missing, area_level=self._is_area_level)
+        return read_survey(
+            data, Formula(self.formula), self.area, wanted, missing, area_level=self._is_area_level, sampling=sampling
+        )
 
     def _columns(self) -> Sequence[Column]:
         """The columns that the model reads besides those in its formula."""
         return ()
+
+    def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
+        """One simulated survey, under the names of the table's columns."""
+        return {survey.response_name if name == "y" else name: values[0] for name, values in observed.items()}
 
     @abstractmethod
     def _methods(self, engine: str) -> Sequence[str]:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from saeppl.arrays import Sample
-from saeppl.contract import AreaSolver, UnitSolver
+from saeppl.arrays import Array, Sample
+from saeppl.contract import Solver
 from saeppl.data.survey import Column, Survey
 from saeppl.formulas import AreaFormulas
 from saeppl.waiting import waiting_for, without_collection
@@ -33,15 +33,19 @@ class LazyGraph:
         return build_graph(self.declare, self.survey, self.sample, *model_class)
 
     def solver(self, *targets: str) -> GraphSolver:
+        compiled = {} if self.survey.solvers is None else self.survey.solvers
+        key = targets, self.survey.design.terms, tuple(self.sample.rows.columns)
+        if key in compiled:
+            return compiled[key].on(self.sample)
         with waiting_for("Loading PyMC and compiling the model"), without_collection():
             from saeppl.engine.solver import GraphSolver
 
-            return GraphSolver(self.build(), targets)
+            return compiled.setdefault(key, GraphSolver(self.build(), targets))
 
 
 @dataclass(frozen=True)
 class Binding:
-    solver: UnitSolver | AreaSolver
+    solver: Solver
     engine: str  # "exact" or "graph"
     graph: LazyGraph
     notes: Sequence[str] = ()
@@ -51,3 +55,5 @@ class Binding:
     log_jacobian: float = 0.0  # of the survey's transformation, if the solver knows nothing of it
     at_zero: str = "estimates rest on the covariates alone"  # what follows from an area variance of zero
     posterior_notes: Sequence[str] = ()  # cautions that go with any use of the posterior
+    uses_weights: bool = False  # the fit allows for the survey's design, and so is not the graph's own
+    weights: Array | None = None  # of the survey, if the model reads them for itself

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from saeppl.data.selection import Design
 from saeppl.data.survey import Column, Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, check_choice
@@ -46,18 +47,18 @@ class CustomModel(Model):
     def _is_area_level(self) -> bool:
         return self.level == "area"
 
-    def _read(self, data: Table, missing: str, columns: Sequence[Column] = ()) -> Survey:
+    def _read(self, data: Table, missing: str, sampling: Design, columns: Sequence[Column] = ()) -> Survey:
         """The function's columns are known only by running it, so each is read when it is first asked for."""
         from saeppl.engine.declaration import UnreadColumn
 
-        survey = super()._read(data, missing, columns)
+        survey = super()._read(data, missing, sampling, columns)
         try:
             LazyGraph(self.declare, survey, survey.sample).build()
         except UnreadColumn as wanted:
             name = wanted.args[0]
         else:
             return survey
-        return self._read(data, missing, [*columns, Column(name)])
+        return self._read(data, missing, sampling, [*columns, Column(name)])
 
     def _methods(self, engine: str) -> Sequence[str]:
         return GRAPH_METHODS
@@ -69,9 +70,11 @@ class CustomModel(Model):
         binding = Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
         if not self._is_area_level:
             return allowing_for(self.informative, binding, survey)
+        from saeppl.engine.direct import direct_estimates
+
+        direct, unknown = direct_estimates(graph.build()), np.full(survey.sample.n_areas, np.nan)
         # Nothing says on which scale θ is near normal, and the calibrated interval needs no such scale.
-        unknown = np.full(len(solver.direct), np.nan)
-        formulas = AreaFormulas(IdentityScale(), solver.direct, unknown, automatic_interval="calibrated")
+        formulas = AreaFormulas(IdentityScale(), direct, unknown, automatic_interval="calibrated")
         return replace(binding, solver=TermSolver(solver, "theta"), formulas=formulas)
 
     def __repr__(self) -> str:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saeppl.arrays import Array, Parameters, Rows, Sample
-from saeppl.contract import AreaSolver
+from saeppl.arrays import Array, Observed, Parameters, Rows, Sample
+from saeppl.contract import Solver
 from saeppl.data.survey import Column, Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError, check_choice, listing
@@ -18,11 +18,12 @@ from saeppl.families.base import AreaModel
 from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
 from saeppl.families.effect_term import TermSolver
 from saeppl.families.fay_herriot_exact import METHODS, VARIANCE, NormalFayHerriot, linear_law
-from saeppl.families.fay_herriot_general import GeneralFayHerriot, on_new_sample, pivot_fourth_moment
+from saeppl.families.fay_herriot_general import GeneralFayHerriot, pivot_fourth_moment
 from saeppl.families.fay_herriot_mse import SecondOrder
 from saeppl.families.priors import WeakPriors
 from saeppl.formulas import AreaFormulas, Predictor, normal_direct_interval
 from saeppl.scales import Scale
+from saeppl.survey.smoothing import smoothed
 from saeppl.transforms import Arcsine, Identity, Log, Transform, as_transform
 
 if TYPE_CHECKING:
@@ -49,6 +50,9 @@ class FayHerriot(AreaModel):
     back_transform
         "mean" is the conditional mean of θ. "naive" is T⁻¹ of the predictor on the model's scale.
         "crude", for the log, first adds half that predictor's MSE.
+    smooth
+        A column of sample sizes. The variances, which may then hold zeros, are replaced by a smooth
+        function of it.
 
     Examples
     --------
@@ -64,6 +68,7 @@ class FayHerriot(AreaModel):
     transform: str | Transform | None = None
     effective_size: str | None = None
     back_transform: str = "mean"
+    smooth: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,6 +80,8 @@ class FayHerriot(AreaModel):
             raise InputError("effective_size= serves only transform='arcsine'. Give variance= instead.")
         if self.variance is None and self.effective_size is None:
             raise InputError("FayHerriot needs the sampling variances: give variance= a column or an expression.")
+        if self.smooth and self.effective_size:
+            raise InputError("smooth= acts on variance=, which effective_size= replaces. Give only one of them.")
         forms = {Identity: ["mean"], Log: ["mean", "naive", "crude"], Arcsine: ["mean", "naive"]}[type(transform)]
         check_choice("back_transform", self.back_transform, forms)
         if self.back_transform == "crude" and self.effect != Normal():
@@ -100,7 +107,11 @@ class FayHerriot(AreaModel):
         pm.Normal("y", eta, data[VARIANCE] ** 0.5, observed=data.y, dims="area")
 
     def _columns(self) -> Sequence[Column]:
-        return [Column(str(self.effective_size or self.variance), positive=True, may_be_expression=True)]
+        name = str(self.effective_size or self.variance)
+        if self.smooth:
+            return [Column(name, may_be_expression=True), Column(self.smooth, positive=True)]
+        advice = "" if self.effective_size else " Or smooth the variances: give smooth= the column of sample sizes."
+        return [Column(name, positive=True, may_be_expression=True, advice=advice)]
 
     def _methods(self, engine: str) -> Sequence[str]:
         if engine == "graph" or self.effect._has_free_shape:
@@ -108,10 +119,15 @@ class FayHerriot(AreaModel):
         return METHODS if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
 
     def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
-        return self._rebind(survey, method, engine, None)
-
-    def _rebind(self, survey: Survey, method: str, engine: str, earlier: Binding | None) -> Binding:
-        y, (given,) = survey.sample.y, survey.sample.rows.columns.values()
+        y, columns = survey.sample.y, survey.sample.rows.columns
+        given, sizes = (
+            columns[self._columns()[0].name],
+            columns.get(self.smooth or self.effective_size or "", np.nan * y),
+        )
+        if self.smooth:
+            if (given < 0).any():
+                raise InputError(f"The variance is negative in area {listing(survey.areas[given < 0])}. Correct it.")
+            given = smoothed(given, sizes)
         if isinstance(self._transform, Log) and (y + self._transform.shift <= 0).any():
             raise InputError(
                 f"The direct estimate {survey.response_name!r} is zero or negative in area "
@@ -123,11 +139,10 @@ class FayHerriot(AreaModel):
         working = Sample(rows, {"y": scale.forward(y)[None]}, survey.sample.sizes, rows)
         exact = NormalFayHerriot(working)
         graph = LazyGraph(partial(self._declare, working, scale), survey, working)
-        solver: AreaSolver = exact
+        solver: Solver = exact
         if engine == "graph" or self.effect != Normal():
-            term = on_new_sample(earlier.solver, working) if earlier else TermSolver(graph.solver("eta"), "eta")
+            term = TermSolver(graph.solver("eta"), "eta")
             solver = term if engine == "graph" else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
-        sizes = given if self.effective_size else np.full(len(y), np.nan)
         formulas = AreaFormulas(
             scale,
             y,
@@ -141,6 +156,17 @@ class FayHerriot(AreaModel):
         jacobian = float(scale.log_slope(y).sum())
         return Binding(solver, "exact" if solver is exact else "graph", graph, formulas=formulas, log_jacobian=jacobian)
 
+    def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
+        assert binding.formulas is not None
+        scale = binding.formulas.scale
+        y = scale.inverse(observed["y"])
+        columns = super()._as_columns(survey, binding, {"y": y})
+        if self.effective_size or isinstance(self._transform, Identity):
+            return columns
+        # On the user's scale, the variance moves with the estimate.
+        working = binding.solver.sample.rows.columns[VARIANCE]
+        return columns | {str(self.variance): working * np.exp(-2 * scale.log_slope(y[0]))}
+
     def _working_variance(self, survey: Survey, scale: Scale, given: Array) -> Array:
         if self.effective_size:
             return 1 / (4 * given)
@@ -152,9 +178,7 @@ class FayHerriot(AreaModel):
             )
         return variance
 
-    def _predictors(
-        self, solver: AreaSolver, exact: NormalFayHerriot, scale: Scale, method: str
-    ) -> dict[str, Predictor]:
+    def _predictors(self, solver: Solver, exact: NormalFayHerriot, scale: Scale, method: str) -> dict[str, Predictor]:
         is_normal, form = self.effect == Normal(), self.back_transform
 
         def linear_pivot(psi: Parameters, sample: Sample) -> tuple[Array, Array]:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -64,28 +62,6 @@ class GeneralFayHerriot:
         if self.has_free_shape or len(psi) == len(sample.observed["y"]) == 1:
             return self.graph.conditional(psi, sample)
         return ReplicateLaw(self._standard, psi, sample)
-
-
-@dataclass(frozen=True)
-class _CheckOnOwnSurvey:
-    """The graph still holds the survey that it was built on, so only there can its functions be checked."""
-
-    check: Any
-    sample: Sample
-
-    def verify(self, functions: Any, parameters: Any, sample: Sample) -> None:
-        self.check.verify(functions, parameters, self.sample)
-
-
-def on_new_sample(solver: Solver, sample: Sample) -> TermSolver:
-    """A solver's compiled graph, bound to other values for the same areas and covariates."""
-    term = solver.graph if isinstance(solver, GeneralFayHerriot) else solver
-    assert isinstance(term, TermSolver)
-    inner: Any = copy.copy(term.inner)
-    if not isinstance(inner._check, _CheckOnOwnSurvey):
-        inner._check = _CheckOnOwnSurvey(inner._check, inner.sample)
-    inner.sample = sample
-    return replace(term, inner=inner)
 
 
 def pivot_fourth_moment(effect: Effect, solver: Solver, psi: Parameters) -> tuple[float, Array]:

@@ -61,6 +61,10 @@ class GammaErrors:
     def width(self) -> Array:
         return np.minimum(self.shape**-0.5, 1)
 
+    @property
+    def variance(self) -> Array:
+        return special.polygamma(1, self.shape[:, None])
+
     def moments(self, centre: Array, summands: Sequence[str], threshold: float) -> Array:
         shape, mean = self.shape[:, None], np.exp(centre)
         highest = 2 * max(POVERTY_ORDER.get(name, 0) for name in summands)

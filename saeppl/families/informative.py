@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from saeppl.adjustment import indispensable_areas
 from saeppl.arrays import Array, Observed, Parameters, Sample
-from saeppl.contract import AreaSolver, Assessment, EffectLaw, LinearResponse, Simulated, UnitResponse
+from saeppl.contract import Assessment, EffectLaw, LinearResponse, Simulated, Solver, UnitResponse
 from saeppl.data.survey import Column, Survey
 from saeppl.errors import InputError, count, listing
 from saeppl.families.binding import Binding
@@ -48,12 +49,20 @@ def allowing_for(
         survey, informative, inner, response or inner.response, scales or Scales(IdentityScale())
     )
     by_term = [*binding.by_term, "weight_x", "weight_xy"]
-    return replace(binding, solver=solver, by_term=by_term, notes=[*binding.notes, *solver.notes])
+    weights = np.prod([survey.sample.rows.columns[column.name] for column in weight_columns(informative)], axis=0)
+    return replace(
+        binding,
+        solver=solver,
+        by_term=by_term,
+        uses_weights=True,
+        weights=weights,
+        notes=[*binding.notes, *solver.notes],
+    )
 
 
 class InformativeSolver:
     def __init__(
-        self, survey: Survey, informative: Informative, inner: AreaSolver, plain: UnitResponse, scales: Scales
+        self, survey: Survey, informative: Informative, inner: Solver, plain: UnitResponse, scales: Scales
     ) -> None:
         self.sample, self._inner, self._plain = survey.sample, inner, plain
         # The weights' model is in T(y), so a fitted transformation is held at its estimate.
@@ -90,6 +99,10 @@ class InformativeSolver:
         psi = self._inner.estimate(self._inner.sample.observed, method, start)
         return self._with_weights(psi, np.ones((1, self.sample.n_areas)))
 
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        included = np.arange(self.sample.n_areas) != areas[:, None]
+        return self._with_weights(self._inner.leave_out(areas, method, start), included)
+
     def assess(self, psi: Parameters, method: str) -> Assessment:
         inner = self._inner.assess(psi, method)
         errors = dict(inner.standard_errors)
@@ -118,20 +131,16 @@ class InformativeSolver:
 
     def jackknife(self, psi: Parameters, method: str) -> Jackknife:
         if method not in self._jackknives:
-            everyone, size = np.arange(self.sample.n_areas), max(1, _BATCH_CELLS // self.sample.rows.x.size)
-            refits = Parameters.join(
-                [
-                    self._with_weights(self._inner.leave_out(areas, method, psi), everyone != areas[:, None])
-                    for areas in np.split(self._deleted, range(size, len(self._deleted), size))
-                ]
-            )
+            size = max(1, _BATCH_CELLS // self.sample.rows.x.size)
+            batches = np.split(self._deleted, range(size, len(self._deleted), size))
+            refits = Parameters.join([self.leave_out(areas, method, psi) for areas in batches])
             if not refits.converged.mean() > 0.9:
                 raise InputError(
                     f"Only {refits.converged.sum()} of {len(refits)} jackknife refits converged, too few to judge "
                     "the error in the weights' model. Simplify the formula, or leave out the interaction."
                 )
             self._jackknives[method] = Jackknife(
-                psi, refits.take(refits.converged), len(everyone), self._draw_scale(psi)
+                psi, refits.take(refits.converged), self.sample.n_areas, self._draw_scale(psi)
             )
         return self._jackknives[method]
 
@@ -201,8 +210,7 @@ def _log_area_weights(survey: Survey, name: str | None) -> Array | None:
 def _deletable_areas(survey: Survey) -> tuple[Array, list[str]]:
     """The areas that the jackknife leaves out. It cannot do without one that alone determines a coefficient."""
     sample = survey.sample
-    parts = np.split(np.linalg.qr(sample.rows.x)[0], sample.starts[1:])
-    needed = np.array([(part**2).sum() > 0.99 and np.linalg.norm(part, 2) > 1 - 1e-9 for part in parts])
+    needed = indispensable_areas(sample)
     areas = np.flatnonzero(~needed)
     if len(areas) < FEWEST_AREAS:
         raise InputError(

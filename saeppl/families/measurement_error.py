@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saeppl.arrays import Observed, Parameters, Sample
+from saeppl.arrays import Array, Observed, Parameters, Sample
 from saeppl.contract import Solver
-from saeppl.data.formula import Design, Formula
+from saeppl.data.formula import Coding, Formula
+from saeppl.data.selection import Design
 from saeppl.data.survey import Column, Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, listing, suggestion
@@ -102,8 +103,8 @@ class MeasurementError(AreaModel):
     def _methods(self, engine: str) -> Sequence[str]:
         return [ML] if engine == "graph" else METHODS
 
-    def _read(self, data: Table, missing: str, columns: Sequence[Column] = ()) -> Survey:
-        survey = super()._read(data, missing, columns)
+    def _read(self, data: Table, missing: str, sampling: Design, columns: Sequence[Column] = ()) -> Survey:
+        survey = super()._read(data, missing, sampling, columns)
         for name in self.covariate_variance.values():
             if (negative := survey.sample.rows.columns[name] < 0).any():
                 raise InputError(
@@ -121,6 +122,10 @@ class MeasurementError(AreaModel):
             )
         # A log in the formula is what this model wants, and its estimates are on the original scale.
         return replace(survey, notes=[note for note in survey.notes if note not in scale_notes])
+
+    def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
+        noisy = {term: observed[f"w{_position(term, survey.design)}"] for term in self.covariate_variance}
+        return super()._as_columns(survey, binding, {"y": observed["y"], **noisy})
 
     def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
         sample = survey.sample
@@ -169,7 +174,7 @@ class _GraphFitted(ExactMeasurementError):
         return Parameters({name: psi[name] for name in ("beta", "sigma2_u")}, psi.converged, boundary)
 
 
-def _position(term: str, design: Design) -> int:
+def _position(term: str, design: Coding) -> int:
     """Where a mismeasured term stands in the design. Its error must reach no other term."""
     if term not in design.terms:
         raise InputError(

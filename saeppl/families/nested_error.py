@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saeppl.arrays import Sample
+from saeppl.arrays import Rows, Sample
 from saeppl.data.survey import Column, Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError
@@ -19,6 +19,7 @@ from saeppl.families.effect_term import TermSolver
 from saeppl.families.informative import allowing_for, weight_columns
 from saeppl.families.nested_error_compressed import CompressedNestedError, is_worth_compressing
 from saeppl.families.nested_error_exact import METHODS, NormalNestedError, precision_of
+from saeppl.families.nested_error_weighted import SURVEY_WEIGHT, WeightedNestedError
 from saeppl.families.priors import WeakPriors
 from saeppl.families.responses import BackTransformedResponse, NormalErrorResponse
 from saeppl.families.scale_search import ScaleSearch
@@ -97,8 +98,14 @@ class NestedError(Model):
     def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
         sample = survey.sample
         scales, notes = self._scales(survey, method)
+        is_weighted = bool(
+            survey.sampling.weights and engine == "auto" and self.effect == Normal() and not self.informative
+        )
+        if is_weighted:
+            columns = {**sample.rows.columns, SURVEY_WEIGHT: survey.selection.weights / survey.selection.weights.mean()}
+            sample = replace(sample, rows=Rows(sample.rows.x, columns))
         working = sample.observing({"y": scales.fixed.forward(sample.observed["y"])})
-        exact = NormalNestedError(working, self.error_weights)
+        exact = (WeightedNestedError if is_weighted else NormalNestedError)(working, self.error_weights)
         exact.check_identified(working.y)
         graph = LazyGraph(partial(self._declare, working), survey, working)
         inner: Any = exact
@@ -116,7 +123,7 @@ class NestedError(Model):
             plain = inner.response if engine == "graph" else normal_errors(Scales(IdentityScale()))
             return allowing_for(self.informative, binding, survey, plain, scales)
         response = BackTransformedResponse(inner.response, scales) if engine == "graph" else normal_errors(scales)
-        return replace(binding, solver=TransformedSolver(sample, inner, scales, response))
+        return replace(binding, solver=TransformedSolver(sample, inner, scales, response), uses_weights=is_weighted)
 
     def _scales(self, survey: Survey, method: str) -> tuple[Scales, list[str]]:
         transform, sample = as_transform(self.transform), survey.sample

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from saeppl.adjustment import between_area_freedom
 from saeppl.arrays import Array, Observed, Parameters, Rows, Sample, sum_segments
@@ -43,7 +44,7 @@ class CompressedNestedError:
         self._basis = basis[:, lengths > 1e-10 * np.sqrt(self._precision.max())]
         self._freedom = len(sample.y) - sample.n_areas - self._basis.shape[1]
         self._log_jacobian = (np.log(self._precision).sum() - np.log(totals).sum()) / 2
-        # The further rows join the last area. Scaled like an area's mean, they leave the graph well conditioned.
+        # The further rows form an area of their own. Scaled like an area's mean, they leave the graph well conditioned.
         further, self._unit = self._basis.shape[1] + 1, np.sqrt(totals.mean())
         self._log_jacobian -= np.log(self._unit) * (len(sample.y) - sample.n_areas)
         columns = {
@@ -52,7 +53,8 @@ class CompressedNestedError:
             "count": np.r_[np.ones(len(totals) + further - 1), self._freedom],
         }
         x = np.vstack([means.rows.x, self._basis.T @ centred / self._unit, np.zeros(centred.shape[1])])
-        sizes = np.r_[np.ones(len(totals) - 1, dtype=int), 1 + further]
+        sizes = np.r_[np.ones(len(totals), dtype=int), further]
+        survey = replace(survey, areas=pd.RangeIndex(len(sizes)))
         compressed = Sample(Rows(x, columns), self._compressed(sample.observed), sizes)
         self._inner = TermSolver(LazyGraph(lambda data: _declare(unknowns, data), survey, compressed).solver("u"), "u")
 
@@ -61,6 +63,10 @@ class CompressedNestedError:
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
         return self._inner.estimate(self._compressed(observed), method, start)
+
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Only the areas' means are left out. The variation within them stays."""
+        return self._inner.leave_out(areas, method, start)
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
         inner = self._inner.assess(psi, method)

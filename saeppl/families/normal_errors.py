@@ -29,6 +29,10 @@ class NormalErrors:
     def width(self) -> Array:
         return self.sd[:, 0]
 
+    @property
+    def variance(self) -> Array:
+        return self.sd**2
+
     def moments(self, centre: Array, summands: Sequence[str], threshold: float) -> Array:
         if self.form and list(summands) == ["y"]:
             return np.stack(np.broadcast_arrays(centre, self.sd**2), axis=1)[:, None]

@@ -54,6 +54,10 @@ class TransformedSolver:
         psi = self.inner.estimate({"y": search.at(value).forward(observed["y"])}, method, start)
         return psi.adding(**{search.name: value})
 
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """A fitted transformation stays as it is."""
+        return self.inner.leave_out(areas, method, start)
+
     def assess(self, psi: Parameters, method: str) -> Assessment:
         inner = self.inner.assess(psi, method)
         jacobian = float(self.scales.fixed.log_slope(self.sample.y).sum())

@@ -89,10 +89,24 @@ def _method(argument: str, value: Any, methods: Mapping[str, Kind], automatic: s
     return method
 
 
+def check_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+    return float(level)
+
+
 def whole_number(argument: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def chosen_seed(seed: int | None) -> int:
+    return int(np.random.default_rng().integers(2**32)) if seed is None else whole_number("seed", seed, 0)
+
+
+def chosen_threads(n_jobs: int | None) -> int:
+    return available_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1)
 
 
 @dataclass(frozen=True)
@@ -139,15 +153,13 @@ def wishes(
     for argument, value, methods in (("mse", mse, MSE_METHODS), ("interval", interval, INTERVAL_METHODS)):
         if value is not None and not _name(value, methods):
             check_choice(argument, value, ["auto", *methods])
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
     return Wishes(
         mse=mse,
         interval=interval,
-        level=float(level),
+        level=check_level(level),
         draws=whole_number("draws", DRAWS if draws is None else draws, 20),
         replicates=None if replicates is None else whole_number("replicates", replicates, 2),
-        seed=int(np.random.default_rng().integers(2**32)) if seed is None else whole_number("seed", seed, 0),
-        workers=Workers(available_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1), progress),
+        seed=chosen_seed(seed),
+        workers=Workers(chosen_threads(n_jobs), progress),
         cluster=None if client is None else Cluster(client, progress),
     )

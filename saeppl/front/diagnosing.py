@@ -6,26 +6,48 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from saeppl.arrays import Parameters
-from saeppl.contract import UnitSolver
+from saeppl.adjustment import indispensable_areas
+from saeppl.arrays import Array, Parameters
+from saeppl.contract import Assessment, UnitSolver
 from saeppl.data.survey import Survey
 from saeppl.families.binding import Binding
 from saeppl.families.informative import InformativeSolver
+from saeppl.prediction.explained import area_level_variances, standardised_effects, unit_level_variances
 from saeppl.prediction.residuals import generalised_residuals
 from saeppl.results.diagnostics import InformativeCheck, PivotCheck
+from saeppl.results.estimates import Estimates
+from saeppl.results.parameters import label_parameters, parameter_table
+
+MOST_LEFT_OUT = {"exact": 300, "graph": 20}  # the most outlying areas are tried
+_BATCH = 20
 
 
-def checks(survey: Survey, binding: Binding, psi: Parameters, method: str) -> dict[str, Any]:
+def checks(survey: Survey, binding: Binding, psi: Parameters, method: str, assessment: Assessment) -> dict[str, Any]:
     """The fields of `Diagnostics` that need a converged fit."""
     found: dict[str, Any] = {}
-    solver, formulas = binding.solver, binding.formulas
+    solver, formulas, sample = binding.solver, binding.formulas, binding.solver.sample
+    effects, shrinkage = standardised_effects(solver, psi)
     if formulas is None:
-        found["residuals"] = _residuals(survey, cast(UnitSolver, solver), psi)
-    elif formulas.pivot_fourth_moment:
-        kurtosis, moments = formulas.pivot_fourth_moment(psi)
-        by_area = pd.Series(moments, index=survey.areas.rename("area"), name="fourth_moment")
-        found["pivot"] = PivotCheck(excess_kurtosis=kurtosis, fourth_moment=by_area)
+        medians = solver.conditional(psi, sample).quantile(np.zeros((1, 1, 1)))[:, 0, 0]
+        response, seen = (
+            solver.as_sampled if isinstance(solver, InformativeSolver) else (cast(UnitSolver, solver).response, sample)
+        )
+        found["residuals"] = survey.by_row(generalised_residuals(response, psi, seen, medians)).rename("residual")
+        fixed, between, within = unit_level_variances(solver, response, psi)
+    else:
+        fixed, between, within = area_level_variances(solver, formulas, psi)
+        if formulas.pivot_fourth_moment:
+            kurtosis, moments = formulas.pivot_fourth_moment(psi)
+            by_area = pd.Series(moments, index=survey.areas.rename("area"), name="fourth_moment")
+            found["pivot"] = PivotCheck(excess_kurtosis=kurtosis, fourth_moment=by_area)
+    found["r_squared"] = pd.Series({"marginal": fixed, "conditional": fixed + between}, name="r_squared") / (
+        fixed + between + within
+    )
+    n_sample = sample.sizes if formulas is None else formulas.sample_sizes
+    areas = pd.DataFrame({"n_sample": n_sample, "effect": effects, "shrinkage": shrinkage}, survey.areas.rename("area"))
+    found["areas"] = areas.assign(**_influence(survey, binding, psi, method, assessment, effects))
     if isinstance(solver, InformativeSolver):
         jackknife = solver.jackknife(psi, method)
         found["informative"] = InformativeCheck(
@@ -35,7 +57,50 @@ def checks(survey: Survey, binding: Binding, psi: Parameters, method: str) -> di
     return found
 
 
-def _residuals(survey: Survey, solver: UnitSolver, psi: Parameters) -> pd.Series:
-    effects = solver.conditional(psi, solver.sample).quantile(np.zeros((1, 1, 1)))[:, 0, 0]
-    response, sample = solver.as_sampled if isinstance(solver, InformativeSolver) else (solver.response, solver.sample)
-    return survey.by_row(generalised_residuals(response, psi, sample, effects)).rename("residual")
+def _influence(
+    survey: Survey, binding: Binding, psi: Parameters, method: str, assessment: Assessment, effects: Array
+) -> dict[str, Array]:
+    """The furthest that leaving out each area moves a parameter, in standard errors, and which one."""
+
+    def table(values: Parameters) -> pd.DataFrame:
+        return parameter_table(
+            label_parameters(values, survey.design.terms, binding.by_term), assessment.standard_errors
+        )
+
+    solver, whole = binding.solver, table(psi)
+    needed = indispensable_areas(solver.sample)
+    influence, parameter = np.where(needed, np.inf, np.nan), np.full(len(needed), None, dtype=object)
+    order = np.argsort(-np.abs(np.nan_to_num(effects)), kind="stable")
+    chosen = order[~needed[order]][: MOST_LEFT_OUT[binding.engine]] if len(needed) > 3 else order[:0]
+    for start in range(0, len(chosen), _BATCH):
+        areas = chosen[start : start + _BATCH]
+        refits = solver.leave_out(areas, method, psi)
+        for index in np.flatnonzero(refits.converged).tolist():
+            moves = ((table(refits.one(index))["estimate"] - whole["estimate"]).abs() / whole["std_error"]).dropna()
+            if len(moves):
+                influence[areas[index]], parameter[areas[index]] = moves.max(), moves.idxmax()
+    return {"influence": influence, "parameter": parameter}
+
+
+def against_direct(estimates: Estimates) -> pd.DataFrame:
+    """Brown's checks, for each indicator whose direct estimates have a variance."""
+    table = estimates.to_frame().assign(variance=estimates._direct_variances().T.ravel())
+    table = table[(table["variance"] > 0) & np.isfinite(table["mse"])]
+    table["score"] = (table["direct"] - table["estimate"]) / np.sqrt(table["variance"] + table["mse"])
+    limit = special.ndtri((1 + estimates.settings["level"]) / 2)
+    rows = {name: _brown(rows, limit) for name, rows in table.groupby("indicator", sort=False) if len(rows) > 2}
+    columns = ["areas", "statistic", "p_value", "coverage", "correlation"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("indicator")
+
+
+def _brown(rows: pd.DataFrame, limit: float) -> tuple[float, ...]:
+    statistic = (rows["score"] ** 2).sum()
+    with np.errstate(invalid="ignore"):
+        correlation = rows["direct"].corr(rows["estimate"])
+    return (
+        len(rows),
+        statistic,
+        special.chdtrc(len(rows), statistic),
+        (rows["score"].abs() <= limit).mean(),
+        correlation,
+    )

@@ -3,34 +3,41 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from contextlib import ExitStack
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Protocol, cast, runtime_checkable
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
-from saeppl.contract import AreaSolver, Assessment, UnitSolver, allows_for_selection
+from saeppl.contract import Assessment
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey
-from saeppl.data.tables import Table
-from saeppl.errors import InputError, count, listing, warn
+from saeppl.data.tables import Table, as_table
+from saeppl.errors import InputError, SaepplWarning, count, listing, warn
 from saeppl.families.base import Model
-from saeppl.families.binding import Binding
 from saeppl.front.bayes import fingerprint, posterior_parameters, sample_posterior, sampler_notes
+from saeppl.front.checking import check_population
 from saeppl.front.choices import wishes
-from saeppl.front.diagnosing import checks
-from saeppl.front.predicting import predict, predict_from_posterior
-from saeppl.front.targets import Threshold, area_request, unit_request
+from saeppl.front.diagnosing import against_direct, checks
+from saeppl.front.predicting import predict_from_posterior
+from saeppl.front.requesting import outcomes, request_for
+from saeppl.front.targets import Threshold, Wanted
 from saeppl.indicators.catalogue import IndicatorRequest
 from saeppl.results.comparison import IntervalComparison
 from saeppl.results.diagnostics import Diagnostics
+from saeppl.results.display import Displayed, Part
 from saeppl.results.estimates import Estimates
+from saeppl.results.export import check_destination
 from saeppl.results.parameters import label_parameters, parameter_table
+from saeppl.results.population_check import PopulationCheck
+from saeppl.results.publishing import CV_BANDS, by_level, check_bands
+from saeppl.survey.benchmarking import Benchmark
 from saeppl.uncertainty.method import IntervalMethod, MseMethod
 from saeppl.waiting import has_audience
 
@@ -38,14 +45,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 
-@runtime_checkable
-class _Rebinding(Protocol):
-    """A model that can bind a new response with the graph it has already compiled."""
-
-    def _rebind(self, survey: Survey, method: str, engine: str, earlier: Binding | None) -> Binding: ...
-
-
-class Fit:
+class Fit(Displayed):
     """A model fitted to a survey, as `model.fit` returns it.
 
     Attributes
@@ -56,18 +56,28 @@ class Fit:
         Whether the optimiser found a maximum.
     boundary
         Whether the area variance is estimated at zero.
-    notes
-        Everything that needs attention, in sentences. `fit` also gives them as one warning.
     """
 
-    def __init__(self, model: Model, survey: Survey, method: str, engine: str, _bound: Binding | None = None) -> None:
-        self._model, self._engine, self._read = model, engine, survey.columns
-        self._binding = binding = _bound or model._bind(survey, method, engine)
+    def __init__(self, model: Model, survey: Survey, method: str, engine: str) -> None:
+        self._model, self._engine = model, engine
+        self._binding = binding = model._bind(survey, method, engine)
         self._survey = replace(survey, columns=binding.columns)
+        if binding.weights is not None and not survey.sampling.weights:
+            self._survey = replace(self._survey, selection=replace(survey.selection, weights=binding.weights))
         self._psi = psi = binding.solver.estimate(binding.solver.sample.observed, method)
         self.method, self.engine = method, binding.engine
         self.converged, self.boundary = bool(psi.converged[0]), bool(psi.boundary[0])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Everything that needs attention, in sentences. `fit` also gives them as one warning."""
+        survey, binding = self._survey, self._binding
         notes = [*survey.notes, *binding.notes]
+        if survey.sampling.weights and not binding.uses_weights:
+            notes.append(
+                "This model is fitted without the survey weights, which serve only its direct estimates. To allow "
+                "for the design, use informative=, or NestedError with a normal effect."
+            )
         if not self.converged:
             notes.append("The fit did not converge, so its parameters cannot be trusted.")
         elif self.boundary:
@@ -75,27 +85,18 @@ class Fit:
                 f"The area variance is estimated at zero (on the boundary), so {binding.at_zero}. "
                 "MSEs and intervals will use an adjusted likelihood, which keeps it positive."
             )
-        self._cautions = list(self._assessment.notes) if self.converged else []  # which predictions repeat
-        if self.converged and self._assessment.undetermined:
-            self._cautions.append(
-                f"The data do not determine {listing(self._assessment.undetermined)}: the likelihood is flat there, "
-                "as when a shape is at the end of its range or two parameters do the same job."
-            )
-        self.notes = (*notes, *self._cautions)
+        return (*notes, *self._cautions)
 
-    def _refit(self, y: Array) -> Fit:
-        """The same model and method on a new response: untransformed, in the order of the fit's sample.
-
-        The notes are not given as a warning.
-        """
-        model, sample, y = self._model, self._survey.sample, np.array(y, dtype=float)
-        if y.shape != sample.y.shape or not np.isfinite(y).all():
-            raise InputError(f"A new response needs {count(len(sample.y), 'finite value')}.")
-        survey = replace(self._survey, sample=sample.observing({**sample.observed, "y": y[None]}), columns=self._read)
-        if isinstance(model, _Rebinding):
-            bound = model._rebind(survey, self.method, self._engine, self._binding)
-            return Fit(model, survey, self.method, self._engine, bound)
-        return Fit(model, survey, self.method, self._engine)
+    @property
+    def _cautions(self) -> list[str]:
+        """The notes that predictions repeat."""
+        if not self.converged:
+            return []
+        flat = (
+            f"The data do not determine {listing(self._assessment.undetermined)}: the likelihood is flat there, "
+            "as when a shape is at the end of its range or two parameters do the same job."
+        )
+        return [*self._assessment.notes, *[flat] * bool(self._assessment.undetermined)]
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -146,10 +147,53 @@ class Fit:
         """One row per parameter, with its estimate and standard error."""
         return parameter_table(self.params, self._assessment.standard_errors)
 
-    def diagnostics(self) -> Diagnostics:
-        """Checks on the fit and on the model's assumptions. Print the result for a report."""
-        found = checks(self._survey, self._binding, self._psi, self.method) if self.converged else {}
+    def diagnostics(self, estimates: Estimates | None = None) -> Diagnostics:
+        """Checks on the fit and on the model's assumptions. Print the result, or call its `plot()`.
+
+        Given what `predict` returned, it also sets the model's estimates against the direct ones. An
+        area-level model does that by itself.
+        """
+        found = checks(self._survey, self._binding, self._psi, self.method, self._assessment) if self.converged else {}
+        if estimates is None and self._binding.formulas and self.converged:
+            # The other checks are most needed when the bootstrap fails.
+            with suppress(InputError), warnings.catch_warnings(action="ignore", category=SaepplWarning):
+                estimates = self.predict(interval=None, seed=0)
+        if estimates is not None:
+            found["direct"] = against_direct(estimates)
         return Diagnostics(converged=self.converged, boundary=self.boundary, notes=self.notes, **found)
+
+    def check_population(self, population: Table | Population) -> PopulationCheck:
+        """Compare a table of units with the survey, before predicting: area codes, categories and covariates.
+
+        Faults that `predict` would refuse are listed here, all at once, in the result's `problems`.
+        """
+        if self._binding.formulas or isinstance(population, AreaMeans):
+            raise InputError("The check compares the units of a survey and a census, so it needs a table of units.")
+        return check_population(self._survey, population)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        estimates: Estimates,
+        *others: Estimates,
+        population: Table | Population | None = None,
+        shapes: Any = None,
+        key: str | None = None,
+        cv_bands: Sequence[float] = CV_BANDS,
+    ) -> None:
+        """Write one self-contained HTML file: the model, its checks, plots, tables, and how to repeat the run.
+
+        `others` are further results, such as those of `by=`. `population` adds `check_population`.
+        `shapes` and `key` add maps of the first result, as in `Estimates.map`.
+        """
+        from saeppl.results.report import write_report
+
+        check_destination(Path(path), [".html"])
+        levels, check = (
+            by_level([estimates, *others]),
+            None if population is None else self.check_population(population),
+        )
+        write_report(Path(path), self, self.diagnostics(estimates), check, levels, check_bands(cv_bands), shapes, key)
 
     def predict(
         self,
@@ -163,6 +207,8 @@ class Fit:
         draws: int | None = None,
         replicates: int | None = None,
         predictor: str | None = None,
+        by: str | Sequence[str] | None = None,
+        benchmark: str | Benchmark | None = None,
         posterior: Any = None,
         seed: int | None = None,
         n_jobs: int | None = None,
@@ -183,7 +229,7 @@ class Fit:
             An area-level model has "theta" (its default) and functions of θ, such as `np.exp`.
         threshold
             The poverty line: a number, a column of the population, or a function of the survey's
-            responses. It is treated as known.
+            responses, which also gets `weights` if it has that argument. It is treated as known.
         mse
             "auto", "conditional", "bootstrap", "double-bootstrap", "sumca", an object from `saeppl.mse`,
             or None. Area-level models also take "analytic", "jackknife" and "tilted".
@@ -198,6 +244,11 @@ class Fit:
         predictor
             "best" is the conditional mean of θ. Unit-level models also offer "marginal" and "plug-in",
             and area-level models others, such as "eblup" and "kernel".
+        by
+            A column of the population, or several, whose groups are estimated in place of the areas:
+            "state" for regions, or ["district", "sex"] for subgroups within areas.
+        benchmark
+            "direct", or a `saeppl.Benchmark`: figures that the areas' estimates must add up to.
         posterior
             The result of `posterior()`. The table then holds posterior means, variances (as mse)
             and central intervals.
@@ -212,26 +263,22 @@ class Fit:
             Show a progress bar. By default it appears on long work, in a terminal or notebook.
         """
         wished = wishes(mse, interval, level, draws, replicates, seed, n_jobs, progress, client)
-        survey, solver, psi, formulas = self._survey, self._binding.solver, self._psi, self._binding.formulas
-        if posterior is not None:
-            if mse not in ("auto", None) or interval not in ("auto", None) or replicates or predictor:
-                raise InputError(
-                    "A posterior gives its own estimate, variance and interval; leave out mse, interval, "
-                    "replicates and predictor."
-                )
-            sampled, predictor = posterior_parameters(posterior, psi, self._fingerprint, wished.draws), "best"
-        wanted = (population, indicators, threshold, predictor, wished.seed, wished.draws)
+        if posterior is not None and (
+            mse not in ("auto", None) or interval not in ("auto", None) or replicates or predictor or benchmark
+        ):
+            raise InputError(
+                "A posterior gives its own estimate, variance and interval; leave out mse, interval, "
+                "replicates, predictor and benchmark."
+            )
         with ExitStack() as cleanup:
-            if formulas:
-                request = area_request(survey, cast(AreaSolver, solver), formulas, *wanted)
-            else:
-                request = unit_request(survey, cast(UnitSolver, solver), psi, *wanted, wished.placement(cleanup))
-            request = replace(request, notes=[*request.notes, *self._cautions])
-            choices = wished.for_request(request)
+            placement, table = wished.placement(cleanup), as_table(population)
+            wanted = Wanted(table, indicators, threshold, predictor, by, wished.seed, wished.draws, placement)
             if posterior is None:
-                return predict(request, psi, self.method, choices)
+                return outcomes(self, wanted, [wished], benchmark)[0].labelled()
+            sampled = posterior_parameters(posterior, self._psi, self._fingerprint, wished.draws)
+            request = request_for(self, replace(wanted, predictor="best"))
             notes = [*self._binding.posterior_notes, *sampler_notes(posterior)]
-            return predict_from_posterior(request, psi, sampled, choices, notes)
+            return predict_from_posterior(request, self._psi, sampled, wished.for_request(request), notes).labelled()
 
     def posterior(
         self,
@@ -262,10 +309,10 @@ class Fit:
         """
         if self._binding.posterior_notes:
             warn(" ".join(self._binding.posterior_notes))
-        if allows_for_selection(self._binding.solver):
+        if self._binding.uses_weights:
             raise InputError(
-                "The weights' model is fitted by least squares and is no part of the graph, so a fit with "
-                "informative= has no posterior. Fit without it to sample the model of the sample."
+                "Survey weights are no part of the graph, so a fit that uses them has no posterior. Fit without "
+                "weights= and informative= to sample the model of the sample."
             )
         return sample_posterior(
             self._binding,
@@ -302,10 +349,10 @@ class Fit:
     def _fingerprint(self) -> str:
         return fingerprint(repr(self._model), self._binding.solver)
 
-    def __repr__(self) -> str:
-        sample = self._survey.sample
+    def _parts(self) -> list[Part]:
+        sample, weighted = self._survey.sample, ", with survey weights" * self._binding.uses_weights
         heading = (
-            f"{self._model!r}\nFitted by {self.method} ({self.engine} engine) to "
-            f"{count(len(sample.y), 'row')} in {count(sample.n_areas, 'area')}; log-likelihood {self.loglik:.3f}"
+            f"Fitted by {self.method} ({self.engine} engine{weighted}) to {count(len(sample.y), 'row')} in "
+            f"{count(sample.n_areas, 'area')}; log-likelihood {self.loglik:.3f}"
         )
-        return "\n".join([heading, self.summary().to_string(float_format=lambda value: f"{value:.6g}"), *self.notes])
+        return [repr(self._model), heading, self.summary(), *self.notes]

@@ -2,18 +2,38 @@
 
 from __future__ import annotations
 
-from saeppl.data.tables import Table
-from saeppl.errors import check_choice, warn
+from dataclasses import replace
+from typing import Any
+
+from saeppl.data.selection import Design, as_design
+from saeppl.data.tables import Table, as_table
+from saeppl.errors import InputError, check_choice, warn
 from saeppl.families.base import Model
 from saeppl.front.fit import Fit
 
 
-def fit(model: Model, data: Table, method: str | None, engine: str, missing: str) -> Fit:
-    check_choice("engine", engine, ["auto", "graph"])
-    methods = model._methods(engine)
-    method = methods[0] if method is None else method
-    check_choice("method", method, methods)
-    result = Fit(model, model._read(data, missing), method, engine)
+def fit(model: Model, data: Table, **options: Any) -> Fit:
+    result = quiet_fit(model, data, **options)
     if result.notes:
         warn(" ".join(result.notes))
     return result
+
+
+def quiet_fit(
+    model: Model,
+    data: Table,
+    *,
+    method: str | None = None,
+    engine: str = "auto",
+    weights: str | Design | None = None,
+    missing: str = "raise",
+    solvers: dict[Any, Any] | None = None,
+) -> Fit:
+    """`solvers` keeps the model's compiled graphs from one survey to the next."""
+    check_choice("engine", engine, ["auto", "graph"])
+    methods, sampling = model._methods(engine), as_design(weights)
+    method = methods[0] if method is None else method
+    check_choice("method", method, methods)
+    if sampling != Design() and model._is_area_level:
+        raise InputError("An area-level model takes direct estimates, which are already weighted. Leave weights= out.")
+    return Fit(model, replace(model._read(as_table(data), missing, sampling), solvers=solvers), method, engine)

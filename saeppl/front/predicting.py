@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from saeppl.arrays import Array, Parameters
-from saeppl.errors import count, warn
+from saeppl.errors import count
 from saeppl.front.choices import Choices
+from saeppl.front.outcome import Found, Outcome
 from saeppl.front.targets import Request
 from saeppl.prediction.block import Block, Blocks, Summary
+from saeppl.prediction.domains import DomainCentre
 from saeppl.prediction.kernel import kernel_estimates
 from saeppl.prediction.posterior_block import PosteriorDraws
-from saeppl.results.estimates import Estimates, label_estimates
 from saeppl.uncertainty.jackknife import Jackknife
 from saeppl.uncertainty.method import View
 from saeppl.uncertainty.quantiles import central_interval, two_sided_score
@@ -23,14 +24,7 @@ from saeppl.uncertainty.resampling import Resampler
 from saeppl.workers import Workers
 
 _NOTABLE_OUT_OF_RANGE = 0.01
-
-
-@dataclass(frozen=True)
-class BlockResult:
-    columns: dict[str, Array]  # each (K, A)
-    draws: Callable[[], Array]  # (K, A, L)
-    out_of_range: Array  # (A,)
-    flags: dict[str, Array]  # each (K, A)
+_Solve = Callable[[Block], list[Found]]
 
 
 class _BlockWork:
@@ -40,7 +34,8 @@ class _BlockWork:
         self.view = view = View(block, psi)
         centre, self._psi = view.centre(psi), psi
         self.summary: Summary = centre if posterior is None else PosteriorDraws(block, posterior)
-        self._reach, self._moments = centre.reach, centre.finite_moments()
+        self._reach, self._moments = cache(centre.reach), centre.finite_moments()
+        self._direct, self._out_of_range = block.direct(), block.out_of_range(psi)
         view.estimate = self.summary.estimate
         if (self._moments == 0).any():
             view.estimate = np.where(self._moments == 0, np.median(self.summary.sorted_draws, axis=-1), view.estimate)
@@ -50,6 +45,13 @@ class _BlockWork:
         view.flag("The model gives no finite variance, so the MSE is infinite", self._moments == 1)
         for problem, where in centre.problems().items():
             view.flag(problem, where)
+
+    def copy(self) -> _BlockWork:
+        """With its own MSE, interval and flags, but all that the view remembers."""
+        other = copy.copy(self)
+        other.view = copy.copy(self.view)
+        other.view.flags = dict(self.view.flags)
+        return other
 
     def approximate(self, by_survey_area: Array) -> None:
         """Put the kernel's estimates in place of the conditional means, which they miss by a known amount."""
@@ -68,11 +70,11 @@ class _BlockWork:
     def set_interval(self, limits: tuple[Array, Array]) -> None:
         self.limits = np.clip(limits, *self._reach())
 
-    def result(self) -> BlockResult:
+    def result(self) -> Found:
         view = self.view
         undefined = ~np.isfinite(self.summary.variance if view.mse is None else self.summary.variance + view.mse)
         view.flag("Some draws of the indicator are undefined or infinite", undefined & (self._moments == 2))
-        out_of_range = view.block.out_of_range(self._psi)
+        out_of_range = self._out_of_range
         view.flag(
             f"Over {_NOTABLE_OUT_OF_RANGE:.0%} of simulated responses fell outside the transformation's range "
             "and were moved to its edge",
@@ -83,22 +85,47 @@ class _BlockWork:
             "mse": np.full(undefined.shape, np.nan) if view.mse is None else view.mse,
             "lower": self.limits[0],
             "upper": self.limits[1],
-            "direct": view.block.direct(),
+            "direct": self._direct,
         }
-        return BlockResult(columns, self.summary.draws_on_demand(), out_of_range, view.flags)
+        centre, block = view.centre(self._psi), view.block
+        cells = centre.cell_estimates() if isinstance(centre, DomainCentre) else view.estimate
+        draws = self.summary.draws_on_demand()
+        return Found(columns, draws, out_of_range, view.flags, block.observations(), block.sizes, cells)
 
 
-def predict(request: Request, psi: Parameters, method: str, choices: Choices) -> Estimates:
-    resampler = Resampler(request.targets, psi, method, choices.replicates, choices.seed, choices.workers)
-    mse = choices.mse._prepare(resampler) if choices.mse else None
-    interval = choices.interval._prepare(resampler, choices.level) if choices.interval else None
-    needs_mse = bool(choices.interval and choices.interval._needs_mse)
+def predict(request: Request, psi: Parameters, method: str, each: Sequence[Choices]) -> list[Outcome]:
+    """The choices may differ in their MSE, interval and level. They share their bootstrap."""
+    first = each[0]
+    resampler = Resampler(request.targets, psi, method, first.replicates, first.seed, first.workers)
+    steps = [_uncertainty(choices, resampler) for choices in each]
     kernel = kernel_estimates(resampler.area_targets, psi) if request.settings["predictor"] == "kernel" else None
 
-    def solve(block: Block) -> BlockResult:
+    def solve(block: Block) -> list[Found]:
         work = _BlockWork(block, psi)
         if kernel is not None:
             work.approximate(kernel)
+        return [step(work.copy()) for step in steps]
+
+    found = _over_blocks(request, solve, first, resampler.largest_batch)
+    notes = list(request.notes)
+    if not psi.converged[0]:
+        notes.append("The fit did not converge, so these estimates cannot be trusted.")
+    if resampler.failed:
+        kind = "refit" if isinstance(first.mse, Jackknife) else "bootstrap replicate"
+        notes.append(f"Of {count(resampler.attempted, kind)}, {resampler.failed:,} did not converge and were left out.")
+    settings = {"method": method, "adjusted": resampler.was_adjusted, **request.settings}
+    return [
+        Outcome(request, own, settings | choices.record(), resampler.failed, notes)
+        for own, choices in zip(found, each, strict=True)
+    ]
+
+
+def _uncertainty(choices: Choices, resampler: Resampler) -> Callable[[_BlockWork], Found]:
+    mse = choices.mse._prepare(resampler) if choices.mse else None
+    interval = choices.interval._prepare(resampler, choices.level) if choices.interval else None
+    needs_mse = bool(choices.interval and choices.interval._needs_mse)
+
+    def add(work: _BlockWork) -> Found:
         if interval and not needs_mse:
             work.set_interval(interval(work.view))  # first, since the MSE can reuse its work but not the reverse
         if mse:
@@ -107,91 +134,48 @@ def predict(request: Request, psi: Parameters, method: str, choices: Choices) ->
             work.set_interval(interval(work.view))
         return work.result()
 
-    results = _over_blocks(request, solve, choices, resampler.largest_batch)
-    notes = list(request.notes)
-    if not psi.converged[0]:
-        notes.append("The fit did not converge, so these estimates cannot be trusted.")
-    if resampler.failed:
-        kind = "refit" if isinstance(choices.mse, Jackknife) else "bootstrap replicate"
-        notes.append(f"Of {count(resampler.attempted, kind)}, {resampler.failed:,} did not converge and were left out.")
-    settings = {"method": method, "adjusted": resampler.was_adjusted, **request.settings}
-    return _collect(request, results, settings | choices.record(), resampler.failed, notes)
+    return add
 
 
 def predict_from_posterior(
     request: Request, psi: Parameters, posterior: Parameters, choices: Choices, notes: Sequence[str]
-) -> Estimates:
+) -> Outcome:
     """The posterior mean, variance and central interval. `psi` serves only to judge the tails."""
 
     wants_variance, wants_interval, score = bool(choices.mse), bool(choices.interval), two_sided_score(choices.level)
 
-    def solve(block: Block) -> BlockResult:
+    def solve(block: Block) -> list[Found]:
         work = _BlockWork(block, psi, posterior)
         if wants_variance:
             work.set_mse(work.summary.variance)
         if wants_interval:
             work.set_interval(central_interval(work.summary.sorted_draws, score))
-        return work.result()
+        return [work.result()]
 
     settings = {"method": "posterior", "adjusted": False, **request.settings} | choices.record()
     settings |= {name: "posterior" for name in ("mse", "interval") if settings[name]}
     settings |= {"mse_options": {}, "replicates": 0}
-    return _collect(request, _over_blocks(request, solve, choices, 100), settings, 0, [*request.notes, *notes])
+    return Outcome(request, _over_blocks(request, solve, choices, 100)[0], settings, 0, [*request.notes, *notes])
 
 
-def _over_blocks(
-    request: Request, solve: Callable[[Block], BlockResult], choices: Choices, replicates: int
-) -> list[BlockResult]:
+def _over_blocks(request: Request, solve: _Solve, choices: Choices, replicates: int) -> list[Found]:
     portions, work = request.targets.portions, partial(_solve_portion, solve, replicates)
     if choices.cluster:
         results = choices.cluster.map(partial(work, Workers(), ""), portions, "Predicting areas")
     else:
         parts = [f", part {number} of {len(portions)}" * (len(portions) > 1) for number in range(1, len(portions) + 1)]
         results = list(map(partial(work, choices.workers), [f"Predicting areas{part}" for part in parts], portions))
-    return [result for portion in results for result in portion]
+    return [Found.join(own) for own in zip(*(block for portion in results for block in portion), strict=True)]
 
 
 def _solve_portion(
-    solve: Callable[[Block], BlockResult],
-    replicates: int,
-    workers: Workers,
-    label: str,
-    portion: Callable[[Workers], Blocks],
-) -> list[BlockResult]:
+    solve: _Solve, replicates: int, workers: Workers, label: str, portion: Callable[[Workers], Blocks]
+) -> list[list[Found]]:
     blocks = portion(workers)
 
-    def run(part: slice) -> BlockResult:
+    def run(part: slice) -> list[Found]:
         # Overflow in a heavy tail is expected; what it spoils is flagged in the result.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             return solve(blocks.block(part))
 
     return workers.map(run, blocks.partition(replicates), label)
-
-
-def _joined(parts: Sequence[Callable[[], Array]]) -> Array:
-    return np.concatenate([part() for part in parts], axis=1)
-
-
-def _collect(request: Request, results: list[BlockResult], settings: dict, failed: int, notes: list[str]) -> Estimates:
-    problems = dict.fromkeys(problem for result in results for problem in result.flags)
-    estimates = label_estimates(
-        areas=request.areas,
-        indicators=request.indicators,
-        columns={name: np.hstack([result.columns[name] for result in results]) for name in results[0].columns},
-        n_sample=request.n_sample,
-        n_population=request.n_population,
-        draws=partial(_joined, [result.draws for result in results]),
-        out_of_range=np.concatenate([result.out_of_range for result in results]),
-        flags={
-            problem: np.hstack(
-                [result.flags.get(problem, np.zeros_like(result.columns["mse"], dtype=bool)) for result in results]
-            )
-            for problem in problems
-        },
-        settings=settings,
-        failed_replicates=failed,
-        notes=notes,
-    )
-    if estimates.notes:
-        warn(" ".join(estimates.notes))
-    return estimates

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,26 +11,29 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Parameters
-from saeppl.contract import AreaSolver, UnitSolver, allows_for_selection
+from saeppl.contract import Solver, UnitSolver, allows_for_selection
 from saeppl.data.area_means import read_area_means
-from saeppl.data.area_table import read_area_table
+from saeppl.data.area_table import read_area_table, rows_by_area
 from saeppl.data.census import read_census
-from saeppl.data.codes import code_text
+from saeppl.data.codes import code_text, match_codes
+from saeppl.data.columns import positive_numbers
+from saeppl.data.domains import Domains, column_list, read_domains
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.portions import Placement
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, check_choice, listing
-from saeppl.formulas import AreaFormulas, Predictor
-from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
+from saeppl.formulas import AreaFormulas, Predictor, direct_variances
+from saeppl.indicators.catalogue import Indicator, IndicatorRequest, arguments_of, unit_indicators
 from saeppl.indicators.of_theta import theta_functions
 from saeppl.prediction.area_block import AreaTargets
 from saeppl.prediction.block import Targets
+from saeppl.prediction.domains import DomainTargets
 from saeppl.prediction.integrals import Integrals
 from saeppl.prediction.plug_in import PREDICTORS
 from saeppl.prediction.unit_block import UnitTargets
 
-Threshold: TypeAlias = float | str | Callable[[Array], float] | None
+Threshold: TypeAlias = float | str | Callable[..., float] | None
 
 
 class Automatic(NamedTuple):
@@ -42,59 +45,112 @@ class Automatic(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Wanted:
+    """What `predict` was asked for."""
+
+    population: Table | Population | AreaMeans | None
+    indicators: IndicatorRequest | None
+    threshold: Threshold
+    predictor: str | None
+    by: str | Sequence[str] | None
+    seed: int
+    draws: int
+    placement: Placement
+
+    @property
+    def table(self) -> Table:
+        if self.population is None:
+            raise InputError("Regions and subgroups are columns of the population, so give its table.")
+        return self.population.table if isinstance(self.population, Population | AreaMeans) else self.population
+
+    def area_column(self, default: str) -> str:
+        return (self.population.area if isinstance(self.population, Population | AreaMeans) else None) or default
+
+    def domains(self, survey: Survey) -> Domains | None:
+        if self.by is None:
+            return None
+        return read_domains(self.table, self.area_column(survey.area_column), column_list(self.by), self.placement)
+
+
+@dataclass(frozen=True)
 class Request:
-    """The targets, with the labels that their results will need."""
+    """The targets, with the labels that their results will need. A cell is an area, or a domain's part of one."""
 
     targets: Targets
-    indicators: Sequence[str]
+    indicators: Sequence[Any]  # of units, or functions of θ
     areas: pd.Index
     n_sample: Array
     n_population: Array
-    settings: Mapping[str, Any]  # the threshold and the predictor, for the record
+    cell_areas: Array
+    cell_domains: Array
+    settings: Mapping[str, Any]  # for the record
     notes: Sequence[str]
-    automatic: Automatic
+    automatic: Automatic = Automatic()  # noqa: RUF009
+    further: pd.DataFrame | None = None  # more columns, with a row for each area
+    direct_variance: Array | None = None  # (K, A), where the model knows it
+
+    def over(self, domains: Domains, targets: Targets, **changes: Any) -> Request:
+        further = domains.labels if domains.labels.shape[1] > 1 else None
+        settings = {**self.settings, "by": " and ".join(domains.labels)}
+        return replace(self, targets=targets, areas=domains.names, settings=settings, further=further, **changes)
 
 
-def area_request(
-    survey: Survey,
-    solver: AreaSolver,
-    formulas: AreaFormulas,
-    population: Table | Population | AreaMeans | None,
-    indicators: IndicatorRequest | None,
-    threshold: Threshold,
-    predictor: str | None,
-    seed: int,
-    draws: int,
-) -> Request:
-    chosen = theta_functions("theta" if indicators is None else indicators)
-    if threshold is not None:
+def area_request(survey: Survey, solver: Solver, formulas: AreaFormulas, wanted: Wanted) -> Request:
+    chosen = theta_functions("theta" if wanted.indicators is None else wanted.indicators)
+    if wanted.threshold is not None:
         raise InputError("An area-level model has no units to compare with a threshold. Leave threshold= out.")
-    name = next(iter(formulas.predictors)) if predictor is None else predictor
+    name = next(iter(formulas.predictors)) if wanted.predictor is None else wanted.predictor
     predictors = _with_kernel(solver, formulas.predictors)
     check_choice("predictor", name, predictors)
     rule = predictors[name]
     functions = [indicator.name for indicator in chosen if not indicator.is_theta]
-    if predictor not in (None, "best", "kernel") and functions:
+    if wanted.predictor not in (None, "best", "kernel") and functions:
         raise InputError(f"predictor={name!r} is for θ itself, not for {listing(functions)}. Use predictor='best'.")
-    table = read_area_table(population, survey)
-    keys = [code_text(label) for label in table.labels.tolist()]
+    table, notes, area = read_area_table(wanted.population, survey), list[str](), wanted.area_column(survey.area_column)
+    keys, sizes = [code_text(label) for label in table.labels.tolist()], np.full(len(table.labels), np.nan)
+    if isinstance(wanted.population, Population) and (size := wanted.population.weights):
+        frame = rows_by_area(wanted.table, area, table.labels, [size], notes)
+        sizes = positive_numbers(frame[size], frame[area], "population")
     mse = "conditional" if functions and rule.automatic_mse == "analytic" else rule.automatic_mse
-    return Request(
-        targets=AreaTargets(solver, formulas, rule, keys, table.sampled, table.rows, chosen, seed, draws),
-        indicators=[indicator.name for indicator in chosen],
+    variance = np.append(direct_variances(formulas), np.nan)[table.sampled]
+    targets = AreaTargets(
+        solver, formulas, rule, keys, table.sampled, table.rows, sizes, chosen, wanted.seed, wanted.draws
+    )
+    request = Request(
+        targets=targets,
+        indicators=chosen,
         areas=table.labels,
         n_sample=np.append(formulas.sample_sizes, 0)[table.sampled],
-        n_population=np.full(len(keys), np.nan),
-        settings={"threshold": None, "predictor": name},
+        n_population=sizes,
+        cell_areas=np.arange(len(keys)),
+        cell_domains=np.arange(len(keys)),
+        settings={"by": survey.area_column, "threshold": None, "predictor": name},
         notes=table.notes,
         # A bootstrap interval rests on the few most extreme replicates, so it needs more of them.
         automatic=Automatic(
             mse, formulas.automatic_interval, 400 if formulas.automatic_interval == "bootstrap" else 200
         ),
+        direct_variance=np.where([[indicator.is_theta] for indicator in chosen], variance, np.nan),
+    )
+    if (domains := wanted.domains(survey)) is None:
+        return request
+    if functions or name == "kernel" or rule.leading or np.isnan(sizes).any():
+        raise InputError(
+            "Under an area-level model, by= averages θ over the areas, so it needs their sizes, as "
+            "Population(table, weights=...). It serves no function of θ, no kernel, and no log-scale measurement error."
+        )
+    order = match_codes(list(table.labels), list(domains.areas)).position[domains.area]
+    shares = sizes[order] / np.bincount(domains.domain, sizes[order])[domains.domain]
+    return request.over(
+        domains,
+        DomainTargets.of_areas(targets.take(order), domains.domain),
+        **_summed(request, order, domains.domain),
+        automatic=Automatic(),
+        direct_variance=np.bincount(domains.domain, shares**2 * variance[order])[None],
     )
 
 
-def _with_kernel(solver: AreaSolver, predictors: Mapping[str, Predictor]) -> Mapping[str, Predictor]:
+def _with_kernel(solver: Solver, predictors: Mapping[str, Predictor]) -> Mapping[str, Predictor]:
     """The kernel matches on the response alone. Its uncertainty starts from that of the conditional mean."""
     if len(solver.sample.observed) > 1:
         return predictors
@@ -102,54 +158,57 @@ def _with_kernel(solver: AreaSolver, predictors: Mapping[str, Predictor]) -> Map
     return {**predictors, "kernel": best if best and best.estimate is None else Predictor()}
 
 
-def unit_request(
-    survey: Survey,
-    solver: UnitSolver,
-    psi: Parameters,
-    population: Table | Population | AreaMeans | None,
-    indicators: IndicatorRequest | None,
-    threshold: Threshold,
-    predictor: str | None,
-    seed: int,
-    draws: int,
-    placement: Placement,
-) -> Request:
-    predictor = "best" if predictor is None else predictor
-    check_choice("predictor", predictor, PREDICTORS)
+def _summed(request: Request, areas: Array, domain: Array) -> dict[str, Array]:
+    sums = {name: np.bincount(domain, getattr(request, name)[areas]) for name in ("n_sample", "n_population")}
+    return sums | {"cell_areas": areas, "cell_domains": domain}
+
+
+def unit_request(survey: Survey, solver: UnitSolver, psi: Parameters, wanted: Wanted) -> Request:
+    predictor, population = wanted.predictor or "best", wanted.population
+    check_choice("predictor", predictor, PREDICTORS if wanted.by is None else ["best"])
     if population is None:
         raise InputError("A unit-level model predicts for a population: give a table of its units, or AreaMeans.")
     if not isinstance(population, Population | AreaMeans):
         population = Population(population)
     weighted = isinstance(population, Population) and population.weights is not None
-    chosen = unit_indicators("mean" if indicators is None else indicators, weighted)
-    line = _threshold(threshold, survey, chosen)
+    chosen = unit_indicators("mean" if wanted.indicators is None else wanted.indicators, weighted)
+    line, domains = (
+        poverty_line(wanted.threshold, survey.sample.y, survey.selection.weights, chosen),
+        wanted.domains(survey),
+    )
     if isinstance(population, AreaMeans):
-        if population.size is not None and allows_for_selection(solver):
-            raise InputError(
-                "Under informative sampling, what an area's sample leaves cannot be told from its means. "
-                "Give a table of units, or leave out size= to treat the areas as infinite."
-            )
-        _check_area_means(population, chosen, Integrals(solver.response, chosen), psi)
-        census = read_area_means(population, survey)
+        _check_area_means(population, chosen, solver, psi, domains)
+        census = read_area_means(population, survey, domains)
     else:
-        census = read_census(population, survey, line, placement)
+        census = read_census(population, survey, line, wanted.placement, domains)
     portions = census.portions
-    if len(portions) == 1 and not placement.workers:  # read now, so that a fault shows before the bootstrap
-        areas = portions[0](placement.threads)
+    if len(portions) == 1 and not wanted.placement.workers:  # read now, so that a fault shows before the bootstrap
+        areas = portions[0](wanted.placement.threads)
         portions = [lambda workers: areas]
-    return Request(
-        targets=UnitTargets(solver, portions, chosen, seed, draws, predictor),
-        indicators=[indicator.name for indicator in chosen],
+    targets = UnitTargets(solver, portions, chosen, wanted.seed, wanted.draws, predictor)
+    options = {name: value for name, value in vars(population).items() if name != "table" and value}
+    request = Request(
+        targets=targets,
+        indicators=chosen,
         areas=census.labels,
         n_sample=census.n_sample,
         n_population=census.n_population,
-        settings={"threshold": line, "predictor": predictor},
+        cell_areas=census.cell_areas,
+        cell_domains=census.cell_domains,
+        settings={"by": survey.area_column, "population_options": options, "threshold": line, "predictor": predictor},
         notes=census.notes,
-        automatic=Automatic(),
     )
+    if domains is None:
+        return request
+    outside = [name for name in domains.splitting if name not in survey.design.columns]
+    note = (
+        f"The formula lacks {listing(outside)}, so the model takes its groups to differ only through the covariates "
+        "and areas. Any further difference is missed, by the intervals too."
+    )
+    return request.over(domains, DomainTargets.of_units(targets), notes=[*census.notes, *[note] * bool(outside)])
 
 
-def _threshold(threshold: Threshold, survey: Survey, indicators: Sequence[Indicator]) -> float | str | None:
+def poverty_line(threshold: Threshold, y: Array, weights: Array, indicators: Sequence[Indicator]) -> float | str | None:
     needing = [indicator.name for indicator in indicators if indicator.needs_threshold]
     if not needing:
         return None
@@ -160,18 +219,28 @@ def _threshold(threshold: Threshold, survey: Survey, indicators: Sequence[Indica
         )
     if isinstance(threshold, str):
         return threshold
-    line = threshold(survey.sample.y.copy()) if callable(threshold) else threshold
+    line = threshold
+    if callable(threshold):
+        line = threshold(y.copy(), **({"weights": weights.copy()} if "weights" in arguments_of(threshold) else {}))
     if not isinstance(line, Real) or isinstance(line, bool) or not 0 < line < np.inf:
         raise InputError(f"The threshold must be one positive number, not {line!r}.")
     return float(line)
 
 
-def _check_area_means(means: AreaMeans, indicators: Sequence[Indicator], integrals: Integrals, psi: Parameters) -> None:
+def _check_area_means(
+    means: AreaMeans, indicators: Sequence[Indicator], solver: UnitSolver, psi: Parameters, domains: Domains | None
+) -> None:
+    if means.size is not None and allows_for_selection(solver):
+        raise InputError(
+            "Under informative sampling, what an area's sample leaves cannot be told from its means. "
+            "Give a table of units, or leave out size= to treat the areas as infinite."
+        )
+    integrals = Integrals(solver.response, indicators)
     nonlinear = [indicator.name for indicator in indicators if not integrals.is_linear(psi, indicator)]
     if nonlinear:
         raise InputError(
             f"Area means do not determine {listing(nonlinear)} under this model. They serve the mean and total "
             "of NestedError with no transformation and engine='auto'; anything else needs a table of units."
         )
-    if means.size is None and any(indicator.is_total for indicator in indicators):
-        raise InputError("A total needs the population sizes: give AreaMeans(table, size=...).")
+    if means.size is None and (domains or any(indicator.is_total for indicator in indicators)):
+        raise InputError("A total, or a region's mean, needs the population sizes: give AreaMeans(table, size=...).")

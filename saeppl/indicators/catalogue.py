@@ -81,18 +81,24 @@ def _named(name: str) -> Indicator:
     )
 
 
-def _custom(name: str, function: Callable[..., Any], weighted: bool) -> Indicator:
+def arguments_of(function: Callable[..., Any]) -> set[str]:
     try:
-        accepts = set(inspect.signature(function).parameters)
+        return set(inspect.signature(function).parameters)
     except ValueError:  # some built-in functions publish no signature
-        accepts = set()
+        return set()
+
+
+def _custom(name: str, function: Callable[..., Any], weighted: bool) -> Indicator:
+    accepts = arguments_of(function)
     if weighted and "weights" not in accepts:
         raise InputError(
-            f"The population has weights, but the function for {name!r} would ignore them. "
+            f"The units have weights, but the function for {name!r} would ignore them. "
             "Give it an argument named weights."
         )
 
     def of_draws(draws: Draws) -> Array:
+        if draws.roster.is_weighted and "weights" not in accepts:  # a direct estimate under survey weights
+            return np.full(len(draws.y), np.nan)
         offered = {"weights": draws.roster.weights, "threshold": draws.roster.threshold}
         arguments = {key: value for key, value in offered.items() if key in accepts}
         # A copy each, so that a function that sorts in place cannot disturb the other indicators.

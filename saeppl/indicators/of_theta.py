@@ -17,6 +17,13 @@ from saeppl.indicators.catalogue import IndicatorRequest, requested
 class ThetaFunction:
     name: str
     function: Callable[[Array], Any] | None
+    is_total = False
+    bounds = (-np.inf, np.inf)
+
+    @property
+    def summand(self) -> str | None:
+        """θ is taken to be a mean over the area's population, and so adds up."""
+        return "y" if self.is_theta else None
 
     @property
     def is_theta(self) -> bool:

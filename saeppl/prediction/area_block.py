@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from saeppl.arrays import Array, Observed, Parameters, Rows, Sample, weighted_moments
-from saeppl.contract import AreaSolver, EffectLaw, Simulated
+from saeppl.contract import EffectLaw, Simulated, Solver
 from saeppl.formulas import AreaFormulas, Predictor
 from saeppl.indicators.of_theta import ThetaFunction
 from saeppl.prediction.block import Predictive, usual_range
@@ -30,12 +30,13 @@ _ROUGH = 1e-3  # the two rules differ by more than this many standard deviations
 
 @dataclass(frozen=True)
 class AreaTargets:
-    solver: AreaSolver
+    solver: Solver
     formulas: AreaFormulas
     predictor: Predictor  # of θ; its functions always take their conditional means
     keys: Sequence[str]
     sampled: Array
     rows: Rows
+    sizes: Array  # of the populations, or NaN
     indicators: Sequence[ThetaFunction]
     seed: int
     draws: int
@@ -53,6 +54,12 @@ class AreaTargets:
     def portions(self) -> list[Callable[[Workers], AreaTargets]]:
         return [lambda workers: self]
 
+    def take(self, order: Array) -> AreaTargets:
+        keys = [self.keys[area] for area in order]
+        return replace(
+            self, keys=keys, sampled=self.sampled[order], rows=self.rows.take(order), sizes=self.sizes[order]
+        )
+
     def partition(self, replicates: int) -> list[slice]:
         size = int(np.clip(_BLOCK_CELLS // (max(replicates, 1) * self.draws), 1, _LARGEST_BLOCK))
         return [slice(start, start + size) for start in range(0, len(self.sampled), size)]
@@ -65,7 +72,7 @@ class AreaBlock:
     def __init__(self, targets: AreaTargets, part: slice) -> None:
         self.targets, self.solver, self.indicators = targets, targets.solver, targets.indicators
         self.part, self.keys, self.sampled = part, targets.keys[part], targets.sampled[part]
-        self.sample = self.solver.sample.select(self.sampled, targets.rows.take(part))
+        self.sample, self.sizes = self.solver.sample.select(self.sampled, targets.rows.take(part)), targets.sizes[part]
         # No simulation is needed: the l-th of L draws is the quantile at l / (L + 1).
         self.scores = special.ndtri(np.arange(1, targets.draws + 1) / (targets.draws + 1))
 
@@ -103,6 +110,9 @@ class AreaBlock:
     def direct(self) -> Array:
         direct = np.where(self.sampled >= 0, self.targets.formulas.direct[self.sampled], np.nan)
         return np.where(np.isnan(direct), np.nan, [indicator(direct) for indicator in self.indicators])
+
+    def observations(self) -> list[None]:
+        return [None] * len(self.sampled)
 
     def out_of_range(self, psi: Parameters) -> Array:
         return np.zeros(len(self.sampled))

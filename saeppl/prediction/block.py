@@ -10,6 +10,7 @@ import numpy as np
 
 from saeppl.arrays import Array, Observed, Parameters
 from saeppl.contract import Simulated, Solver
+from saeppl.survey.direct import Observations
 from saeppl.workers import Workers
 
 
@@ -74,6 +75,10 @@ class Centre(Summary, Protocol):
 
 
 class Block(Protocol):
+    @property
+    def sizes(self) -> Array:
+        """The number of people in each of its cells: its areas, or a domain's part of each."""
+
     def centre(self, psi: Parameters) -> Centre: ...
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
@@ -84,6 +89,9 @@ class Block(Protocol):
 
     def direct(self) -> Array:
         """Each indicator on the area's sample alone, (K, A); NaN where there is none."""
+
+    def observations(self) -> Sequence[Observations | None]:
+        """Each area's sampled units; None if there are no units, or the survey lacks their weights or thresholds."""
 
     def out_of_range(self, psi: Parameters) -> Array:
         """The share of each area's simulated responses that fall outside the transformation's range."""

@@ -28,6 +28,7 @@ class Integrals:
         self._response = response if isinstance(response, LinearResponse) else None
         self._additive = {index: item.summand for index, item in enumerate(indicators) if item.summand}
         self._summands = list(dict.fromkeys(self._additive.values()))
+        self.has_any = self._response is not None and bool(self._additive)
         self._tables: dict[tuple[int, float, float], tuple[Parameters, MomentTable]] = {}
 
     def is_linear(self, psi: Parameters, indicator: Indicator) -> bool:
@@ -39,8 +40,7 @@ class Integrals:
 
         They are given effects (B, M). `typical` (B, L) holds draws of the effect.
         """
-        if self._response is None or not self._additive:
-            return [], np.empty((0, 2, *effects.shape))
+        assert self._response is not None
         errors, sums = self._response.errors(psi), {}
         if errors.form == "additive" and "y" in self._summands:
             weights = np.ones(len(area.rows)) if area.simulated.weights is None else area.simulated.weights

@@ -20,7 +20,7 @@ LARGE_CHUNK_DRAWS, LARGE_CHUNK_CELLS = 10, 1 << 20
 REPLICATE_CELLS = 10_000  # units × draws that one replicate may spend on one area
 FEWEST_ANCHORS = 10
 HUGE_UNITS, HUGE_AREA_ANCHORS = 20_000, 5
-_PROBE_UNITS = 256
+_PROBE_UNITS, _FAR_PROBE_UNITS = 256, 128
 
 
 def full_roster(area: AreaUnits, n_sample: int) -> Roster:
@@ -63,7 +63,7 @@ class AreaSimulation:
     def anchor_draws(self, indicators: Sequence[Indicator], psi: Parameters, effects: Array, kept: Array) -> Array:
         """(K, B, anchors), from effects (B, anchors). `psi` and `kept` have one entry or B."""
         noises = [(part, self._noise(part)) for part in self._chunks(0, self.anchors)]
-        values = np.empty((len(indicators), *effects.shape))
+        values = np.empty((len(indicators), *effects.shape[:2]))
         for index in range(len(effects)):
             one, sample = psi.one(index % len(psi)), kept[index % len(kept)]
             for part, noise in noises:
@@ -81,12 +81,13 @@ class AreaSimulation:
 
     def probe(self, psi: Parameters, effects: Array) -> Array:
         """Responses (L, n) of a few units spread over the area, for checks that need no precision."""
-        rows = self.area.rows.take(self._probed)
+        rows = self.area.rows.take(self._spread(_PROBE_UNITS))
         return self.response.draw(psi, rows, effects, self._probe_noise(rows, len(effects)))
 
     def probe_far_out(self, psi: Parameters, effects: Array) -> tuple[Array, Roster]:
         """The same with shared noise, at effects so extreme that some may give only NaN."""
-        rows, units = self.area.rows.take(self._probed), self.area.simulated.take(self._probed)
+        probed = self._spread(_FAR_PROBE_UNITS)
+        rows, units = self.area.rows.take(probed), self.area.simulated.take(probed)
         noise = self._probe_noise(rows, 1)
 
         def draw(effects: Array) -> Array:
@@ -99,9 +100,8 @@ class AreaSimulation:
 
         return draw(effects), Roster(len(rows), units.weights, units.threshold)
 
-    @property
-    def _probed(self) -> slice:
-        return slice(None, None, -(-len(self.area.rows) // _PROBE_UNITS))
+    def _spread(self, most: int) -> slice:
+        return slice(None, None, -(-len(self.area.rows) // most))
 
     def _probe_noise(self, rows: Rows, draws: int) -> Any:
         return self.response.noise(rows, draws, stream(self.seed, "probe", self.area.key))

@@ -93,6 +93,8 @@ class AreaPredictor:
         )
 
     def integrate(self, given: Given, draws: bool) -> dict[int, _Integrated]:
+        if not self._integrals.has_any:
+            return {}
         effects = np.concatenate([given.nodes, given.effects], axis=1) if draws else np.array(given.nodes)
         done, sums = self._integrals.sums(given.psi, self.simulation.area, effects, given.effects)
         if not done:
@@ -155,7 +157,7 @@ class AreaCentre:
         everything = range(len(predictor.indicators))
         integrated = predictor.integrate(given, draws and len(self._simulated) < len(everything))
         simulated = [index for index in everything if index not in integrated or (draws and index in self._simulated)]
-        values = np.empty((len(everything), *given.effects.shape))
+        values = np.empty((len(everything), len(given.effects), len(simulation.scores)))
         mean, variance = np.empty((2, *values.shape[:2]))
         if simulated:
             indicators = [predictor.indicators[index] for index in simulated]

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from saeppl.arrays import Array, Observed, Parameters, Sample
-from saeppl.contract import Simulated, UnitSolver, allows_for_selection
+from saeppl.contract import EffectLaw, Simulated, UnitSolver, allows_for_selection
 from saeppl.data.population import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
-from saeppl.indicators.draws import Roster
 from saeppl.prediction.block import Predictive, usual_range
 from saeppl.prediction.effect_draws import one_effect_each, true_effects
 from saeppl.prediction.integrals import Integrals
@@ -20,10 +20,11 @@ from saeppl.prediction.plug_in import StandInCentre, stand_in
 from saeppl.prediction.simulation import AreaSimulation
 from saeppl.prediction.tails import EXTREME_SCORES, count_moments
 from saeppl.prediction.unit_area import AreaCentre, AreaPredictor, Given
+from saeppl.survey.direct import Observations
 from saeppl.workers import Workers
 
 _BLOCK_AREAS, _BLOCK_UNITS = 16, 100_000
-_EDGE_PROBE_DRAWS = 64
+_EDGE_PROBE_SCORES = special.ndtri((np.arange(64) + 0.5) / 64)
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class UnitBlocks:
 
 def _predictor(targets: UnitTargets, area: AreaUnits, n_sample: int, integrals: Integrals) -> AreaPredictor:
     response = targets.solver.response
-    if n_sample and area.keeps_sample and allows_for_selection(targets.solver):
+    if area.sampled >= 0 and area.keeps_sample and allows_for_selection(targets.solver):
         response = targets.solver.remainder(area.sampled)
         integrals = Integrals(response, targets.indicators)
     simulation = AreaSimulation(area, n_sample, response, targets.seed, targets.draws)
@@ -71,22 +72,26 @@ class UnitBlock:
     def __init__(self, targets: UnitTargets, areas: Sequence[AreaUnits], integrals: Integrals) -> None:
         self._solver, self._areas, self._indicators = targets.solver, areas, targets.indicators
         self._seed = targets.seed
+        self._last_law: tuple[Parameters, EffectLaw] | None = None
         self._sampled = np.array([area.sampled for area in areas])
         self._sample = self._solver.sample.select(self._sampled)
-        self.bounds = np.array([indicator.bounds for indicator in self._indicators])
+        self.bounds = np.array([indicator.bounds for indicator in self._indicators]).reshape(-1, 2)
         self._keys = [area.key for area in areas]
-        self.predictors = [
-            _predictor(targets, *pair, integrals) for pair in zip(areas, self._sample.sizes, strict=True)
+        n_sample = [
+            size if area.members is None else len(area.members)
+            for area, size in zip(areas, self._sample.sizes, strict=True)
         ]
+        self.predictors = [_predictor(targets, *pair, integrals) for pair in zip(areas, n_sample, strict=True)]
         self._simulations = [predictor.simulation for predictor in self.predictors]
+        self.sizes = np.array([simulation.roster.total for simulation in self._simulations])
         self.stand_ins = [stand_in(targets.predictor, predictor) for predictor in self.predictors]
 
     def centre(self, psi: Parameters) -> UnitCentre:
         return UnitCentre(self, psi)
 
-    def given(self, psi: Parameters, observed: Observed | None = None) -> Iterator[Given]:
+    def given(self, psi: Parameters, observed: Observed | None = None, is_centre: bool = False) -> Iterator[Given]:
         sample = self._select(observed)
-        law = self._solver.conditional(psi, sample)
+        law = self._law(psi) if is_centre else self._solver.conditional(psi, sample)
         effects = law.quantile(np.array([np.append(one.scores, 0) for one in self._simulations])[:, None])
         for parts in zip(self._kept(sample), *law.nodes(), effects[..., :-1], effects[..., -1:], strict=True):
             yield Given(psi, *parts)
@@ -105,7 +110,7 @@ class UnitBlock:
 
     def finite_moments(self, psi: Parameters) -> Array:
         finite = np.full((len(self._indicators), len(self._areas)), 2)
-        if (tails := self._solver.conditional(psi, self._sample).tails()) is not None:
+        if (tails := self._law(psi).tails()) is not None:
             for index, (simulation, effects, log_mass) in enumerate(zip(self._simulations, *tails, strict=True)):
                 if len(simulation.area.rows):
                     finite[:, index] = count_moments(self._far_out(simulation, psi, effects), log_mass)
@@ -114,7 +119,7 @@ class UnitBlock:
     def reach(self, psi: Parameters) -> tuple[Array, Array]:
         lowest, highest = np.repeat(self.bounds.T[..., None], len(self._areas), axis=-1).astype(float)
         if any(is_level := [indicator.is_level for indicator in self._indicators]):
-            extremes = self._solver.conditional(psi, self._sample).quantile(EXTREME_SCORES[None, None])[:, 0]
+            extremes = self._law(psi).quantile(EXTREME_SCORES[None, None])[:, 0]
             for index, simulation in enumerate(self._simulations):
                 if len(simulation.area.rows):
                     y = simulation.probe_far_out(psi, extremes[index])[0]
@@ -126,41 +131,55 @@ class UnitBlock:
         theta = evaluate(self._indicators, *simulation.probe_far_out(psi, effects.ravel()))
         return theta.reshape(-1, *effects.shape)
 
+    def observations(self) -> list[Observations | None]:
+        found: list[Observations | None] = []
+        for area, y, size in zip(self._areas, self._own(self._sample), self.sizes, strict=True):
+            if area.surveyed is None or area.selection is None:
+                found.append(None)
+                continue
+            people, selection = area.surveyed.weights, area.selection
+            selection = selection if people is None else replace(selection, weights=selection.weights * people)
+            found.append(Observations(y[0], selection, area.surveyed.threshold, size))
+        return found
+
     def direct(self) -> Array:
-        values = np.full((len(self._indicators), len(self._areas)), np.nan)
-        samples = np.split(self._sample.y, self._sample.starts[1:])
-        for index, (area, y) in enumerate(zip(self._areas, samples, strict=True)):
-            if len(y) and area.surveyed is not None:
-                roster = Roster(len(y), area.surveyed.weights, area.surveyed.threshold)
-                expansion = self._simulations[index].roster.total / roster.total
-                values[:, index] = evaluate(self._indicators, y[None], roster)[:, 0]
-                values[[item.is_total for item in self._indicators], index] *= expansion
-        return values
+        nothing = np.full(len(self._indicators), np.nan)
+        return np.array([one.hajek(self._indicators) if one else nothing for one in self.observations()]).T
 
     def out_of_range(self, psi: Parameters) -> Array:
         shares = np.zeros(len(self._areas))
         lower, upper = self._solver.response.edges(psi)
         if np.isfinite([lower, upper]).any():
-            for index, (simulation, given) in enumerate(zip(self._simulations, self.given(psi), strict=True)):
+            effects = self._law(psi).quantile(_EDGE_PROBE_SCORES[None, None])[:, 0]
+            for index, simulation in enumerate(self._simulations):
                 if len(simulation.area.rows):
-                    effects = np.sort(given.effects[0])
-                    chosen = (np.arange(_EDGE_PROBE_DRAWS) + 0.5) * len(effects) / _EDGE_PROBE_DRAWS
-                    y = simulation.probe(psi, effects[chosen.astype(int)])
+                    y = simulation.probe(psi, effects[index])
                     shares[index] = np.mean((y <= lower) | (y >= upper))
         return shares
+
+    def _law(self, psi: Parameters) -> EffectLaw:
+        """Given the survey. A graph's takes long enough to be worth keeping."""
+        if self._last_law is None or self._last_law[0] is not psi:
+            self._last_law = psi, self._solver.conditional(psi, self._sample)
+        return self._last_law[1]
 
     def _select(self, observed: Observed | None) -> Sample:
         return self._sample if observed is None else self._solver.sample.observing(observed).select(self._sampled)
 
+    def _own(self, sample: Sample) -> list[Array]:
+        responses = zip(self._areas, np.split(sample.observed["y"], sample.starts[1:], axis=1), strict=True)
+        return [y if area.members is None else y[:, area.members] for area, y in responses]
+
     def _kept(self, sample: Sample) -> list[Array]:
-        responses = np.split(sample.observed["y"], sample.starts[1:], axis=1)
-        return [y if area.keeps_sample else y[:, :0] for area, y in zip(self._areas, responses, strict=True)]
+        if not self._areas[0].keeps_sample:
+            return [sample.observed["y"][:, :0]] * len(self._areas)
+        return self._own(sample)
 
 
 class UnitCentre:
     def __init__(self, block: UnitBlock, psi: Parameters) -> None:
         self._block, self._psi = block, psi
-        given = list(block.given(psi))
+        given = list(block.given(psi, is_centre=True))
         self._areas = [AreaCentre(*pair) for pair in zip(block.predictors, given, strict=True)]
         self.mean = np.stack([area.mean for area in self._areas], axis=1)
         self.variance = np.stack([area.variance for area in self._areas], axis=1)

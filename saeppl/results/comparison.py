@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from saeppl.results.display import Displayed, Part
 from saeppl.results.estimates import Estimates, rows_for
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ _COMPARED = ["estimate", "mse", "lower", "upper"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class IntervalComparison:
+class IntervalComparison(Displayed):
     """The result of `fit.compare_intervals`. Each of the two is an ordinary `Estimates`."""
 
     frequentist: Estimates
@@ -39,11 +40,10 @@ class IntervalComparison:
         settings = self.frequentist.settings
         return paired_intervals(rows_for(self.to_frame(), indicator), settings["interval"], settings["level"])
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[Part]:
         table = self.to_frame().drop(columns=["mse", "bayes_mse"])
         heading = (
             f"Bayesian intervals beside {self.frequentist.settings['interval']} ones; "
             f"the median ratio of their lengths is {table['length_ratio'].median():.2f}"
         )
-        rows = table.to_string(index=False, max_rows=20, float_format=lambda value: f"{value:.5g}")
-        return "\n".join([heading, rows, *dict.fromkeys([*self.frequentist.notes, *self.bayesian.notes])])
+        return [heading, table, *dict.fromkeys([*self.frequentist.notes, *self.bayesian.notes])]

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from saeppl.errors import InputError
+from saeppl.results.display import Displayed, Part
 
-class Section:
-    """One check. Its repr is its paragraph of the report."""
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_INFLUENTIAL = 1.0
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class PivotCheck(Section):
+class PivotCheck:
     """Chen, Hirose and Lahiri's check (3.6) on the standardised error of the best linear predictor.
 
     A pivot has one distribution whatever the parameters. If the fourth moment changes with the area
@@ -46,7 +51,7 @@ class PivotCheck(Section):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class InformativeCheck(Section):
+class InformativeCheck:
     """Wald tests, with jackknife errors, that the weights are unrelated to what is being estimated.
 
     Attributes
@@ -69,7 +74,7 @@ class InformativeCheck(Section):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Diagnostics:
+class Diagnostics(Displayed):
     """Print it for a report. A check that does not apply to the model is None.
 
     Attributes
@@ -79,6 +84,16 @@ class Diagnostics:
     residuals
         Generalised residuals of a unit-level model, by survey row. They are close to standard normal if
         the model holds, whatever its distribution.
+    areas
+        By sampled area. effect is its predicted effect, standardised in the same way. shrinkage is the
+        weight of its own data, γ. influence is the furthest that leaving it out moves any parameter, in
+        standard errors; it is NaN if the area was not among those tried.
+    r_squared
+        The share of variance that the covariates explain (marginal), and that they and the effects do
+        (conditional).
+    direct
+        Model against direct estimates, by indicator: Brown's statistic, its p_value, and coverage, the
+        share of areas whose two estimates agree at the intervals' level.
     informative
         The test of a model with `informative=`.
     pivot
@@ -89,11 +104,55 @@ class Diagnostics:
     boundary: bool
     notes: tuple[str, ...]
     residuals: pd.Series | None = None
+    areas: pd.DataFrame | None = None
+    r_squared: pd.Series | None = None
+    direct: pd.DataFrame | None = None
     informative: InformativeCheck | None = None
     pivot: PivotCheck | None = None
 
-    def __repr__(self) -> str:
+    @property
+    def _standardised(self) -> dict[str, pd.Series]:
+        found = {"Residuals": self.residuals, "Area effects": None if self.areas is None else self.areas["effect"]}
+        return {name: values for name, values in found.items() if values is not None and values.count() > 3}
+
+    @property
+    def normality(self) -> pd.DataFrame:
+        """The skewness and excess kurtosis of the residuals and effects. Both are near 0 under the model."""
+        rows = {name: (values.count(), values.skew(), values.kurt()) for name, values in self._standardised.items()}
+        return pd.DataFrame.from_dict(rows, "index", columns=["count", "skewness", "kurtosis"]).rename_axis("of")
+
+    def plot(self) -> Figure:
+        """Draw normal Q-Q plots of the residuals and the effects."""
+        from saeppl.results.check_plots import normal_quantiles
+
+        if not self._standardised:
+            raise InputError("This fit has no residuals or effects to plot.")
+        return normal_quantiles(self._standardised)
+
+    def _parts(self) -> list[Part]:
         state = "converged" if self.converged else "did not converge"
-        heading = f"Fit: {state}{', with the area variance at zero' if self.boundary else ''}."
-        values = (getattr(self, field.name) for field in fields(self))
-        return "\n".join([heading, *self.notes, *(repr(value) for value in values if isinstance(value, Section))])
+        parts: list[Part] = [f"Fit: {state}{', with the area variance at zero' if self.boundary else ''}.", *self.notes]
+        if self.r_squared is not None and self.r_squared.notna().all():
+            parts.append(
+                "R²: {marginal:.3f} from the covariates, {conditional:.3f} with the effects.".format(**self.r_squared)
+            )
+        if self._standardised:
+            parts += ["Skewness and excess kurtosis, near 0 under the model:", self.normality]
+        if self.areas is not None:
+            parts += _about_areas(self.areas)
+        if self.direct is not None and len(self.direct):
+            parts += ["Model against direct estimates (Brown's test; a small p-value suggests bias):", self.direct]
+        return [*parts, *(repr(check) for check in (self.informative, self.pivot) if check)]
+
+
+def _about_areas(areas: pd.DataFrame) -> list[Part]:
+    parts: list[Part] = []
+    if areas["shrinkage"].notna().any():
+        low, middle, high = areas["shrinkage"].quantile([0, 0.5, 1])
+        parts.append(f"Weight of an area's own data: {low:.2f} to {high:.2f}, with median {middle:.2f}.")
+    influential = areas[areas["influence"] > _INFLUENTIAL].sort_values("influence", ascending=False)
+    if len(influential):
+        return [*parts, f"Areas that move a parameter by over {_INFLUENTIAL:g} standard error:", influential[:10]]
+    if areas["influence"].notna().any():
+        parts.append(f"No area moves a parameter by more than {areas['influence'].max():.2f} standard errors.")
+    return parts

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
-from saeppl.errors import check_choice, count, listing
+from saeppl.errors import InputError, check_choice, count, listing
+from saeppl.results.display import Displayed, Part
+from saeppl.results.publishing import CV_BANDS, check_bands, save
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+COLUMNS = ["area", "indicator", "estimate", "mse", "cv", "lower", "upper", "n_sample", "n_population", "direct"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates:
-    """The result of `fit.predict`.
+class Estimates(Displayed):
+    """The result of `fit.predict` or `saeppl.direct`.
 
     Attributes
     ----------
@@ -34,21 +40,28 @@ class Estimates:
         How many bootstrap refits did not converge and were left out.
     out_of_range
         By area, the share of simulated responses that fell outside the transformation's range.
+    benchmarks
+        For each region and indicator that was benchmarked: the figure, the model's own, and their
+        relative difference. None without `benchmark=`.
     """
 
     _table: pd.DataFrame
-    _draws: Callable[[], Array]
+    _draws: Callable[[], Array] | None
+    _direct_variances: Callable[[], Array]  # (K, A)
     settings: Mapping[str, Any]
     notes: tuple[str, ...]
     flags: pd.DataFrame
     failed_replicates: int
     out_of_range: pd.Series
+    benchmarks: pd.DataFrame | None
 
     @cached_property
     def draws(self) -> xr.DataArray:
         """Draws of θ given the data and the fitted parameters, with dimensions indicator, area and draw."""
         import xarray as xr
 
+        if self._draws is None:
+            raise InputError("Direct estimates rest on no model, so they have no draws.")
         values = self._draws()
         labels = {"indicator": list(self._table["indicator"].unique()), "area": self.out_of_range.index.to_numpy()}
         coordinates = {**labels, "draw": np.arange(values.shape[-1])}
@@ -56,24 +69,58 @@ class Estimates:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the draws themselves, and not the model that could make them."""
-        state = vars(self) | {"_draws": partial(np.asarray, self.draws.to_numpy())}
-        del state["draws"]
-        return state
+        draws = self._draws and partial(np.asarray, self.draws.to_numpy())
+        return {name: value for name, value in vars(self).items() if name != "draws"} | {"_draws": draws}
 
     def to_frame(self) -> pd.DataFrame:
         """One row per area and indicator.
 
         The columns are area, indicator, estimate, mse, cv (√mse over the estimate's size, as a
         fraction), lower, upper, n_sample, n_population and direct (the indicator on the area's
-        own sample). What was not computed is NaN.
+        own sample). What was not computed is NaN. With several columns in `by`, those follow.
         """
         return self._table.copy()
 
-    def plot(self, indicator: str | None = None) -> Figure:
-        """Draw the areas in rank order with their intervals, for one indicator or for all."""
-        from saeppl.results.plots import ranked_intervals
+    def plot(
+        self, indicator: str | None = None, *, kind: str = "intervals", cv_bands: Sequence[float] = CV_BANDS
+    ) -> Figure:
+        """Draw one indicator or all.
 
-        return ranked_intervals(rows_for(self._table, indicator), self.settings["level"])
+        `kind` is "intervals" for the areas in rank order, "direct" for model against direct estimates,
+        or "cv" for the CV against the sample size, with lines at `cv_bands`.
+        """
+        from saeppl.results import check_plots, plots
+
+        check_choice("kind", kind, ["intervals", "direct", "cv"])
+        if kind == "intervals":
+            return plots.ranked_intervals(rows_for(self._table, indicator), self.settings["level"])
+        if kind == "direct":
+            return check_plots.against_direct(rows_for(self._table, indicator))
+        errors = pd.Series(np.sqrt(self._direct_variances().T.ravel()))
+        table = self._table.assign(direct_cv=errors.where(errors > 0) / self._table["direct"].abs())
+        return check_plots.cv_against_size(rows_for(table, indicator), check_bands(cv_bands))
+
+    def map(
+        self, shapes: Any, indicator: str | None = None, *, key: str | None = None, column: str = "estimate"
+    ) -> Figure:
+        """Draw a choropleth of one indicator, by default the first. It needs the `maps` extra.
+
+        `shapes` is a GeoJSON file, a shapefile or a GeoDataFrame. `key` is its column of area codes,
+        by default the one that matches best. `column` may be "cv" or another figure of the table.
+        """
+        from saeppl.results.maps import choropleth
+
+        check_choice("column", column, COLUMNS[2:])
+        return choropleth(rows_for(self._table, indicator or self._table["indicator"].iloc[0]), shapes, key, column)
+
+    def save(self, path: str | os.PathLike[str], *others: Estimates, cv_bands: Sequence[float] = CV_BANDS) -> None:
+        """Write a .csv, .parquet or .xlsx file, whole or not at all, with a column that grades reliability.
+
+        An estimate is "reliable" up to the first of `cv_bands`, "caution" up to the second, and then
+        "unreliable". Further results, such as those of `by=`, get a sheet each in a workbook; in the
+        other formats they follow, and a column "level" tells them apart.
+        """
+        save([self, *others], Path(path), cv_bands)
 
     def _heading(self) -> str:
         mse, interval = self.settings["mse"], self.settings["interval"]
@@ -83,9 +130,8 @@ class Estimates:
             + (f"{interval} {100 * self.settings['level']:g}% intervals" if interval else "no intervals")
         )
 
-    def __repr__(self) -> str:
-        table = self._table.to_string(index=False, max_rows=20, float_format=lambda value: f"{value:.6g}")
-        return "\n".join([self._heading(), table, *self.notes])
+    def _parts(self) -> list[Part]:
+        return [self._heading(), self._table, *self.notes]
 
 
 def rows_for(table: pd.DataFrame, indicator: str | None) -> pd.DataFrame:
@@ -102,12 +148,15 @@ def label_estimates(
     columns: Mapping[str, Array],
     n_sample: Array,
     n_population: Array,
-    draws: Callable[[], Array],
-    out_of_range: Array,
+    further: pd.DataFrame | None,
     flags: Mapping[str, Array],
     settings: Mapping[str, Any],
-    failed_replicates: int,
     notes: Sequence[str],
+    draws: Callable[[], Array] | None = None,
+    direct_variances: Callable[[], Array] | None = None,
+    out_of_range: Array | float = 0.0,
+    failed_replicates: int = 0,
+    benchmarks: pd.DataFrame | None = None,
 ) -> Estimates:
     """Label arrays of shape (K, A); the table runs through each area's indicators in turn."""
     values = {name: column.T.ravel() for name, column in columns.items()}
@@ -127,6 +176,9 @@ def label_estimates(
             "direct": values["direct"],
         }
     )
+    if further is not None:
+        further = further.rename(columns={name: f"{name}_" for name in (*COLUMNS, "reliability", "level")})
+        table = table.join(further.iloc[np.arange(len(areas)).repeat(len(indicators))].reset_index(drop=True))
     flagged = [table.loc[where.T.ravel(), ["area", "indicator"]].assign(problem=text) for text, where in flags.items()]
     summaries = [
         f"{text}: {listing(rows['indicator'].unique())} in {count(rows['area'].nunique(), 'area')} "
@@ -136,6 +188,8 @@ def label_estimates(
     return Estimates(
         _table=table,
         _draws=draws,
+        _direct_variances=direct_variances or partial(np.full, columns["mse"].shape, np.nan),
+        benchmarks=benchmarks,
         settings=settings,
         notes=(*notes, *summaries),
         flags=pd.concat(flagged, ignore_index=True)

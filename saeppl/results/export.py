@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-TABLE_SUFFIXES = (".csv", ".parquet")
+TABLE_SUFFIXES = (".csv", ".parquet", ".xlsx")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 # A signed number, such as the area code -9, is harmless and stays as it is.
@@ -49,7 +49,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     import pyarrow.csv
     import pyarrow.parquet
 
-    check_destination(path, TABLE_SUFFIXES)
+    check_destination(path, (".csv", ".parquet"))
     as_csv = path.suffix.lower() == ".csv"
     columns = pa.Table.from_pandas(_without_formulas(table) if as_csv else table, preserve_index=False)
     with replacing(path) as file:

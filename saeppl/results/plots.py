@@ -3,16 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2f9e44", "#8a8a8a"
 _MOST_LABELLED_AREAS = 60
+
+
+def tidy(axes: Axes, title: object, grid: Literal["x", "both"]) -> Axes:
+    # Labels are the user's text: a dollar sign must not start mathematics.
+    axes.set_title(str(title), parse_math=False)
+    axes.grid(axis=grid, color="#e6e6e6")
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def plain_numbers(*axis: Axis) -> None:
+    for one in axis:
+        one.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        one.set_major_formatter(lambda value, _: f"{value:,.10g}")
 
 
 def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.DataFrame]]]:
@@ -29,19 +47,14 @@ def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.
             # Among many areas the two colours would blend, so each kind is ranked apart.
             order = ["estimate"] if labelled else ["sampled", "estimate"]
             rows = rows.assign(sampled=rows["n_sample"] != 0).sort_values(order).assign(rank=np.arange(1, n_areas + 1))
-            axes = figure.add_subplot(n_rows, n_columns, number)
-            # Labels are the user's text: a dollar sign must not start mathematics.
-            axes.set_title(str(indicator), parse_math=False)
+            axes = tidy(figure.add_subplot(n_rows, n_columns, number), indicator, "x")
             if labelled:
                 axes.set_yticks(rows["rank"], [str(area) for area in rows["area"]], fontsize=8, parse_math=False)
             else:
                 axes.set_yticks([])
                 axes.set_ylabel(f"{n_areas:,} areas, in rank order")
             axes.margins(y=0.02 if n_areas > 20 else 0.08)
-            axes.locator_params(axis="x", nbins=5)
-            axes.grid(axis="x", color="#e6e6e6")
-            axes.set_axisbelow(True)
-            axes.spines[["top", "right"]].set_visible(False)
+            plain_numbers(axes.xaxis)
             yield axes, rows
 
     return figure, panels()
@@ -61,8 +74,10 @@ def draw_intervals(axes: Axes, rows: pd.DataFrame, colour: str, label: str, n_ar
 
 
 def add_legend(figure: Figure, title: str | None = None) -> None:
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False, title=title)
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    legend = figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False, title=title)
     for handle in legend.legend_handles:
         handle.set_markersize(5)  # type: ignore[union-attr]
 
@@ -71,7 +86,7 @@ def ranked_intervals(table: pd.DataFrame, level: float) -> Figure:
     figure, panels = ranked_panels(table)
     for axes, rows in panels:
         sampled = rows["sampled"]
-        if rows["direct"].notna().any():
+        if rows["direct"].notna().any() and not rows["direct"].equals(rows["estimate"]):
             size = marker_size(len(rows))
             axes.plot(rows["direct"], rows["rank"], "x", color=GREY, markersize=size, mew=0.7, label="Direct")
         draw_intervals(axes, rows[sampled], BLUE, "Sampled area", len(rows))

@@ -11,8 +11,8 @@ from saeppl.streams import generator, stream
 from saeppl.workers import Workers
 
 MOST_AREAS = 20_000
-_MOST_SURVEYS, _FEWEST_SURVEYS = 10_000, 1000
-_MOST_CELLS, _CHUNK_CELLS = MOST_AREAS * _FEWEST_SURVEYS, 1 << 20  # surveys × areas: in all, and at a time
+MOST_SURVEYS, FEWEST_SURVEYS = 10_000, 1000
+_MOST_CELLS, _CHUNK_CELLS = MOST_AREAS * FEWEST_SURVEYS, 1 << 20  # surveys × areas: in all, and at a time
 _KNOTS, _FINE_KNOTS = 65, 257  # a function of θ may jump, and its variance is then a narrow peak in y
 
 
@@ -27,13 +27,13 @@ class ExpectedLeading:
     Every call uses the same random numbers.
     """
 
-    def __init__(self, targets: AreaTargets, psi: Parameters, workers: Workers) -> None:
+    def __init__(self, targets: AreaTargets, psi: Parameters, workers: Workers, surveys: int = MOST_SURVEYS) -> None:
         self._targets, self._workers = targets, workers
         sample = targets.solver.sample
-        self._surveys = int(np.clip(_MOST_CELLS // sample.n_areas, _FEWEST_SURVEYS, _MOST_SURVEYS))
+        self._surveys = int(np.clip(_MOST_CELLS // sample.n_areas, FEWEST_SURVEYS, surveys))
         self._knots = _KNOTS if targets.is_theta_alone else _FINE_KNOTS
         if len(sample.observed) > 1:  # no one line to lay knots along
-            self._surveys = self._knots = _FEWEST_SURVEYS
+            self._surveys = self._knots = FEWEST_SURVEYS
         self._parts = targets.partition(self._knots)
         self._centres = [] if has_formula(targets) else [targets.block(part).centre(psi) for part in self._parts]
 

@@ -61,7 +61,7 @@ IntervalOfBlock: TypeAlias = Callable[[View], tuple[Array, Array]]
 
 
 def area_level_only(targets: Targets) -> str | None:
-    return None if isinstance(targets, AreaTargets) else "it serves only area-level models"
+    return None if isinstance(targets, AreaTargets) else "it serves only area-level models, area by area"
 
 
 class Method:

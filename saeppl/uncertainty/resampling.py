@@ -130,6 +130,8 @@ class Resampler:
 
     def jackknife(self) -> World:
         """The refits that each leave out one area."""
+        if "jackknife" in self._worlds:
+            return self._worlds["jackknife"]
         solver, psi, method = self.area_targets.solver, self.fit(adjusted=False), self.method_for(adjusted=False)
         areas = np.arange(solver.sample.n_areas)
         batches = np.split(areas, areas[:: self._batch_size][1:])

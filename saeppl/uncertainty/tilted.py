@@ -12,7 +12,7 @@ from saeppl.errors import InputError
 from saeppl.formulas import Rule
 from saeppl.prediction.area_block import AreaTargets
 from saeppl.prediction.block import Targets
-from saeppl.uncertainty.expected_leading import MOST_AREAS, ExpectedLeading, has_formula
+from saeppl.uncertainty.expected_leading import FEWEST_SURVEYS, MOST_AREAS, MOST_SURVEYS, ExpectedLeading, has_formula
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View, area_level_only
 from saeppl.uncertainty.resampling import Resampler
 from saeppl.uncertainty.tilt import Space, Surface
@@ -39,17 +39,22 @@ class Tilted(MseMethod):
     all_directions
         Share the move between all the parameters that M1 depends on (the paper's Remark 3). By
         default only the one that matters most is moved.
+    surveys
+        The most that are simulated for each value of M1, where it has no formula. At least 1,000.
     """
 
     _: KW_ONLY
     analytic: bool = False
     all_directions: bool = False
+    surveys: int = MOST_SURVEYS
     _keeps_surveys = True
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not isinstance(value, bool | np.bool_):
+        for name in ("analytic", "all_directions"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
+        if not isinstance(self.surveys, int) or self.surveys < FEWEST_SURVEYS:
+            raise InputError(f"surveys must be a whole number of at least {FEWEST_SURVEYS:,}, not {self.surveys!r}.")
 
     def _obstacle(self, targets: Targets) -> str | None:
         if not isinstance(targets, AreaTargets):
@@ -95,7 +100,7 @@ class Tilted(MseMethod):
         observed = world.simulated.observed
         # Overflow in a heavy tail is expected; what it spoils is flagged in the result.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            expected = ExpectedLeading(targets, world.psi, resampler.workers)
+            expected = ExpectedLeading(targets, world.psi, resampler.workers, self.surveys)
             at_fit, error = expected.with_error(world.psi)
             surface = Surface(Space.from_refits(world.psi, world.refits), expected, at_fit)
             moves, bias = self._tilts(resampler, surface, has_formula(targets))

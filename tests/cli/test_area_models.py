@@ -62,7 +62,9 @@ def test_flags_give_what_the_library_gives(run, areas, flags, name, options, fit
     wanted = model.fit(areas[2:], **fitting).predict(areas, replicates=40, seed=1, **predicting).to_frame()
     common = "--formula y~x --area area --population all.csv --replicates 40 --seed 1 --out out.parquet --model"
     assert run("estimate", "areas.csv", *common.split(), *flags.split()).status == 0
-    pd.testing.assert_frame_equal(pd.read_parquet("out.parquet"), wanted, check_dtype=False, rtol=1e-6)
+    pd.testing.assert_frame_equal(
+        pd.read_parquet("out.parquet").drop(columns="reliability"), wanted, check_dtype=False, rtol=1e-6
+    )
 
 
 def test_no_population_is_needed(run, areas):

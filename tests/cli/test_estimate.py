@@ -48,7 +48,9 @@ def test_flags_give_what_the_library_gives(estimate, tables, flags, arguments):
     wanted = fit.predict(population, draws=40, replicates=10, seed=3, **arguments.get("predict", {}))
 
     assert estimate(f"{flags} --replicates 10 --out out.parquet").status == 0
-    pd.testing.assert_frame_equal(pd.read_parquet("out.parquet"), wanted.to_frame(), check_dtype=False, rtol=1e-9)
+    pd.testing.assert_frame_equal(
+        pd.read_parquet("out.parquet").drop(columns="reliability"), wanted.to_frame(), check_dtype=False, rtol=1e-9
+    )
 
 
 def test_area_means_give_the_published_corn_estimates(run):

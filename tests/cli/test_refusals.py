@@ -87,7 +87,7 @@ def test_a_broken_workbook_gets_a_message(estimate):
 @pytest.mark.parametrize(
     ("out", "message"),
     [
-        ("out.xlsx", "must end in .csv or .parquet"),
+        ("out.xls", "must end in .csv or .parquet or .xlsx"),
         ("absent/out.csv", "there is no folder"),
         ("survey.csv", "would change the input"),
         ("./census.csv", "would change the input"),

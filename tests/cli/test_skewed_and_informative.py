@@ -41,7 +41,9 @@ def test_flags_give_what_the_library_gives(command, flags, family, model, option
     assert command(flags).status == 0
     fit = family("y ~ x", area="area", **model).fit("survey.parquet")
     wanted = fit.predict("census.parquet", draws=40, replicates=10, seed=3, **options)
-    pd.testing.assert_frame_equal(pd.read_parquet("out.parquet"), wanted.to_frame(), check_dtype=False)
+    pd.testing.assert_frame_equal(
+        pd.read_parquet("out.parquet").drop(columns="reliability"), wanted.to_frame(), check_dtype=False
+    )
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def fit_graph(declare, data, formula="y ~ x", level="unit", **options):
 
 def graph_solver(model, data, *targets):
     """The solver of a model, without a fit."""
-    return model._bind(model._read(data, "raise"), "ml", "auto").graph.solver(*targets)
+    return model._bind(model._read(data, "raise", sp.Design()), "ml", "auto").graph.solver(*targets)
 
 
 def parameters(**values):

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 import saeppl as sp
 from saeppl import effects
 from saeppl.data.portions import Placement
-from saeppl.front.targets import unit_request
+from saeppl.front.targets import Wanted, unit_request
 from saeppl.workers import Workers
 from tests.engine.brute import parameters, survey
 
@@ -24,7 +24,7 @@ CENSUS = pd.DataFrame({"area": np.repeat([0, UNSAMPLED], UNITS)})
 @cache
 def bound(effect, transform, engine):
     model = sp.NestedError("positive ~ 1", area="area", effect=effect, transform=transform)
-    table = model._read(DATA, "raise")
+    table = model._read(DATA, "raise", sp.Design())
     return table, model._bind(table, "ml", engine).solver
 
 
@@ -33,7 +33,9 @@ def centre_at(effect, sd_u, sd_e, indicators, transform="log", engine="auto", dr
     psi = parameters(beta=[1], sigma2_u=sd_u**2, sigma2_e=sd_e**2)
     threshold = 2.0 if "headcount" in indicators else None
     here = Placement(ExitStack(), Workers())
-    request = unit_request(*bound(effect, transform, engine), psi, CENSUS, indicators, threshold, None, 1, draws, here)
+    request = unit_request(
+        *bound(effect, transform, engine), psi, Wanted(CENSUS, indicators, threshold, None, None, 1, draws, here)
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         centre = request.targets.portions[0](Workers()).block(slice(0, 2)).centre(psi)
         return centre, centre.finite_moments()

@@ -3,14 +3,13 @@
 `python -m tests.families.mismeasured` prints figures for docs/measurement-error.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
 import saeppl as sp
-from tests.simulation import simulate, summarise
 
 
 @dataclass(frozen=True)
@@ -50,23 +49,21 @@ class Country:
             }
         )
 
-    def run(self, rng, **options):
-        """One run for `simulate`. Figures are divided by E θ, or the largest areas would decide every average."""
-        areas = self.draw(rng)
-        fit = self.model.fit(areas[: self.sampled])
-        table = fit.predict(areas, seed=int(rng.integers(2**32)), draws=20, n_jobs=1, **options).to_frame()
-        table["truth"], table["n_sample"] = areas["truth"], areas["area"] < self.sampled
-        table[["estimate", "lower", "upper", "truth"]] /= areas[["size"]].to_numpy()
-        return table.assign(mse=table["mse"] / areas["size"] ** 2)
-
 
 def study(country, runs, **options):
-    """`summarise`, and the estimates' relative bias. With 39 replicates, 95% limits fall on order statistics."""
-    table = simulate(lambda rng: country.run(rng, replicates=39, **options), runs, seed=0)
-    assert (table["mse"] > 0).all()
-    errors = (table["estimate"] - table["truth"]).groupby([table["n_sample"].rename("sampled"), table["run"]]).mean()
-    by_run = errors.groupby("sampled")
-    return summarise(table).loc["theta"].assign(bias=by_run.mean(), bias_se=by_run.sem())
+    """By sampled or not. With 39 replicates, 95% limits fall on order statistics."""
+    found = sp.study(
+        country.model,
+        lambda rng: country.draw(rng).rename(columns={"truth": "theta"}),
+        design=lambda areas, rng: areas[: country.sampled],
+        **{"replicates": 39, "draws": 20, "runs": runs, "seed": 0} | options,
+    )
+    table = found.results.query("procedure == 'model'").copy()
+    assert (table["mse"] > 0).all() and found.failures.empty
+    # Figures are divided by E θ, or the largest areas would decide every average.
+    size = country.draw(np.random.default_rng(0))["size"].to_numpy()[table["area"]]
+    table[["estimate", "lower", "upper", "truth", "mse"]] /= size[:, None] ** [1, 1, 1, 1, 2]
+    return replace(found, results=table).to_frame().set_index("sampled").filter(regex="^(bias|mse_bias|coverage)")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The shortcuts for replicates under a non-normal effect, and refitting to a new response."""
+"""The shortcuts for replicates under a non-normal effect."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,6 @@ from scipy import special, stats
 
 import saeppl as sp
 from saeppl.arrays import Parameters
-from saeppl.families.binding import LazyGraph
 
 SAMPLING = np.geomspace(1e-3, 30, 12)
 TABLE = pd.DataFrame({"area": range(12), "x": np.cos(np.arange(12)), "y": 9 + 3 * np.sin(np.arange(12) ** 2)})
@@ -60,26 +59,3 @@ def test_each_parameter_vector_simulates_its_own_run(effect, law):
     errors = ((simulated.observed["y"] - simulated.effects) / SAMPLING**0.5).ravel()
     for values, truth in ((first, law), ((second - 7) / 3, law), (errors, stats.norm)):
         assert stats.kstest(values, truth.cdf).pvalue > 1e-4
-
-
-@pytest.mark.parametrize(
-    ("options", "engine"), [({}, "auto"), ({"transform": "log"}, "graph"), ({"effect": LAWS[0][0]}, "auto")]
-)
-def test_a_refit_equals_a_new_fit_and_builds_no_graph(options, engine, monkeypatch):
-    model, other = sp.FayHerriot("y ~ x", area="area", variance="v", **options), TABLE["y"].to_numpy()[::-1] * 1.3
-    fit, expected = model.fit(TABLE, engine=engine), model.fit(TABLE.assign(y=other), engine=engine)
-    before = fit.predict(mse=None, interval=None).to_frame()
-    monkeypatch.delattr(LazyGraph, "build")
-    refit = fit._refit(other)
-    frames = [one.predict(mse=None, interval="direct").to_frame() for one in (refit, expected)]
-    pd.testing.assert_frame_equal(*frames, rtol=1e-3)
-    assert refit.loglik == pytest.approx(expected.loglik, abs=1e-5)
-    pd.testing.assert_frame_equal(fit.predict(mse=None, interval=None).to_frame(), before)
-    with pytest.raises(sp.InputError, match="12 finite values"):
-        fit._refit(other[1:])
-
-
-def test_a_unit_level_model_refits_too():
-    segments = sp.datasets.corn()[0]
-    fit = sp.NestedError("corn ~ corn_pixels", area="county").fit(segments)
-    assert fit._refit(3 * fit._survey.sample.y).params["sigma2_u"] == pytest.approx(9 * fit.params["sigma2_u"])

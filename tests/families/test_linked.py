@@ -8,7 +8,6 @@ from scipy import stats
 
 import saeppl as sp
 from tests.families.linked import CASES, NORMAL, case, parameters_of
-from tests.simulation import simulate, summarise
 
 both = pytest.mark.parametrize("name", CASES)
 
@@ -146,17 +145,20 @@ def test_posterior_agrees_with_its_own_parameters(name):
 @pytest.mark.simulation
 @pytest.mark.parametrize("interval", ["auto", "calibrated"])
 def test_the_mse_is_honest_and_the_interval_covers(name, interval):
-    def one_run(rng):
-        brute, table = case(name, 24, rng)
-        got = (
-            brute.model().fit(table).predict(interval=interval, replicates=39, draws=200, seed=int(rng.integers(2**32)))
+    brute, table = case(name, 24)
+    *beta, sigma2_u = CASES[name][1]
+
+    def against_truths(run):
+        got = run.fit(brute.model()).predict(
+            interval=interval, replicates=39, draws=200, seed=int(run.rng.integers(2**32))
         )
         # Truths drawn given the survey, at the true parameters, have the same expectations and less noise.
-        theta, mass = brute.joint(CASES[name][1], table)
-        truths = [rng.choice(row, 200, p=weights / weights.sum()) for row, weights in zip(theta, mass, strict=True)]
-        return got.to_frame().assign(truth=truths, n_sample=1).explode("truth").astype({"truth": float})
+        theta, mass = brute.joint(CASES[name][1], run.survey)
+        truths = [run.rng.choice(row, 200, p=weights / weights.sum()) for row, weights in zip(theta, mass, strict=True)]
+        return got.to_frame().assign(truth=truths).explode("truth")
 
-    figures = summarise(simulate(one_run, runs=20, seed=4)).iloc[0]
+    truth = {"population": table, "params": {"beta": beta, "sigma2_u": sigma2_u}}
+    figures = sp.study({"model": against_truths}, brute.model(), **truth, runs=20, seed=4, n_jobs=1).to_frame().iloc[0]
     # With so few areas and replicates the calibrated interval is a little cautious; 96.5% is the most we accept.
     highest, margin = 0.965 if interval == "calibrated" else 0.95, 3 * figures["coverage_se"]
     assert 0.95 - margin < figures["coverage"] < highest + margin

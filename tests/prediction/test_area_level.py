@@ -106,7 +106,7 @@ def test_bad_input(areas, fit):
         ({"indicators": "gini"}, "no units to compute 'gini'"),
         ({"threshold": 3}, "no units to compare"),
         ({"indicators": {"mean": np.mean}}, "entry by entry"),
-        ({"population": sp.Population(areas, weights="x")}, "'weights' cannot apply"),
+        ({"population": sp.Population(areas, unit="x")}, "'unit' cannot apply"),
         ({"population": areas.assign(x=np.nan)}, "missing values: 'x' in 3 rows"),
     ]:
         with pytest.raises(sp.InputError, match=message):

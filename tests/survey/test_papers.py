@@ -1,70 +1,60 @@
 """The main results of Cho and Berg's two papers on informative sampling. `pytest -s` prints the figures."""
 
-import pandas as pd
+from functools import partial
+
 import pytest
 
 import saeppl as sp
-from tests.designs import gamma_design, normal_design
-from tests.simulation import plain_indicators, simulate, summarise
+from benchmarks.replications import cho_berg_gamma as gamma
+from benchmarks.replications import cho_berg_mse as normal
 
 pytestmark = pytest.mark.simulation
 
-
-def runs_of(design, models, indicators, every=1, **options):
-    def one_run(rng):
-        census, survey = design(rng)
-        census = census[census["area"] % every == 0]
-        truth = pd.DataFrame(plain_indicators(census["y"].to_numpy().reshape(-1, 100), 155), census["area"].unique())
-        truth = truth.rename_axis("area").reset_index().melt("area", var_name="indicator", value_name="truth")
-        population, seed = sp.Population(census, unit="unit"), int(rng.integers(2**32))
-        return pd.concat(
-            model.fit(survey)
-            .predict(population, indicators=indicators, threshold=155, seed=seed, n_jobs=1, **options)
-            .to_frame()
-            .merge(truth)
-            .assign(model=name)
-            for name, model in models.items()
-        )
-
-    return one_run
-
-
-def biases(table):
-    by_run = table.assign(error=table["estimate"] - table["truth"], sampled=table["n_sample"] > 0)
-    by_run = (
-        by_run.groupby(["model", "indicator", "sampled", "run"])[["error", "truth"]].mean().groupby(level=[0, 1, 2])
-    )
-    return 100 * pd.DataFrame({"bias": by_run["error"].mean(), "se": by_run["error"].sem()}).div(
-        by_run["truth"].mean(), axis=0
-    )
-
-
-def pair(family, informative, **options):
-    return {
-        name: family("y ~ x", area="area", informative=one, **options)
-        for name, one in (("plain", None), ("informative", informative))
-    }
+POINT = {"mse": None, "interval": None, "draws": 20, "seed": 1}
+NORMAL = {
+    name: sp.NestedError("z ~ x", area="area", transform="log", informative=informative)
+    for name, informative in (("plain", None), ("informative", normal.INFORMATIVE))
+}
 
 
 @pytest.mark.parametrize("shape", [1, 5])
 def test_the_gamma_design(shape):
-    models = pair(sp.GammaGamma, sp.Informative("w"))
-    one_run = runs_of(lambda rng: gamma_design(rng, shape=shape), models, "mean", mse=None, interval=None, draws=50)
-    found = biases(simulate(one_run, 60, seed=1)).droplevel([1, 2])
-    print(found.round(2))
-    assert found.loc["plain", "bias"] == pytest.approx({1: 10.84, 5: 9.97}[shape], abs=4 * found.loc["plain", "se"])
-    assert abs(found.loc["informative", "bias"]) < 1
+    models, truth = (
+        {"plain": gamma.GAMMA, "informative": gamma.INFORMATIVE},
+        partial(gamma.population, shape=shape, b=0.2),
+    )
+    found = sp.study(models, truth, design=gamma.BY_SIZE, runs=60, **POINT)
+    print(found)
+    bias, error = 100 * found.to_frame()[["relative_bias", "relative_bias_se"]].to_numpy().T
+    assert bias[0] == pytest.approx({1: 10.84, 5: 9.97}[shape], abs=4 * error[0])
+    assert abs(bias[1]) < 1
 
 
 def test_the_two_stage_normal_design():
-    models = pair(sp.NestedError, sp.Informative("w", "aw"), transform="log")
-    one_run = runs_of(
-        normal_design,
-        {"informative": models["informative"]},
-        ["mean", "gap", "median", "gini"],
-        5,
-        replicates=50,
-        draws=200,
+    found = sp.study(
+        {"informative": NORMAL["informative"], "plain": (NORMAL["plain"], {"mse": None, "interval": None})},
+        normal.population,
+        design=normal.TWO_STAGE,
+        indicators=["mean", "gap"],
+        threshold=155,
+        areas=range(0, 150, 5),
+        draws=100,
+        replicates=20,
+        runs=150,
+        seed=1,
     )
-    table = simulate(one_run, 200, seed=1)
-    print(biases(table).round(2), summarise(table).round(4), sep="\n")
+    print(found)
+    ours, plain = (found.to_frame().query(f"procedure == '{name}'") for name in ("informative", "plain"))
+    assert len(ours) == 4 and (ours["relative_bias"].abs() < 0.01 + 3 * ours["relative_bias_se"]).all()
+    assert (plain["relative_bias"].abs() > 0.04).all()
+    # benchmarks/replications has the runs to place each figure within 93.5% to 96.5%.
+    assert (ours["coverage_se"] < 0.01).all() and ((ours["coverage"] - 0.95).abs() < 3.5 * ours["coverage_se"]).all()
+
+
+def test_with_weights_unrelated_to_y_both_routes_agree():
+    truth = partial(normal.population, strength=0)
+    results = sp.study(NORMAL, truth, design=normal.TWO_STAGE, areas=range(0, 150, 5), runs=40, **POINT).results
+    plain, informative = (results[results["procedure"] == name].reset_index() for name in NORMAL)
+    gaps = informative["estimate"] - plain["estimate"]
+    assert abs(gaps.mean()) < 3.5 * gaps.groupby(plain["run"]).mean().sem()
+    assert (gaps**2).mean() < 0.05 * ((plain["estimate"] - plain["truth"]) ** 2).mean()

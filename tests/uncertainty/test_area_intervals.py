@@ -11,8 +11,8 @@ from scipy import stats
 import saeppl as sp
 from saeppl.families.fay_herriot_exact import NormalFayHerriot
 from saeppl.interval import Bootstrap, DoubleBootstrap, Synthetic
-from tests.uncertainty.chen import SAMPLING
 
+SAMPLING = np.repeat([4.0, 0.6, 0.5, 0.4, 0.2], 3)  # of Chen, Hirose and Lahiri's hardest design
 pytestmark = pytest.mark.filterwarnings("ignore:The area variance is estimated at zero")
 
 SCORES = np.random.default_rng(0).permutation(stats.norm.ppf((np.arange(15) + 0.5) / 15))

@@ -1,19 +1,16 @@
 """The default MSE and interval against a known truth."""
 
-from functools import partial
-
 import pytest
 
-from tests.simulation import LogNormalCountry, simulate, summarise
+from tests.simulation import LogNormalCountry
 
 
 @pytest.mark.simulation
 def test_default_intervals_cover_and_default_mses_are_nearly_unbiased():
     country = LogNormalCountry()
     one_of_each = [0, country.sampled_areas]
-    run = partial(country.run, indicators=["mean", "headcount", "gini"], areas=one_of_each, replicates=50)
-    figures = summarise(simulate(run, runs=250, seed=1))
-    print(figures.round(4))
+    figures = country.study(["mean", "headcount", "gini"], one_of_each, runs=250, replicates=50)
+    print(figures[["indicator", "sampled", "coverage", "coverage_se", "mse_bias", "mse_bias_se"]].round(4))
 
     assert len(figures) == 6
     # Each band reaches at least four standard errors to either side of its centre.

@@ -13,7 +13,6 @@ from saeppl.uncertainty.expected_leading import condensed
 from saeppl.uncertainty.resampling import Resampler
 from saeppl.uncertainty.tilt import Space, Surface
 from tests.families.linked import BINOMIAL, NORMAL, Z, case, parameters_of
-from tests.simulation import simulate, summarise
 
 pytestmark = pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
 
@@ -201,7 +200,7 @@ def test_refusals_name_what_applies():
     with pytest.raises(sp.InputError, match=r"no formulas for its analytic form. These do: 'conditional'.*'tilted'"):
         mse(fit, method=sp.mse.Tilted(analytic=True))
     segments, _ = sp.datasets.corn()
-    with pytest.raises(sp.InputError, match=r"only area-level models. These do: 'conditional'"):
+    with pytest.raises(sp.InputError, match=r"only area-level models, area by area. These do: 'conditional'"):
         mse(sp.NestedError("corn ~ corn_pixels", area="county").fit(segments), segments)
     with pytest.raises(sp.InputError, match="all_directions must be True or False"):
         sp.mse.Tilted(all_directions="yes")
@@ -212,15 +211,17 @@ def test_refusals_name_what_applies():
 def test_model_one_is_as_honest_as_in_the_paper(analytic):
     """Their Table 2 has relative biases of up to 3% in size."""
 
-    def one_run(rng):
-        table, weight = model_one(rng), 1 / (1 + SAMPLING)
-        fit = FAY_HERRIOT.fit(table, method="ml")
-        got = fit.predict(mse=sp.mse.Tilted(analytic=analytic), interval=None, seed=int(rng.integers(2**32)), n_jobs=1)
+    def tilted(run):
+        fit, weight = run.fit(FAY_HERRIOT, method="ml"), 1 / (1 + SAMPLING)
+        got = fit.predict(
+            mse=sp.mse.Tilted(analytic=analytic), interval=None, seed=int(run.rng.integers(2**32)), n_jobs=1
+        )
         # Two truths a standard deviation either side of the best predictor have the right mean loss.
-        truths = (weight * table["y"].to_numpy() + sign * np.sqrt(weight * SAMPLING) for sign in (-1, 1))
-        return pd.concat([got.to_frame().assign(truth=truth, n_sample=1) for truth in truths])
+        truths = (weight * run.survey["y"].to_numpy() + sign * np.sqrt(weight * SAMPLING) for sign in (-1, 1))
+        return pd.concat([got.to_frame().assign(truth=truth) for truth in truths])
 
-    figures = summarise(simulate(one_run, runs=300, seed=2)).iloc[0]
+    truth = {"population": model_one(), "params": {"beta": [0], "sigma2_u": 1}}
+    figures = sp.study({"tilted": tilted}, FAY_HERRIOT, **truth, runs=300, seed=2).to_frame().iloc[0]
     assert abs(figures["mse_bias"]) < 0.03 + 3 * figures["mse_bias_se"]
 
 

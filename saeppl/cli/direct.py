@@ -1,0 +1,76 @@
+"""`saeppl direct` and `saeppl check`: what comes before a model."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import saeppl as sp
+from saeppl.cli import flags, options
+from saeppl.cli.options import AREA_LEVEL, MODEL, POPULATION, UNCERTAINTY, option
+from saeppl.cli.printing import deliver
+from saeppl.results.export import TABLE_SUFFIXES, check_destination
+
+
+def direct(
+    survey: options.Survey,
+    response: Annotated[str, option(MODEL, "COLUMN", "What is to be estimated, such as income.", "--response")],
+    area: Annotated[str | None, option(MODEL, "COLUMN", "The area codes; by default the survey is one area.")] = None,
+    estimator: Annotated[str, option(MODEL, "NAME", "hajek or horvitz-thompson.")] = "hajek",
+    missing: options.Missing = "raise",
+    weights: options.Weights = None,
+    strata: options.Strata = None,
+    clusters: options.Clusters = None,
+    areas: Annotated[
+        Path | None, option(AREA_LEVEL, "FILE", "One row per area. Its columns are added to the result.")
+    ] = None,
+    size: Annotated[str | None, option(AREA_LEVEL, "COLUMN", "The population sizes in --areas.")] = None,
+    indicators: options.Indicators = None,
+    threshold: options.Threshold = None,
+    smooth: Annotated[bool, option(UNCERTAINTY, None, "Smooth the variances by sample size.", "--smooth")] = False,
+    level: options.Level = None,
+    replicates: Annotated[
+        int | None, option(UNCERTAINTY, "N", "For the variance of a Gini or the like; 200 by default.")
+    ] = None,
+    seed: Annotated[int | None, option(UNCERTAINTY, "N", "Of those replicates; 0 by default.")] = None,
+    out: options.Out = None,
+    cv_bands: options.CvBands = None,
+) -> None:
+    """Estimate each area from its own sample, with design-based variances."""
+    if out:
+        check_destination(out, TABLE_SUFFIXES, inputs=[path for path in (survey, areas) if path])
+    names, bands = flags.indicators_from(indicators), flags.bands_from(cv_bands, out)
+    estimates = sp.direct(
+        survey,
+        response,
+        area=area,
+        weights=sp.Design(weights, strata=strata, clusters=clusters),
+        threshold=flags.threshold_from(threshold, names),
+        estimator=estimator,
+        areas=areas,
+        size=size,
+        smooth=smooth,
+        missing=missing,
+        **flags.given(indicators=names, level=level, replicates=replicates, seed=seed),
+    )
+    deliver([estimates], out, bands)
+
+
+def check(
+    survey: options.Survey,
+    formula: options.Formula,
+    area: options.Area,
+    population: Annotated[Path, option(POPULATION, "FILE", "One row per population unit.", "--population")],
+    population_area: options.PopulationArea = None,
+    weights: options.Weights = None,
+    strata: options.Strata = None,
+    clusters: options.Clusters = None,
+    missing: options.Missing = "raise",
+) -> None:
+    """Compare a survey with a census: area codes, categories and covariates."""
+    from saeppl.front.checking import check_population
+
+    read = sp.NestedError(formula, area=area)._read(
+        survey, missing, sp.Design(weights, strata=strata, clusters=clusters)
+    )
+    print(*read.notes, check_population(read, sp.Population(population, area=population_area)), sep="\n")

@@ -1,0 +1,89 @@
+"""A choropleth of the estimates, on the user's own boundaries."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from saeppl.data.codes import match_codes
+from saeppl.errors import InputError, count, listing, optional_module, suggestion, warn
+
+_NO_ESTIMATE = "#d9d9d9"
+
+
+def read_shapes(shapes: Any) -> Any:
+    geopandas = optional_module("geopandas", "maps", "A map")
+    if isinstance(shapes, geopandas.GeoDataFrame):
+        return shapes
+    if not isinstance(shapes, str | os.PathLike) or not Path(shapes).exists():
+        raise InputError(f"shapes must be a GeoDataFrame, or a GeoJSON file or shapefile that exists, not {shapes!r}.")
+    try:
+        found = geopandas.read_file(shapes)
+    except (RuntimeError, OSError, ValueError) as error:
+        raise InputError(f"The boundaries in {Path(shapes).name!r} cannot be read: {error}") from error
+    if not isinstance(found, geopandas.GeoDataFrame):
+        raise InputError(f"The file {Path(shapes).name!r} has no boundaries.")
+    return found
+
+
+def positions_of(shapes: Any, areas: pd.Index, key: str | None) -> np.ndarray:
+    """Each shape's area, or -1. A key that is left out is the one column that matches the most areas."""
+
+    def by(column: str) -> np.ndarray:
+        index, codes = pd.factorize(shapes[column].map(lambda code: code if pd.api.types.is_scalar(code) else None))
+        return np.append(match_codes(list(areas), list(codes)).position, -1)[index]
+
+    names = [name for name in shapes.columns if name != shapes.geometry.name]
+    if key is not None and key not in names:
+        raise InputError(
+            f"The boundaries have no column {key!r}.{suggestion(key, names)} They have {listing(names, 12)}."
+        )
+    found = {name: by(name) for name in (names if key is None else [key])}
+    matched = {name: len(set(positions) - {-1}) for name, positions in found.items()}
+    best = [name for name in found if matched[name] == max(matched.values()) > 0]
+    if not best:
+        raise InputError(f"No column of the boundaries ({listing(found)}) holds area codes such as {listing(areas)}.")
+    if any((found[name] != found[best[0]]).any() for name in best):
+        raise InputError(f"Columns {listing(best)} of the boundaries all look like area codes. Name one with key=.")
+    return found[best[0]]
+
+
+def choropleth(rows: pd.DataFrame, shapes: Any, key: str | None, column: str) -> Figure:
+    shapes, areas = read_shapes(shapes), pd.Index(rows["area"])
+    position = positions_of(shapes, areas, key)
+    if len(absent := areas[~np.isin(np.arange(len(areas)), position)]):
+        warn(f"The boundaries lack {count(len(absent), 'area')}, which the map leaves out: {listing(absent)}.")
+    values = np.append(rows[column].to_numpy(float), np.nan)[position]
+    known = np.isfinite(values)
+    if not known.any():
+        raise InputError(f"There is nothing to map: {column} was not computed.")
+    # Among many areas, a few extreme ones would leave the rest a single colour.
+    low, high = np.quantile(values[known], [0.01, 0.99] if known.sum() > 200 else [0, 1])
+    colours = ScalarMappable(Normalize(low, high), "YlOrBr" if column == "cv" else "viridis")
+    figure = plt.figure(figsize=(7.5, 5.8), layout="compressed")
+    axes, edges = (
+        figure.add_subplot(),
+        {"edgecolor": "white", "linewidth": float(np.clip(4 / len(shapes) ** 0.5, 0.05, 0.8))},
+    )
+    shapes[known].plot(ax=axes, color=colours.to_rgba(values[known]), **edges)
+    if not known.all():
+        shapes[~known].plot(ax=axes, color=_NO_ESTIMATE, **edges)
+        figure.legend(
+            handles=[Patch(color=_NO_ESTIMATE, label="No estimate")], loc="outside lower center", frameon=False
+        )
+    form = "{x:.0%}" if column == "cv" else "{x:,.0f}" if high >= 1000 else None
+    extend = "both" if known.sum() > 200 else "neither"
+    figure.colorbar(colours, ax=axes, shrink=0.7, format=form, extend=extend).outline.set_visible(False)  # type: ignore[operator]
+    title = str(rows["indicator"].iloc[0])
+    axes.set_title(title if column == "estimate" else f"{title}: {column.replace('cv', 'CV')}", parse_math=False)
+    axes.set_axis_off()
+    return figure

@@ -1,0 +1,106 @@
+"""One self-contained HTML page about a fit and its estimates. It has no scripts and loads nothing."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.figure import Figure
+
+from saeppl.errors import InputError
+from saeppl.results.diagnostics import Diagnostics
+from saeppl.results.display import Displayed, parts_html, table_html
+from saeppl.results.estimates import Estimates
+from saeppl.results.export import replacing
+from saeppl.results.publishing import record, with_reliability
+
+MOST_ROWS = 20_000  # of each table of estimates
+_CAPTIONS = {
+    "intervals": "Estimates in rank order, with their intervals.",
+    "direct": "Model against direct estimates. Points should lie about the line, and spread less upwards than across.",
+    "cv": "Precision against sample size.",
+}
+
+
+def write_report(
+    path: Path,
+    fit: Displayed,
+    diagnostics: Diagnostics,
+    check: Displayed | None,
+    levels: Mapping[str, Estimates],
+    cv_bands: Sequence[float],
+    shapes: Any,
+    key: str | None,
+) -> None:
+    notes = dict.fromkeys(
+        [*diagnostics.notes, *getattr(check, "problems", ()), *(note for one in levels.values() for note in one.notes)]
+    )
+    sections = [
+        ("Needs attention", "<ul>" + "".join(f"<li>{html.escape(note)}</li>" for note in notes) + "</ul>")
+    ] * bool(notes)
+    with plt.ioff():
+        for at, (name, estimates) in enumerate(levels.items()):
+            sections.append((f"Estimates by {name}", "".join(_level(estimates, cv_bands, None if at else shapes, key))))
+        checks = parts_html(diagnostics._parts(), None)
+        with suppress(InputError):
+            checks += _image(diagnostics.plot(), "Under the model, points follow the line.")
+    benchmarks = next((one.benchmarks for one in levels.values() if one.benchmarks is not None), None)
+    if benchmarks is not None:
+        sections.append(("Benchmarks", table_html(_as_percent(benchmarks, "adjustment"), None)))
+    sections += [("Model", parts_html(fit._parts(), None)), ("Checks on the model", checks)]
+    if check is not None:
+        sections.append(("Survey against population", parts_html(check._parts(), None)))
+    sections.append(("To repeat this run", f'<div class="record">{table_html(record(levels, cv_bands), None)}</div>'))
+    links = "".join(f'<a href="#s{at}">{html.escape(title)}</a>' for at, (title, _) in enumerate(sections))
+    body = "".join(
+        f'<section id="s{at}"><h2>{html.escape(title)}</h2>{content}</section>\n'
+        for at, (title, content) in enumerate(sections)
+    )
+    page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    with replacing(path) as file:
+        file.write(page.replace("<!-- content -->", f"<nav>{links}</nav>\n{body}").encode())
+
+
+def _level(estimates: Estimates, cv_bands: Sequence[float], shapes: Any, key: str | None) -> Iterator[str]:
+    table = with_reliability(estimates, cv_bands)
+    yield f"<p>{html.escape(estimates._heading())}.</p>"
+    counts = pd.crosstab(table["indicator"], table["reliability"]).rename_axis(columns=None)
+    grades = [grade for grade in ("reliable", "caution", "unreliable", "unknown") if grade in counts]
+    yield table_html(counts.loc[table["indicator"].unique(), grades], None)
+    for indicator in table["indicator"].unique() if shapes is not None else ():
+        yield _image(estimates.map(shapes, indicator, key=key), f"Map of {indicator}.")
+    for kind, caption in _CAPTIONS.items():
+        with suppress(InputError):  # a plot that these results cannot give
+            yield _image(estimates.plot(kind=kind, cv_bands=cv_bands), caption)
+    if len(table) > MOST_ROWS:
+        yield f"<p>The first {MOST_ROWS:,} of {len(table):,} rows follow. Save the estimates for the rest.</p>"
+    shown = _as_percent(table[:MOST_ROWS].assign(mse=table["mse"] ** 0.5), "cv").rename(columns={"mse": "root mse"})
+    for indicator, rows in shown.groupby("indicator", sort=False):
+        content = table_html(rows.drop(columns="indicator"), None)
+        yield f'<h3>{html.escape(str(indicator))}</h3><div class="scroll">{content}</div>'
+
+
+def _as_percent(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    return table.assign(**{column: table[column].map("{:.1%}".format, na_action="ignore")})
+
+
+def _image(figure: Figure, caption: str) -> str:
+    try:
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
+    finally:
+        plt.close(figure)
+    data, text, width = (
+        base64.b64encode(buffer.getvalue()).decode(),
+        html.escape(caption),
+        int(figure.get_figwidth() * 90),
+    )
+    image = f'<img alt="{text}" width="{width}" src="data:image/png;base64,{data}">'
+    return f"<figure>{image}<figcaption>{text}</figcaption></figure>"

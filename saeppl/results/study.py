@@ -1,0 +1,138 @@
+"""The result of a simulation study, and its summaries.
+
+The areas of one run share a fit, so their errors are dependent. Monte Carlo errors therefore come from the
+variation between runs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.arrays import Array
+from saeppl.errors import check_choice, count
+from saeppl.results.display import Displayed, Part
+from saeppl.results.estimates import rows_for
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GROUPS = ("sampled", "area", "n_sample")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Study(Displayed):
+    """The result of `saeppl.study`.
+
+    Attributes
+    ----------
+    results
+        One row for each run, procedure, area and indicator, with n_sample, truth, estimate, mse, lower and upper.
+    failures
+        One row for each run and procedure that failed, with the cause. The summaries leave those out.
+    runs, seed
+        As asked for, or as chosen.
+    """
+
+    results: pd.DataFrame
+    failures: pd.DataFrame
+    runs: int
+    seed: int
+    _levels: Mapping[str, float]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What needs attention, in sentences. `study` also gives them as one warning."""
+        return tuple(
+            f"{name!r} failed in {len(causes):,} of {count(self.runs, 'run')}, which are left out. {causes.mode()[0]}"
+            for name, causes in self.failures.groupby("procedure", sort=False)["cause"]
+        )
+
+    def to_frame(self, by: str | Mapping[Any, Any] | None = "sampled") -> pd.DataFrame:
+        """One row for each procedure, indicator and group of areas. Each figure's Monte Carlo error ends in _se.
+
+        The figures pool a group's areas: bias, rmse, and both over the size of the mean truth, as relative_bias and
+        rrmse; mse_bias, the mean estimated MSE over the real one, less 1; and the intervals' coverage and length.
+
+        `by` is "sampled", "area", "n_sample", None, or a mapping from areas to groups.
+        """
+        table = self.results.assign(sampled=self.results["n_sample"] > 0)
+        if isinstance(by, Mapping | pd.Series):
+            table, by = table.assign(group=table["area"].map(by)), "group"
+        elif by is not None:
+            check_choice("by", by, _GROUPS)
+        return summarise(table, ["procedure", "indicator", *[by] * (by is not None)])  # type: ignore[list-item]
+
+    def plot(self, indicator: str | None = None, *, by: str | Mapping[Any, Any] | None = "sampled") -> Figure:
+        """Draw each figure with two Monte Carlo errors to either side, for one indicator or for all."""
+        from saeppl.results.study_plot import study_plot
+
+        return study_plot(rows_for(self.to_frame(by), indicator), self._levels)
+
+    def _parts(self) -> list[Part]:
+        table = self.to_frame()
+        shown = table[["procedure", "indicator", "sampled"]].copy()
+        for name in ("relative_bias", "rrmse", "mse_bias", "coverage", "length"):
+            form = "{:.4g} ({:.2g})" if name == "length" else "{:.1%} ({:.1%})"
+            pairs = zip(table[name], table[f"{name}_se"], strict=True)
+            shown[name] = ["-" if np.isnan(value) else form.format(value, error) for value, error in pairs]
+        heading = f"A study of {count(self.runs, 'run')}, with seed {self.seed}. Monte Carlo errors are in brackets."
+        return [heading, shown, *self.notes]
+
+
+def summarise(table: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    error, limits = table["estimate"] - table["truth"], table[["lower", "upper"]].notna().all(axis=1)
+    terms = {
+        "rows": 1.0,
+        "truth": table["truth"],
+        "error": error,
+        "loss": error**2,
+        "mse": table["mse"],
+        "intervals": limits * 1.0,
+        "covered": table["truth"].between(table["lower"], table["upper"]) * 1.0,
+        "length": (table["upper"] - table["lower"]).where(limits, 0),
+    }
+    grouper = [table[key] for key in (*keys, "run")]
+    # An undefined figure must spoil its summary, and not drop out of it.
+    by_run = pd.DataFrame(terms).fillna(np.inf).groupby(grouper, observed=True).sum()
+    gaps = pd.DataFrame(terms).isna().groupby(grouper, observed=True).any()
+    by_run = by_run.mask(gaps)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rows = [
+            dict(zip(keys, key, strict=True)) | _figures({name: own[name].to_numpy() for name in terms})
+            for key, own in by_run.groupby(level=list(keys), observed=True)
+        ]
+    return pd.DataFrame(rows)
+
+
+def _figures(sums: Mapping[str, Array]) -> dict[str, float]:
+    """From each run's sums. Every figure is a function of ratios, so its error comes by linearisation."""
+
+    def ratio(top: str, bottom: str) -> tuple[float, Array]:
+        value = sums[top].sum() / sums[bottom].sum()
+        return value, (sums[top] - value * sums[bottom]) / sums[bottom].mean()
+
+    (size, size_terms), (loss, loss_terms) = ratio("truth", "rows"), ratio("loss", "rows")
+    rmse, rmse_terms = np.sqrt(loss), loss_terms / (2 * np.sqrt(loss))
+
+    def relative(value: float, terms: Array) -> tuple[float, Array]:
+        return value / abs(size), (terms - value * size_terms / size) / abs(size)
+
+    mse, mse_terms = ratio("mse", "loss")
+    figures = {
+        "bias": ratio("error", "rows"),
+        "relative_bias": relative(*ratio("error", "rows")),
+        "rmse": (rmse, rmse_terms),
+        "rrmse": relative(rmse, rmse_terms),
+        "mse_bias": (mse - 1, mse_terms),
+        "coverage": ratio("covered", "rows" if sums["intervals"].any() else "intervals"),
+        "length": ratio("length", "intervals"),
+    }
+    found = {"runs": (runs := len(sums["rows"]))}
+    for name, (value, terms) in figures.items():
+        found |= {name: value, f"{name}_se": np.sqrt(terms @ terms / runs / np.float64(runs - 1))}
+    return found  # type: ignore[return-value]

@@ -1,0 +1,1 @@
+"""Simulation studies: draw a population, sample it, estimate, and compare with the truth."""

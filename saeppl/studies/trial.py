@@ -1,0 +1,143 @@
+"""One run of a study, from its population to rows of estimates beside the truth."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.arrays import Array
+from saeppl.data.population import Population
+from saeppl.errors import InputError, SaepplWarning, listing
+from saeppl.streams import stream
+from saeppl.studies.populations import Populations
+from saeppl.studies.procedures import FAILURES, Procedure, Rows, Run, apply_models, grouping
+from saeppl.studies.truth import Figures, Subject, groups_of
+
+DIRECT = "direct"
+FIGURES = ("truth", "estimate", "mse", "lower", "upper")
+
+Design = Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame]
+Batch = tuple[pd.DataFrame | None, list[tuple[int, str, str]]]  # results, and each failure's run, procedure and cause
+
+
+@dataclass(frozen=True)
+class Trial:
+    """All that a run needs. It travels to the workers, with whatever graphs are compiled by then."""
+
+    subject: Subject
+    populations: Populations
+    design: Design | None
+    procedures: Sequence[Procedure]
+    areas: Sequence[Any] | None
+    seed: int
+    solvers: list[tuple[Any, dict[Any, Any]]] = field(default_factory=list)
+
+    def __call__(self, runs: range) -> Batch:
+        parts: list[dict[str, Array]] = []
+        failures: list[tuple[int, str, str]] = []
+        # A run whose variance lands on zero warns, and counts like any other.
+        with warnings.catch_warnings(action="ignore", category=SaepplWarning):
+            for number in runs:
+                parts += self._run(number, failures)
+        if not parts:
+            return None, failures
+        return pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]}), failures
+
+    def _run(self, number: int, failures: list[tuple[int, str, str]]) -> list[dict[str, Array]]:
+        def rng(*purpose: object) -> np.random.Generator:
+            return np.random.default_rng(stream(self.seed, "run", number, *purpose))
+
+        population = self.populations(rng("population"))
+        if self.areas is not None and not number:
+            groups = {grouping(one, self.subject.area) for one in self.procedures}
+            known = {label for by in groups for label in groups_of(population.table, by)[1]}
+            if unknown := [label for label in self.areas if label not in known]:
+                raise InputError(f"The population has no area {listing(unknown)}. Give areas= as its table has them.")
+        survey = population.table if self.design is None else self.design(population.table, rng("design"))
+        if not isinstance(survey, pd.DataFrame):
+            raise InputError(f"A design must return the sampled rows as a pandas frame, not {type(survey).__name__}.")
+        run, seed = Run(survey, population.table, rng(), self.solvers, []), int(rng("predict").integers(2**32))
+        found: dict[str, Rows] = {}
+        waiting = self._groups
+        while waiting:
+            group = waiting.pop(0)
+            try:
+                if function := group[0].function:
+                    rows = [Rows.of_table(function(replace(run, rng=rng("own", group[0].name))), group[0].name)]
+                else:
+                    rows = apply_models(group, run, self.subject, self._target(population, group[0]), seed)
+                found |= {one.name: own for one, own in zip(group, rows, strict=True)}
+            except FAILURES as error:
+                if len(group) > 1:  # the others may work without the one that failed
+                    waiting += [[one] for one in group]
+                else:
+                    failures.append((number, group[0].name, str(error)))
+        by = {one.name: grouping(one, self.subject.area) for one in self.procedures if one.name in found}
+        if all(one.name != DIRECT for one in self.procedures) and (
+            direct := self._direct(survey, population, found, by)
+        ):
+            found[DIRECT], by[DIRECT] = direct, (self.subject.area,)
+        truths = cache(lambda by: self.subject.in_population(population, by, self.areas))
+        sizes = cache(lambda by: _sample_sizes(survey, by))
+        return [self._scored(number, name, found[name], by[name], truths, sizes) for name in by]
+
+    @property
+    def _groups(self) -> list[list[Procedure]]:
+        groups: list[list[Procedure]] = []
+        for one in self.procedures:
+            group = next((group for group in groups if one.model and one.shares_bootstrap(group[0])), None)
+            groups.append([one]) if group is None else group.append(one)
+        return groups
+
+    def _target(self, population: Population, procedure: Procedure) -> Population:
+        """Only the areas that are scored need predicting, unless a benchmark ties them to the rest."""
+        if self.areas is None or procedure.options["benchmark"] or procedure.options["by"]:
+            return population
+        return replace(population, table=population.table[population.table[self.subject.area].isin(self.areas)])
+
+    def _direct(
+        self, survey: pd.DataFrame, population: Population, found: dict[str, Rows], by: dict[str, tuple[str, ...]]
+    ) -> Rows | None:
+        if not self.subject.is_area_level:
+            figures = self.subject.in_survey(survey, population, self.areas)
+            return Rows.of_arrays(figures.labels, figures.indicators, {"estimate": figures.values})
+        for name, rows in found.items():
+            if DIRECT in rows.columns and by[name] == (self.subject.area,):
+                known = ~np.isnan(rows.columns[DIRECT])
+                return Rows(rows.area[known], rows.indicator[known], {"estimate": rows.columns[DIRECT][known]})
+        return None
+
+    def _scored(
+        self,
+        number: int,
+        name: str,
+        rows: Rows,
+        by: tuple[str, ...],
+        truths: Callable[[tuple[str, ...]], Figures],
+        sizes: Callable[[tuple[str, ...]], dict[Any, int]],
+    ) -> dict[str, Array]:
+        kept = np.ones(len(rows.area), dtype=bool) if self.areas is None else pd.Index(rows.area).isin(self.areas)
+        area, indicator = rows.area[kept], rows.indicator[kept]
+        columns = {
+            key: rows.columns[key][kept] if key in rows.columns else np.full(len(area), np.nan) for key in FIGURES
+        }
+        if "truth" not in rows.columns:
+            truth = truths(by)
+            across, down = truth.labels.get_indexer(area), pd.Index(truth.indicators).get_indexer(indicator)
+            if unknown := [*dict.fromkeys(area[across < 0]), *dict.fromkeys(indicator[down < 0])]:
+                raise InputError(f"{name!r} gives estimates for {listing(unknown)}, which the study has no truth for.")
+            columns["truth"] = truth.values[down, across]
+        n_sample = np.array([sizes(by).get(label, 0) for label in area.tolist()], dtype=int)
+        labels = {"run": np.full(len(area), number), "procedure": np.full(len(area), name, object)}
+        return labels | {"area": area.astype(object), "indicator": indicator, "n_sample": n_sample} | columns
+
+
+def _sample_sizes(survey: pd.DataFrame, by: Sequence[str]) -> dict[Any, int]:
+    index, labels = groups_of(survey, by)
+    return dict(zip(labels.tolist(), np.bincount(index).tolist(), strict=True))

@@ -1,0 +1,93 @@
+"""The indicators of a whole population, or of its sample alone, group by group."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.arrays import Array
+from saeppl.data.codes import code_text, index_codes
+from saeppl.data.columns import numbers
+from saeppl.data.formula import Formula
+from saeppl.data.population import Population
+from saeppl.data.tables import read_table
+from saeppl.errors import InputError
+from saeppl.front.targets import Threshold, poverty_line
+from saeppl.indicators.catalogue import IndicatorRequest, evaluate, unit_indicators
+from saeppl.indicators.draws import Roster
+from saeppl.indicators.of_theta import theta_functions
+from saeppl.studies.populations import THETA
+
+WEIGHT = "weight"  # the survey's column of design weights, if it has one
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Indicators (K, A) by group."""
+
+    labels: pd.Index
+    indicators: Sequence[str]
+    values: Array
+    rows: Array
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a study estimates."""
+
+    area: str
+    formula: str
+    is_area_level: bool
+    indicators: IndicatorRequest | None
+    threshold: Threshold
+
+    def in_population(self, population: Population, by: Sequence[str], areas: Sequence[Any] | None) -> Figures:
+        table = population.table
+        if self.is_area_level and THETA not in table:
+            raise InputError(f"Under an area-level model, the population needs a column {THETA!r} of true values.")
+        return self._figures(table, _weights(table, population.weights), by, areas)
+
+    def in_survey(self, survey: pd.DataFrame, population: Population, areas: Sequence[Any] | None) -> Figures:
+        weights = _weights(survey, population.weights) * _weights(survey, WEIGHT if WEIGHT in survey else None)
+        return self._figures(survey, weights, [self.area], areas)
+
+    def _figures(self, table: pd.DataFrame, weights: Array, by: Sequence[str], areas: Sequence[Any] | None) -> Figures:
+        index, labels = groups_of(table, by)
+        members = np.split(np.argsort(index, kind="stable"), np.bincount(index).cumsum()[:-1])
+        if areas is not None:
+            kept = labels.isin(areas)
+            labels, members = labels[kept], [members[at] for at in np.flatnonzero(kept)]
+        rows = np.array([len(own) for own in members])
+        if self.is_area_level:
+            theta, functions = numbers(table[THETA], "population"), theta_functions(self.indicators or "theta")
+            means = (np.bincount(index, weights * theta) / np.bincount(index, weights))[
+                [index[own[0]] for own in members]
+            ]
+            return Figures(labels, [one.name for one in functions], np.array([one(means) for one in functions]), rows)
+        formula, chosen = Formula(self.formula), unit_indicators(self.indicators or "mean", weighted=False)
+        y = formula.response(read_table(table, "population", formula.response_columns))
+        line = poverty_line(self.threshold, y, weights, chosen)
+        lines = _weights(table, line) if isinstance(line, str) else None
+        values = np.empty((len(chosen), len(members)))
+        for at, own in enumerate(members):
+            people = None if (weights[own] == 1).all() else weights[own]
+            roster = Roster(len(own), people, line if lines is None else lines[own])  # type: ignore[arg-type]
+            values[:, at] = evaluate(chosen, y[None, own], roster)[:, 0]
+        return Figures(labels, [one.name for one in chosen], values, rows)
+
+
+def groups_of(table: pd.DataFrame, by: Sequence[str]) -> tuple[Array, pd.Index]:
+    """Each row's group, under the labels that `predict` gives."""
+    frame = read_table(table, "population", by)
+    if len(by) == 1:
+        return index_codes(frame[by[0]])
+    index, combinations = pd.MultiIndex.from_frame(frame).factorize()
+    return index, pd.Index([" / ".join(map(code_text, codes)) for codes in combinations])
+
+
+def _weights(table: pd.DataFrame, name: str | None) -> Array:
+    return np.ones(len(table)) if name is None else numbers(read_table(table, "population", [name])[name], "population")

@@ -1,0 +1,85 @@
+"""Make estimates add up to given figures, and carry the adjustment into their intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from saeppl.arrays import Array
+from saeppl.errors import InputError, check_choice
+
+METHODS = ("ratio", "difference", "mse-weighted")
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """Figures that the areas' estimates must add up to, for `fit.predict(benchmark=...)`.
+
+    Only the mean, total, poverty measures and θ add up. Each MSE grows by its squared adjustment.
+
+    Parameters
+    ----------
+    to
+        "direct" for the survey's own weighted estimates, or figures by indicator: `{"mean": 19_000}`,
+        or with `by`, `{"mean": {"North": 18_000, "South": 21_000}}`.
+    by
+        A column of the population that groups areas into regions, each with its own figure.
+    method
+        "ratio" scales all of a region's areas alike, "difference" shifts them alike, and
+        "mse-weighted" moves each in proportion to its MSE and its share of the population.
+    """
+
+    to: str | Mapping[str, Any] = "direct"
+    _: KW_ONLY
+    by: str | None = None
+    method: str = "ratio"
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        if not (self.to == "direct" if isinstance(self.to, str) else isinstance(self.to, Mapping) and self.to):
+            raise InputError(
+                f"A benchmark is 'direct' or figures by indicator, such as {{'mean': 19000}}, not {self.to!r}."
+            )
+
+
+def adjustment(method: str, means: Array, mse: Array, shares: Array, figure: float) -> tuple[Array, Array]:
+    """Each area's factor and shift, so that the means under these shares come to the figure."""
+    before, ones = shares @ means, np.ones(len(means))
+    if method == "ratio":
+        if figure == before:
+            return ones, 0 * ones
+        if not figure * before > 0:
+            raise InputError(f"No positive ratio takes {before:.6g} to {figure:.6g}. Use method='difference'.")
+        return ones * figure / before, 0 * ones
+    pull = ones if method == "difference" else shares * mse
+    if not 0 < shares @ pull < np.inf:
+        raise InputError("method='mse-weighted' needs finite, positive MSEs. Ask for an MSE, or use another method.")
+    return ones, (figure - before) * pull / (shares @ pull)
+
+
+def moved_interval(estimate: Array, lower: Array, upper: Array, change: Array, level: float) -> tuple[Array, Array]:
+    """The interval around the new estimate, stretched until it holds θ as often as the old one did.
+
+    θ is taken as normal on each side of the old estimate, with the spread that the old limits imply.
+    """
+    score = special.ndtri((1 + level) / 2)
+    below, above = estimate - lower, upper - estimate
+    with np.errstate(divide="ignore", invalid="ignore"):
+
+        def chance_under(distance: Array) -> Array:
+            return special.ndtr(score * distance / np.where(distance < 0, below, above))
+
+        low, high = np.zeros(change.shape), 2 * (np.maximum(below, above) + np.abs(change)) / np.minimum(below, above)
+        for _ in range(60):
+            middle = (low + high) / 2
+            enough = chance_under(change + middle * above) - chance_under(change - middle * below) >= level
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        moved, is_regular = estimate + change, (below > 0) & (above > 0) & np.isfinite(high) & (change != 0)
+        return (
+            np.where(is_regular, moved - high * below, np.where(change == 0, lower, np.minimum(lower, moved))),
+            np.where(is_regular, moved + high * above, np.where(change == 0, upper, np.maximum(upper, moved))),
+        )
