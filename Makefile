@@ -5,19 +5,33 @@ VENV ?= .venv
 
 RUN = "$(VENV)/bin/python" -m
 INSTALL = $(RUN) pip install --quiet --disable-pip-version-check --editable
+PYTEST = $(RUN) pytest --numprocesses logical
+PAPERS = cho_berg_mse cho_berg_gamma lahiri mosaferi chen census2000
+FLAGS = --quick
 
-.PHONY: demo test lint dev
+.PHONY: demo test simulations notebooks replications lint dev
 
 demo: $(VENV)/.installed
 	$(RUN) saeppl demo
 
 test: dev
-	$(RUN) pytest --numprocesses logical $(PYTEST_ARGS)
+	$(PYTEST) -m "not simulation and not notebook" $(PYTEST_ARGS)
+
+simulations: dev
+	$(PYTEST) -m simulation $(PYTEST_ARGS)
+
+notebooks: dev
+	$(PYTEST) -m notebook $(PYTEST_ARGS)
+
+# A few runs of each, to see that the scripts work. For the real figures: make replications FLAGS=
+replications: dev
+	for paper in $(PAPERS); do $(RUN) benchmarks.replications.$$paper $(FLAGS) || exit; done
 
 lint: dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy saeppl models
+	"$(VENV)/bin/lint-imports" --no-cache
 
 dev: $(VENV)/.installed-dev
 

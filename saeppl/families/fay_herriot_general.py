@@ -16,7 +16,7 @@ from saeppl.families.binding import GRAPH_METHODS
 from saeppl.families.effect_term import TermSolver
 from saeppl.families.fay_herriot_exact import VARIANCE, NormalFayHerriot
 from saeppl.families.fay_herriot_law import ReplicateLaw, StandardEffect, standard_law
-from saeppl.prediction.tails import count_moments
+from saeppl.tails import count_moments
 
 
 @dataclass(frozen=True)

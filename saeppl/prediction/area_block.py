@@ -14,9 +14,9 @@ from saeppl.formulas import AreaFormulas, Predictor
 from saeppl.indicators.of_theta import ThetaFunction
 from saeppl.prediction.block import Predictive, usual_range
 from saeppl.prediction.effect_draws import one_effect_each, true_effects
-from saeppl.prediction.tails import EXTREME_SCORES, count_moments
 from saeppl.scales import IdentityScale
 from saeppl.streams import generator, stream
+from saeppl.tails import EXTREME_SCORES, count_moments
 from saeppl.workers import Workers
 
 _BLOCK_CELLS = 1 << 21  # areas × replicates × draws

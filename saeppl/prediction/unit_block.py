@@ -18,9 +18,9 @@ from saeppl.prediction.effect_draws import one_effect_each, true_effects
 from saeppl.prediction.integrals import Integrals
 from saeppl.prediction.plug_in import StandInCentre, stand_in
 from saeppl.prediction.simulation import AreaSimulation
-from saeppl.prediction.tails import EXTREME_SCORES, count_moments
 from saeppl.prediction.unit_area import AreaCentre, AreaPredictor, Given
 from saeppl.survey.direct import Observations
+from saeppl.tails import EXTREME_SCORES, count_moments
 from saeppl.workers import Workers
 
 _BLOCK_AREAS, _BLOCK_UNITS = 16, 100_000

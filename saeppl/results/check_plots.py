@@ -40,7 +40,7 @@ def against_direct(table: pd.DataFrame) -> Figure:
         ends = np.array([axes.get_xlim(), axes.get_ylim()])
         span = ends.min(), ends.max()
         axes.plot(span, span, color=GREY, linewidth=0.9, label="Equal", zorder=1)
-        axes.set(xlim=span, ylim=span, xlabel="Direct estimate", ylabel="Model estimate", aspect="equal")
+        axes.set(xlim=span, ylim=span, xlabel="Direct estimate", ylabel="Model estimate")
         plain_numbers(axes.xaxis, axes.yaxis)
     add_legend(figure)
     return figure
@@ -67,7 +67,7 @@ def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float]) -> Figure:
         if rows["n_sample"].max() > 10 * max(rows["n_sample"].median(), 1):
             axes.set_xscale("symlog", linthresh=1, linscale=0.3)
             axes.xaxis.set_major_formatter("{x:,.0f}")
-            axes.set_xlim(left=-0.5)
+            axes.set_xlim(-0.5, 1.3 * rows["n_sample"].max())
         axes.set(ylim=(0, top), xlabel="Sample size", ylabel="Coefficient of variation")
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     add_legend(figure, "Dashes mark CVs of {:.1%} and {:.1%}".format(*cv_bands))

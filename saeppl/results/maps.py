@@ -13,6 +13,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
 
 from saeppl.data.codes import match_codes
 from saeppl.errors import InputError, count, listing, optional_module, suggestion, warn
@@ -80,7 +81,7 @@ def choropleth(rows: pd.DataFrame, shapes: Any, key: str | None, column: str) ->
         figure.legend(
             handles=[Patch(color=_NO_ESTIMATE, label="No estimate")], loc="outside lower center", frameon=False
         )
-    form = "{x:.0%}" if column == "cv" else "{x:,.0f}" if high >= 1000 else None
+    form = PercentFormatter(1) if column == "cv" else "{x:,.0f}" if high >= 1000 else None
     extend = "both" if known.sum() > 200 else "neither"
     figure.colorbar(colours, ax=axes, shrink=0.7, format=form, extend=extend).outline.set_visible(False)  # type: ignore[operator]
     title = str(rows["indicator"].iloc[0])

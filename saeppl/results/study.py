@@ -77,7 +77,7 @@ class Study(Displayed):
         table = self.to_frame()
         shown = table[["procedure", "indicator", "sampled"]].copy()
         for name in ("relative_bias", "rrmse", "mse_bias", "coverage", "length"):
-            form = "{:.4g} ({:.2g})" if name == "length" else "{:.1%} ({:.1%})"
+            form = "{:.5g} ({:.3g})" if name == "length" else "{:.1%} ({:.1%})"
             pairs = zip(table[name], table[f"{name}_se"], strict=True)
             shown[name] = ["-" if np.isnan(value) else form.format(value, error) for value, error in pairs]
         heading = f"A study of {count(self.runs, 'run')}, with seed {self.seed}. Monte Carlo errors are in brackets."

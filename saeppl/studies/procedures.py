@@ -56,7 +56,7 @@ def procedures(models: Any, shared: Mapping[str, Any]) -> list[Procedure]:
     for name, entry in (models if isinstance(models, Mapping) else {"model": models}).items():
         model, own = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, {})
         if isinstance(model, Fit):
-            model, own = model._model, {"method": model.method, "engine": model._engine, **own}
+            own, model = {"method": model.method, "engine": model._engine, **own}, model._model
         for option in (*shared, *own):
             if option not in _DEFAULTS:
                 raise InputError(
@@ -132,12 +132,10 @@ def apply_models(group: Sequence[Procedure], run: Run, subject: Subject, target:
     model, options = group[0].model, group[0].options
     assert model is not None
     fit = run.fit(model, **{name: options[name] for name in _OF_FIT})
-    sizes = {name: options[name] for name in ("draws", "replicates")}
+    shared = options["draws"], options["replicates"], seed
     each = [
-        wishes(
-            *(one.options[name] for name in _OF_UNCERTAINTY), **sizes, seed=seed, n_jobs=1, progress=False, client=None
-        )
-        for one in group
+        wishes(own["mse"], own["interval"], own["level"], *shared, n_jobs=1, progress=False, client=None)
+        for own in (one.options for one in group)
     ]
     with ExitStack() as cleanup:
         chosen = subject.indicators, subject.threshold, options["predictor"], options["by"]

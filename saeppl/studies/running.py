@@ -86,8 +86,8 @@ def study(
     True
     """
     chosen, runs, seed = procedures(models, options), whole_number("runs", runs, 2), chosen_seed(seed)
-    declared = [one.model for one in chosen] + [truth._model if isinstance(truth, Fit) else truth]
-    declared = [model for model in declared if isinstance(model, Model)]
+    candidates = [one.model for one in chosen] + [truth._model if isinstance(truth, Fit) else truth]
+    declared = [model for model in candidates if isinstance(model, Model)]
     if not declared:
         raise InputError("A study needs a model, among the procedures or as the truth, to name the area and response.")
     first = declared[0]

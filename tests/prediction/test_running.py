@@ -8,8 +8,8 @@ import pytest
 from scipy.special import ndtr
 
 import saeppl as sp
-from saeppl.prediction.tails import count_moments
 from saeppl.streams import generator, stratified_scores, stream
+from saeppl.tails import count_moments
 from saeppl.workers import Workers
 from tests.prediction.cases import LINE, census, few_areas, fitted, survey
 
