@@ -5,13 +5,15 @@ from __future__ import annotations
 import gc
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from importlib.util import find_spec
 
 from rich.console import Console
 
 
 def has_audience() -> bool:
     console = Console(stderr=True)
-    return console.is_terminal or console.is_jupyter
+    # Rich draws in a notebook through ipywidgets, and warns at every step if that is absent.
+    return find_spec("ipywidgets") is not None if console.is_jupyter else console.is_terminal
 
 
 def waiting_for(what: str) -> AbstractContextManager[object]:

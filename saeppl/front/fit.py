@@ -260,7 +260,8 @@ class Fit(Displayed):
             A `dask.distributed` client. Its workers predict the areas, and read a population file for
             themselves, so they need the same path. The numbers are those of a local run.
         progress
-            Show a progress bar. By default it appears on long work, in a terminal or notebook.
+            Show a progress bar. By default it appears on long work, in a terminal, or in a notebook
+            that has ipywidgets.
         """
         wished = wishes(mse, interval, level, draws, replicates, seed, n_jobs, progress, client)
         if posterior is not None and (

@@ -48,8 +48,16 @@ def against_direct(table: pd.DataFrame) -> Figure:
 
 def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float]) -> Figure:
     """`table` also has the column direct_cv."""
-    if not (table["cv"].notna() & table["n_sample"].notna()).any():
-        raise InputError("This plot needs MSEs and sample sizes, and these results lack one of them.")
+    if table["cv"].isna().all():
+        raise InputError("This plot needs MSEs, and these results have none.")
+    x_label = "Sample size"
+    if table["n_sample"].isna().any():
+        # Published estimates often come without sizes; their precision orders them in the same way.
+        ranks = table["direct_cv"].groupby(table["indicator"]).rank(method="first", ascending=False)
+        table = table.assign(n_sample=ranks.mask(table["n_sample"] == 0, 0))
+        x_label = "Areas, from the least precise direct estimate to the most"
+        if not (table["n_sample"] > 0).any():
+            raise InputError("This plot needs sample sizes or direct variances, and these results have neither.")
     groups = list(table.groupby("indicator", sort=False))
     figure, panels = _panels([name for name, _ in groups])
     for axes, (_, rows) in zip(panels, groups, strict=True):
@@ -68,7 +76,7 @@ def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float]) -> Figure:
             axes.set_xscale("symlog", linthresh=1, linscale=0.3)
             axes.xaxis.set_major_formatter("{x:,.0f}")
             axes.set_xlim(-0.5, 1.3 * rows["n_sample"].max())
-        axes.set(ylim=(0, top), xlabel="Sample size", ylabel="Coefficient of variation")
+        axes.set(ylim=(0, top), xlabel=x_label, ylabel="Coefficient of variation")
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     add_legend(figure, "Dashes mark CVs of {:.1%} and {:.1%}".format(*cv_bands))
     return figure

@@ -88,7 +88,9 @@ class Jackknife:
         centre = np.concatenate([np.ravel(self._centre[name]) for name in names])
         deviations = np.hstack([self._deviations[name].reshape(self._count, -1) for name in names])
         errors = np.linalg.norm(deviations, axis=0)
-        free = (errors > 0) & (centre != 0)
+        free = centre != 0
+        if (errors[free] == 0).any():  # the weights are an exact function of the response
+            return 0.0
         size, spare = int(free.sum()), self._count - int(free.sum())
         if not size or spare < 1:
             return np.nan if size else 1.0

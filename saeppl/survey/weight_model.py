@@ -40,6 +40,7 @@ class UnitWeights:
         self._basis, triangle = np.linalg.qr(centred[:, self._kept] / np.sqrt(len(y)))
         self._basis *= np.sqrt(len(y))
         self._to_features = np.linalg.inv(triangle)
+        self._spreads = centred.std(axis=0)
         self._start = np.log(self._weights) @ self._basis / len(y)
 
     def fit(self, included: Array) -> tuple[dict[str, Array], Array]:
@@ -59,6 +60,8 @@ class UnitWeights:
                 whole[active[fell]] = part[fell]
         coefficients = np.zeros((len(points), self._n_features))
         coefficients[:, self._kept] = points @ self._to_features.T
+        # Weights that follow the model exactly leave no error to judge rounding against.
+        coefficients[np.abs(coefficients) * self._spreads < 1e-10] = 0
         values = {"weight_x": coefficients[:, : self._n_terms], "weight_y": coefficients[:, self._n_terms]}
         if self._interaction:
             values["weight_xy"] = coefficients[:, self._n_terms + 1 :]

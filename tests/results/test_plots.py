@@ -64,3 +64,10 @@ def test_estimates_plot_one_indicator_or_all_even_without_intervals():
     assert figure.legends[0].get_title().get_text() == ""
     with pytest.raises(sp.InputError, match="Did you mean 'mean'"):
         estimates.plot("means")
+
+
+def test_without_sample_sizes_the_cv_plot_ranks_areas_by_their_direct_cv():
+    milk = sp.datasets.milk()
+    fit = sp.FayHerriot("expenditure ~ C(region)", area="area", variance="std_error**2").fit(milk)
+    ranks, cvs = fit.predict(interval=None, seed=1).plot(kind="cv").axes[0].lines[0].get_data()
+    np.testing.assert_allclose(cvs[np.argsort(ranks)], np.sort(milk["std_error"] / milk["expenditure"])[::-1])

@@ -124,6 +124,15 @@ def test_the_design_test_keeps_its_size_and_has_power(fit):
     assert stats.kstest([check.area_p_value for check in checks], "uniform").pvalue > 1e-3
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("slope", [0, -0.1])
+def test_the_design_test_reads_weights_that_have_no_noise(slope, seed):
+    survey = gamma_design(np.random.default_rng(seed), b=0, shape=2.5, areas=20)[1]
+    survey["w"] = (1000 + survey["area"]) * np.exp(0.3 * survey["x"] + slope * survey["y"])
+    fit = sp.GammaGamma("y ~ x", area="area", informative=sp.Informative("w")).fit(survey)
+    assert fit.diagnostics().informative.p_value == pytest.approx(0 if slope else 1, abs=1e-10)
+
+
 def test_a_users_graph_agrees_with_the_exact_sampler():
     @sp.model
     def gamma_gamma(data):
