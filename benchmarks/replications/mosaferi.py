@@ -21,7 +21,16 @@ def population(rng, areas):
     x, psi, c = fixed.normal(5, 3, areas), fixed.gamma(4.5, 2, areas), 2.0 * (np.arange(areas) % 2)
     effect = rng.normal(3 * x, 2**0.5)
     y, w = rng.normal(effect, psi**0.5), rng.normal(x, c**0.5)
-    return pd.DataFrame({"area": range(areas), "y": y, "w": w, "psi": psi, "c": c, "theta": np.exp(effect)})
+    return pd.DataFrame({"area": range(areas), "y": y, "x": x, "w": w, "psi": psi, "c": c, "theta": np.exp(effect)})
+
+
+def knowing_x(params, run):
+    """The no-error predictor at the true covariate, which no user has. Without `params`, the fit's are taken."""
+    params, areas = params or run.fit(MODEL).params, run.survey
+    shrinkage = params["sigma2_u"] / (params["sigma2_u"] + areas["psi"])
+    line = np.polynomial.polynomial.polyval(areas["x"], params["beta"])
+    estimate = np.exp(line + shrinkage * (areas["y"] - line + areas["psi"] / 2))
+    return areas[["area"]].assign(indicator="theta", estimate=estimate)
 
 
 def resampled_areas(level, run):
@@ -34,6 +43,8 @@ def resampled_areas(level, run):
 
 def predictors(**options):
     models = {name: (MODEL, {"predictor": predictor}) for name, predictor in PREDICTORS.items()}
+    models["No-ME at x"] = partial(knowing_x, None)
+    models["At x and the true parameters"] = partial(knowing_x, {"beta": [0, 3], "sigma2_u": 2})
     results = sp.study(models, partial(population, areas=20), mse=None, interval=None, draws=20, **options).results
     results["loss"] = np.log((results["estimate"] - results["truth"]) ** 2)
     losses = {
