@@ -72,11 +72,11 @@ def _complement(
     seed: int,
 ) -> Array:
     """Population draws, location + scale × the standard response, each kept with probability 1 − 1 / ω."""
-    y = np.empty(location.shape)
+    y, units = np.empty(location.shape), location.shape[-1]
     for draw in range(len(y)):
         row = draw % len(scores)
-        for unit in range(y.shape[1]):
-            cell, score, hurdle = row * y.shape[1] + unit, 0.0 + scores[row, unit], 0.0 + hurdles[row, unit]
+        for unit in range(units):
+            cell, score, hurdle = row * units + unit, 0.0 + scores[row, unit], 0.0 + hurdles[row, unit]
             level, rise = intercept[unit] + slope[unit] * location[draw, unit], slope[unit] * scale[draw, unit]
             value, attempt = _standard(table, score), 0
             while level + rise * value <= hurdle:

@@ -112,7 +112,7 @@ class ExactGammaGamma:
         for _ in range(_MOST_STEPS):
             part = batch.take(active)
             gradient, hessian = self._derivatives(points[active], part, penalty)
-            usable = np.isfinite(hessian).all(axis=(1, 2))
+            usable = np.flatnonzero(np.isfinite(hessian).all(axis=(1, 2)))
             active, part, gradient, hessian = active[usable], part.take(usable), gradient[usable], hessian[usable]
             ceiling = points[active, -2] + np.log(_NO_EFFECT * self.sample.sizes.mean())
             boundary[active] = held = (points[active, -1] >= ceiling) & (gradient[:, -1] >= 0)

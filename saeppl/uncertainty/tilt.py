@@ -61,7 +61,7 @@ class Space:
 
     def allows(self, moves: Array) -> Array:
         """Which of the moves (..., d) stay in range."""
-        return ((moves >= self.lowest) & (moves <= self.highest)).all(axis=-1)
+        return np.asarray(((moves >= self.lowest) & (moves <= self.highest)).all(axis=-1))
 
     def at(self, moves: Array) -> Parameters:
         """The parameters after each of the moves (B, d)."""
