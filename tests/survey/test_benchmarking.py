@@ -119,7 +119,7 @@ def test_regional_and_benchmarked_intervals_cover():
         .to_frame(None)
         .dropna()
     )
-    print(found[["procedure", "indicator", "coverage", "coverage_se", "mse_bias", "mse_bias_se"]].round(3))
+    print(found[["procedure", "indicator", "coverage", "coverage_se", "mse_bias", "mse_bias_se"]].round(3).to_string())
     assert len(found) == 15 and (found["coverage_se"] < 0.015).all()
     assert ((found["coverage"] - 0.95).abs() < 0.005 + 3.5 * found["coverage_se"]).all()
     assert (found["mse_bias"].abs() < 0.05 + 3.5 * found["mse_bias_se"]).all()

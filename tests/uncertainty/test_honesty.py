@@ -10,7 +10,7 @@ def test_default_intervals_cover_and_default_mses_are_nearly_unbiased():
     country = LogNormalCountry()
     one_of_each = [0, country.sampled_areas]
     figures = country.study(["mean", "headcount", "gini"], one_of_each, runs=250, replicates=50)
-    print(figures[["indicator", "sampled", "coverage", "coverage_se", "mse_bias", "mse_bias_se"]].round(4))
+    print(figures[["indicator", "sampled", "coverage", "coverage_se", "mse_bias", "mse_bias_se"]].round(4).to_string())
 
     assert len(figures) == 6
     # Each band reaches at least four standard errors to either side of its centre.
