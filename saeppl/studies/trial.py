@@ -71,7 +71,7 @@ class Trial:
                 if function := group[0].function:
                     rows = [Rows.of_table(function(replace(run, rng=rng("own", group[0].name))), group[0].name)]
                 else:
-                    rows = apply_models(group, run, self.subject, self._target(population, group[0]), seed)
+                    rows = apply_models(group, run, self.subject, self._target(population, survey, group[0]), seed)
                 found |= {one.name: own for one, own in zip(group, rows, strict=True)}
             except FAILURES as error:
                 if len(group) > 1:  # the others may work without the one that failed
@@ -95,11 +95,14 @@ class Trial:
             groups.append([one]) if group is None else group.append(one)
         return groups
 
-    def _target(self, population: Population, procedure: Procedure) -> Population:
+    def _target(self, population: Population, survey: pd.DataFrame, procedure: Procedure) -> Population:
         """Only the areas that are scored need predicting, unless a benchmark ties them to the rest."""
         if self.areas is None or procedure.options["benchmark"] or procedure.options["by"]:
             return population
-        return replace(population, table=population.table[population.table[self.subject.area].isin(self.areas)])
+        areas, sampled = list(self.areas), survey[self.subject.area]
+        if not sampled.isin(areas).any():  # predict refuses a population that shares no area with the survey
+            areas += sampled[:1].tolist()
+        return replace(population, table=population.table[population.table[self.subject.area].isin(areas)])
 
     def _direct(
         self, survey: pd.DataFrame, population: Population, found: dict[str, Rows], by: dict[str, tuple[str, ...]]

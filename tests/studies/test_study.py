@@ -201,3 +201,11 @@ def test_failed_runs_are_counted_and_left_out():
 def test_refusals(arguments, message):
     with pytest.raises(sp.InputError, match=message):
         sp.study(**{"models": MODEL, "truth": CENSUS, "design": DESIGN, "runs": 3, **POINT} | arguments)
+
+
+def test_scoring_one_area_gives_its_rows_of_the_whole_study_sampled_or_not():
+    area, options = CENSUS["area"].iloc[0], {"design": sp.designs.TwoStage("area", 5, 8), "runs": 12, **POINT}
+    alone, whole = (sp.study(MODEL, CENSUS, areas=areas, **options) for areas in ([area], None))
+    assert alone.failures.empty
+    assert set(alone.results["n_sample"]) == {0, 8}
+    pd.testing.assert_frame_equal(alone.results, whole.results[whole.results["area"] == area].reset_index(drop=True))
