@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -9,12 +10,15 @@ import pandas as pd
 from scipy import special
 
 from saeppl.adjustment import indispensable_areas
-from saeppl.arrays import Array, Parameters
-from saeppl.contract import Assessment, UnitSolver
+from saeppl.arrays import Array, Parameters, Sample
+from saeppl.contract import Assessment, LinearResponse, UnitResponse, UnitSolver
 from saeppl.data.survey import Survey
+from saeppl.errors import listing
 from saeppl.families.binding import Binding
 from saeppl.families.informative import InformativeSolver
+from saeppl.indicators.catalogue import Indicator
 from saeppl.prediction.explained import area_level_variances, standardised_effects, unit_level_variances
+from saeppl.prediction.integrals import Integrals
 from saeppl.prediction.residuals import generalised_residuals
 from saeppl.results.diagnostics import InformativeCheck, PivotCheck
 from saeppl.results.estimates import Estimates
@@ -22,6 +26,8 @@ from saeppl.results.parameters import label_parameters, parameter_table
 
 MOST_LEFT_OUT = {"exact": 300, "graph": 20}  # the most outlying areas are tried
 _BATCH = 20
+_GROSS_SHAPE = (0.5, 2.0)  # skewness and excess kurtosis; the second is that of t with 7 degrees of freedom
+_FEWEST_UNITS = 5  # in a smaller area the predicted effect absorbs much of each error
 
 
 def checks(survey: Survey, binding: Binding, psi: Parameters, method: str, assessment: Assessment) -> dict[str, Any]:
@@ -30,12 +36,9 @@ def checks(survey: Survey, binding: Binding, psi: Parameters, method: str, asses
     solver, formulas, sample = binding.solver, binding.formulas, binding.solver.sample
     effects, shrinkage = standardised_effects(solver, psi)
     if formulas is None:
-        medians = solver.conditional(psi, sample).quantile(np.zeros((1, 1, 1)))[:, 0, 0]
-        response, seen = (
-            solver.as_sampled if isinstance(solver, InformativeSolver) else (cast(UnitSolver, solver).response, sample)
-        )
-        found["residuals"] = survey.by_row(generalised_residuals(response, psi, seen, medians)).rename("residual")
-        fixed, between, within = unit_level_variances(solver, response, psi)
+        units = cast(UnitSolver, solver)
+        found["residuals"] = survey.by_row(_residuals(units, psi)).rename("residual")
+        fixed, between, within = unit_level_variances(solver, _as_sampled(units)[0], psi)
     else:
         fixed, between, within = area_level_variances(solver, formulas, psi)
         if formulas.pivot_fourth_moment:
@@ -55,6 +58,36 @@ def checks(survey: Survey, binding: Binding, psi: Parameters, method: str, asses
             area_p_value=jackknife.p_value("area_weight_slope") if "area_weight_slope" in psi.values else None,
         )
     return found
+
+
+def _as_sampled(solver: UnitSolver) -> tuple[UnitResponse, Sample]:
+    return solver.as_sampled if isinstance(solver, InformativeSolver) else (solver.response, solver.sample)
+
+
+def _residuals(solver: UnitSolver, psi: Parameters) -> Array:
+    response, seen = _as_sampled(solver)
+    medians = solver.conditional(psi, solver.sample).quantile(np.zeros((1, 1, 1)))[:, 0, 0]
+    return generalised_residuals(response, psi, seen, medians)
+
+
+def misfit_notes(solver: UnitSolver, psi: Parameters, indicators: Sequence[Indicator]) -> list[str]:
+    """A caution if the errors plainly lack the model's shape, and any of the indicators rests on it."""
+    if not isinstance(_as_sampled(solver)[0], LinearResponse):  # its residuals would have to be simulated
+        return []
+    integrals, sample = Integrals(solver.response, indicators), solver.sample
+    exposed = [indicator.name for indicator in indicators if not integrals.is_linear(psi, indicator)]
+    kept = sample.sizes[sample.area] >= _FEWEST_UNITS
+    if not exposed or not kept.any():
+        return []
+    residuals = pd.Series(_residuals(solver, psi)[kept])
+    shape, errors = np.array([residuals.skew(), residuals.kurt()]), np.sqrt(np.array([6, 24]) / len(residuals))
+    if not (np.abs(shape) > np.maximum(_GROSS_SHAPE, 6 * errors)).any():
+        return []
+    return [
+        f"The residuals are far from the model's distribution (skewness {shape[0]:.1f} and excess kurtosis "
+        f"{shape[1]:.1f}, where both should be near 0). Estimates of {listing(exposed)} rest on that shape, so they "
+        "may be biased, and their MSEs and intervals too small. Try another transform or family."
+    ]
 
 
 def _influence(

@@ -10,6 +10,7 @@ from saeppl.contract import UnitSolver
 from saeppl.errors import InputError
 from saeppl.front.benchmarked import Plan
 from saeppl.front.choices import Wishes
+from saeppl.front.diagnosing import misfit_notes
 from saeppl.front.outcome import Outcome
 from saeppl.front.predicting import predict
 from saeppl.front.targets import Request, Wanted, area_request, unit_request
@@ -33,7 +34,11 @@ def request_for(fit: Fit, wanted: Wanted) -> Request:
         **request.settings,
         "indicators": [indicator.name for indicator in request.indicators],
     }
-    cautions = fit._cautions if survey.solvers is None else []  # a study shows no notes, and these take time
+    cautions = []
+    if survey.solvers is None and fit.converged:  # a study shows no notes, and these take time
+        cautions += fit._cautions
+        if not formulas:
+            cautions += misfit_notes(cast(UnitSolver, solver), fit._psi, request.indicators)
     return replace(request, settings=settings, notes=[*request.notes, *cautions])
 
 
