@@ -32,8 +32,10 @@ def published(script: str) -> pd.DataFrame:
 
 
 def cell(value: float, error: float, theirs: float) -> str:
-    digits = int(np.clip(-np.floor(np.log10(error / 2)), 0, 5)) if 0 < error < np.inf else 2
-    ours = f"{value:.{digits}f}" + (f" ({error:.{digits}f})" if np.isfinite(error) else "")
+    is_noisy = 1e-9 < error < np.inf
+    digits = int(np.clip(-np.floor(np.log10(error / 2)), 0, 5)) if is_noisy else 2
+    form = ".0e" if abs(value) > 1e6 else f"z.{digits}f"
+    ours = f"{value:{form}}" + (f" ({error:{form}})" if is_noisy else "")
     return (ours + ("" if np.isnan(theirs) else f" / {theirs:g}")).replace("-", "−")
 
 

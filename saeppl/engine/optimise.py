@@ -167,7 +167,8 @@ def bfgs(
         there = likelihood(points[active] + steps, active)
         new_slopes = np.einsum("bd,bde->be", there.gradient, bases[active])
         # Close to the top, the quadrature's error hides a rise in the value, but not a fall in the slope.
-        flatter = (new_slopes**2).sum(axis=1) < (slopes[active] ** 2).sum(axis=1)
+        with np.errstate(over="ignore"):  # a wild step, which is then not flatter
+            flatter = (new_slopes**2).sum(axis=1) < (slopes[active] ** 2).sum(axis=1)
         better = there.value > values[active] - likelihood.tolerance * np.where(flatter, 30, 1)
         lengths[active] = np.where(better, 1.0, lengths[active] / 3)
         moved, new_slopes = active[better], new_slopes[better]
