@@ -64,6 +64,14 @@ def check_choice(argument: str, value: object, choices: Collection[str]) -> None
         )
 
 
+def check_limit(what: str, size: int, limit: int, numbers_each: float) -> None:
+    """Refuse a size past its limit, before anything is allocated. Each one counted holds `numbers_each` floats."""
+    if size > limit:
+        gigabytes = int(size) * int(8 * numbers_each) // 10**9
+        memory = f"; it would need about {gigabytes:,} GB of memory" if gigabytes else ""
+        raise InputError(f"{what} is {size:,}, past the limit of {limit:,}{memory}. Ask for fewer of them.")
+
+
 def optional_module(name: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(name)

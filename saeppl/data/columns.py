@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Collection, Sequence
+
 import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
 from saeppl.errors import InputError, check_choice, count, listing
+
+ZERO_WEIGHT_ADVICE = " Rows of weight zero are left out under missing='drop'."
+_CODE_DISTANCE = 3  # a code lies this many times the range of the real values away from them
 
 
 def is_number(column: pd.Series) -> bool:
@@ -77,17 +83,44 @@ def positive_numbers(column: pd.Series, areas: pd.Series, role: str, advice: str
     return values
 
 
-def complete_rows(frame: pd.DataFrame, missing: str) -> tuple[Array, list[str]]:
-    """Which of a survey's rows to keep, and what to tell the user."""
+def usable_rows(
+    frame: pd.DataFrame, missing: str, weights: Sequence[str] = (), may_be_missing: Collection[str] = ()
+) -> tuple[Array, list[str]]:
+    """Which of a survey's rows to keep, and what to tell the user.
+
+    Under missing="drop", the rows with a gap are left out, and so are those where one of the `weights` is zero.
+    """
     check_choice("missing", missing, ["raise", "drop"])
-    incomplete, gaps = find_missing(frame)
-    if not incomplete.any():
-        return ~incomplete, []
-    if missing == "raise" or incomplete.all():
+    incomplete, gaps = find_missing(frame.drop(columns=list(may_be_missing)))
+    if incomplete.any() and (missing == "raise" or incomplete.all()):
         raise InputError(
             f"The survey has missing values: {gaps}. Fill them in, or drop those rows with missing='drop'."
         )
-    return ~incomplete, [f"Dropped {count(incomplete.sum(), 'survey row')} with missing values: {gaps}."]
+    usable = ~incomplete
+    notes = [f"Dropped {count(incomplete.sum(), 'survey row')} with missing values: {gaps}."] if gaps else []
+    for name in weights if missing == "drop" else ():
+        weightless = usable & (parse_numbers(frame[name]) == 0)
+        if 0 < weightless.sum() < usable.sum():
+            notes.append(f"Dropped {count(weightless.sum(), 'survey row')} whose weight {name!r} is zero.")
+            usable &= ~weightless
+    return usable, notes
+
+
+def suspect_codes(frame: pd.DataFrame) -> list[str]:
+    """A note for each numeric column with a value such as -9999 or 999999 that lies far from all the others."""
+    notes = []
+    for name in frame:
+        values = parse_numbers(frame[name]) if is_number(frame[name]) else np.zeros(0)
+        for value in (values.min(), values.max()) if len(values) else ():
+            if not re.fullmatch(r"-?(9{2,}[789]?|(\d)\2{3,})", f"{value:.15g}"):
+                continue
+            others = values[np.abs(values - value) > 2]  # codes come in runs, such as 997, 998 and 999
+            if len(np.unique(others)) > 2 and np.abs(others - value).min() > _CODE_DISTANCE * np.ptp(others):
+                notes.append(
+                    f"Column {name!r} of the survey has {value:.15g} in {count((values == value).sum(), 'row')}, far "
+                    "from all its other values. It was used as a number. If it stands for no answer, make it missing."
+                )
+    return notes
 
 
 def require_complete(frame: pd.DataFrame) -> None:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import ast
+import builtins
 import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import formulaic
@@ -19,32 +21,38 @@ from formulaic.transforms import TRANSFORMS
 from saeppl.arrays import Array
 from saeppl.data.codes import distinct_codes, lookalikes, match_codes
 from saeppl.data.columns import is_number, is_whole, numbers, parse_numbers
-from saeppl.errors import InputError, count, listing
+from saeppl.data.spelling import alias, as_written, column_behind, respell
+from saeppl.data.term_functions import FUNCTIONS, MOST_TERMS, check_terms, factor_width
+from saeppl.errors import InputError, count, listing, suggestion
 
-MOST_TERMS = 1000
+_KNOWN_FUNCTIONS = {*TRANSFORMS, *vars(builtins)}
 _MOST_NUMERAL_LEVELS = 12  # more numerals than this, stored as text, are probably a number
 _ALIAS_TOLERANCE = 1e-12
 
 
 def _names_in(code: str) -> Iterator[tuple[str, bool]]:
     """The columns in a Python factor, each with whether it stands directly inside C()."""
-    quoted = {f"_quoted_{index}": name for index, name in enumerate(re.findall(r"`([^`]*)`", code))}
-    placeholders = iter(quoted)
-    tree = ast.parse(re.sub(r"`[^`]*`", lambda _: next(placeholders), code), mode="eval")
+    tree = ast.parse(code, mode="eval")
     not_data, categorical = set(), set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in TRANSFORMS:
             not_data.add(node.value)
         elif isinstance(node, ast.Call):
+            if isinstance(node.func, ast.Name) and node.func.id not in _KNOWN_FUNCTIONS:
+                raise InputError(
+                    f"The formula calls {column_behind(node.func.id)}(), which is not a function that it knows."
+                    f"{suggestion(node.func.id, TRANSFORMS)} NumPy's functions are written as in np.log(x)."
+                )
             not_data.add(node.func)
             if getattr(node.func, "id", None) == "C" and node.args:
                 categorical.add(node.args[0])
                 not_data.update(arg for arg in node.args[1:] if getattr(arg, "id", None) in TRANSFORMS)
         elif isinstance(node, ast.Name) and node not in not_data:
-            yield quoted.get(node.id, node.id), node in categorical
+            yield column_behind(node.id), node in categorical
 
 
 def factor_columns(factor: Any) -> list[tuple[str, bool]]:
+    """The columns that one of formulaic's factors reads, each with whether it stands directly inside C()."""
     method = factor.eval_method.value
     if method == "literal":
         return []
@@ -64,10 +72,11 @@ class Formula:
     """A parsed `response ~ covariates`."""
 
     def __init__(self, text: str) -> None:
-        if not isinstance(text, str) or text.count("~") != 1:
-            raise InputError(f"The formula {text!r} must have the form 'response ~ covariates'.")
+        spelling = respell(text)
+        if spelling.most_terms > 4 * MOST_TERMS:  # the bound counts repeats, and the exact number is checked later
+            check_terms(int(spelling.most_terms), 0, "about")
         try:
-            parsed = formulaic.Formula(text)
+            parsed = formulaic.Formula(f"{spelling.response} ~ {spelling.covariates}")
             if isinstance(parsed.rhs, tuple) or len(parsed.lhs) != 1 or not _columns_of(parsed.lhs):
                 raise InputError(
                     f"The formula {text!r} needs one response and no '|'. The area effect comes from area=."
@@ -76,11 +85,12 @@ class Formula:
             self.covariates = _columns_of(parsed.rhs)
         except (FormulaicError, SyntaxError, AttributeError) as error:
             raise InputError(
-                f"The formula {text!r} cannot be read: {str(error).splitlines()[0]} Put names with spaces "
-                "in backticks, and leave out the area effect, which comes from area=."
+                f"The formula {text!r} cannot be read: {as_written(str(error).splitlines()[0])} Put names with "
+                "spaces in backticks and arithmetic inside I(). The area effect comes from area=."
             ) from error
         self.text = text
-        self.response_name = str(parsed.lhs[0])
+        self.response_name = as_written(str(parsed.lhs[0]))
+        self._spelling = spelling
         self._left, self._right = parsed.lhs, parsed.rhs
 
     def response(self, survey: pd.DataFrame) -> Array:
@@ -93,10 +103,11 @@ class Formula:
     @property
     def notes(self) -> list[str]:
         if not re.match(r"(I\()?(np\.)?(log|log1p|log2|log10|sqrt)\(", self.response_name):
-            return []
+            return list(self._spelling.notes)
         return [
+            *self._spelling.notes,
             f"Estimates and thresholds will be on the scale of {self.response_name!r}. For results on the "
-            "original scale, name the column itself in the formula and use transform=."
+            "original scale, name the column itself in the formula and use transform=.",
         ]
 
     def design(self, survey: pd.DataFrame) -> tuple[Coding, Array]:
@@ -106,13 +117,30 @@ class Formula:
             for name, declared in self.covariates.items()
             if declared or not _is_numeric_covariate(survey[name])
         }
-        _check_size(self._right, levels, len(survey))
         frame = conform(survey, list(self.covariates), levels, "survey")
+        _check_size(self._right, frame)
         x, spec = evaluate(self._right, frame, "survey")
-        design = Coding(list(self.covariates), levels, tuple(spec.column_names), spec, frame[:1].copy())
+        design = Coding(list(self.covariates), levels, term_names(spec), spec, frame[:1].copy(), self._cautions(levels))
         _check_rank(x, design.terms)
         _check_row_by_row(self._right, spec, frame, x)
         return design, x
+
+    def _cautions(self, levels: Mapping[str, pd.Index]) -> list[str]:
+        """Between numbers, / and - look like arithmetic, but a formula reads them as operations on terms."""
+        notes = []
+        for left, operator, right in self._spelling.arithmetic:
+            is_numeric = not {left, right} & set(levels) and not any(side.startswith("C(") for side in (left, right))
+            if is_numeric and operator == "/":
+                notes.append(
+                    f"In a formula, {left}/{right} means {left} + {left}:{right}. For the ratio, write "
+                    f"I({left}/{right})."
+                )
+            elif operator == "-":
+                notes.append(
+                    f"In a formula, - {right} removes a term, and there is none of that name. For the difference, "
+                    f"write I({left} - {right})."
+                )
+        return notes
 
 
 @dataclass(frozen=True)
@@ -124,9 +152,25 @@ class Coding:
     terms: tuple[str, ...]
     spec: Any
     example: pd.DataFrame  # one row that the formula is known to take
+    notes: Sequence[str] = ()
 
     def matrix(self, frame: pd.DataFrame, role: str) -> Array:
+        """The design matrix (n, p) of any table. `role` names the table in errors."""
         return evaluate(self.spec, conform(frame, self.columns, self.levels, role), role)[0]
+
+    @property
+    def sources(self) -> list[tuple[str, ...]]:
+        """For each column of the matrix, the table's columns that it is computed from."""
+        found: list[tuple[str, ...]] = [()] * len(self.terms)
+        for term, indices in self.spec.term_indices.items():
+            for index in indices:
+                found[index] = tuple(dict.fromkeys(name for one in term.factors for name, _ in factor_columns(one)))
+        return found
+
+
+def term_names(spec: Any) -> tuple[str, ...]:
+    """The names of a matrix's columns, as the user wrote them."""
+    return tuple(map(as_written, spec.column_names))
 
 
 def _is_numeric_covariate(column: pd.Series) -> bool:
@@ -204,40 +248,40 @@ def _categorical(column: pd.Series, levels: pd.Index, role: str) -> pd.Categoric
     return pd.Categorical.from_codes(position, levels)
 
 
-def evaluate(formula: Any, frame: pd.DataFrame, role: str) -> tuple[Array, Any]:
-    if whole := [name for name in frame if is_whole(frame[name])]:  # their squares could overflow
+def _for_formulaic(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with integers as floats, since their squares could overflow, and with the aliases that code uses."""
+    if whole := [name for name in frame if is_whole(frame[name])]:
         frame = frame.astype(dict.fromkeys(whole, float))
+    aliases = {alias(name): frame[name] for name in frame if alias(name) != name}
+    return frame.assign(**aliases) if aliases else frame
+
+
+def evaluate(formula: Any, frame: pd.DataFrame, role: str) -> tuple[Array, Any]:
+    """The matrix (n, p) of one side of a formula or of a model specification, and that specification."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)  # formulaic would use the baseline level
-            matrix = formula.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
+            matrix = formula.get_model_matrix(
+                _for_formulaic(frame), context=FUNCTIONS, output="numpy", na_action="ignore"
+            )
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-        cause = str(error).partition(" They are being")[0]
+        cause = as_written(str(error).partition(" They are being")[0])
         raise InputError(f"The formula cannot be applied to the {role}: {cause}") from error
     x = np.asarray(matrix, dtype=float)
     if not np.isfinite(x).all():
         bad = (~np.isfinite(x)).sum(axis=0)
         raise InputError(
-            f"The term {matrix.model_spec.column_names[bad.argmax()]!r} is not finite in "
+            f"The term {term_names(matrix.model_spec)[bad.argmax()]!r} is not finite in "
             f"{count(bad.max(), 'row')} of the {role}. Correct those rows or change the term."
         )
     return x, matrix.model_spec
 
 
-def _check_size(side: Any, levels: Mapping[str, pd.Index], n_rows: int) -> None:
-    """Refuse an interaction of large categories before its matrix is built."""
-
-    def fewest_columns(factor: Any) -> int:
-        is_lookup = factor.eval_method.value == "lookup"
-        names = [name for name, declared in factor_columns(factor) if name in levels and (declared or is_lookup)]
-        return len(levels[names[0]]) - 1 if names else 1
-
-    terms = sum(math.prod(map(fewest_columns, term.factors)) for term in side)
-    if terms > MOST_TERMS:
-        raise InputError(
-            f"The formula gives at least {terms:,} terms, past the limit of {MOST_TERMS:,}; the survey's matrix "
-            f"alone would need {8 * terms * n_rows / 1e6:,.0f} MB of memory. Group categories or drop interactions."
-        )
+def _check_size(side: Any, frame: pd.DataFrame) -> None:
+    """Refuse large categories, their interactions and the like before their matrix is built."""
+    columns = _for_formulaic(frame)
+    width = cache(lambda factor: factor_width(factor, columns))
+    check_terms(sum(math.prod(map(width, term.factors)) for term in side), len(frame), "at least")
 
 
 def _check_row_by_row(side: Any, spec: Any, frame: pd.DataFrame, x: Array) -> None:
@@ -253,9 +297,9 @@ def _check_row_by_row(side: Any, spec: Any, frame: pd.DataFrame, x: Array) -> No
         for rows in (order[:few], order[-few:]):
             try:
                 again = evaluate(spec, frame.iloc[rows].reset_index(drop=True), "survey")[0]
-                changed = [spec.column_names[index] for index in np.nonzero(np.abs(again - x[rows]) > tolerance)[1]]
+                changed = [term_names(spec)[index] for index in np.nonzero(np.abs(again - x[rows]) > tolerance)[1]]
             except InputError:  # as when it divides by the spread of equal values
-                changed = [factor.expr for factor in computed if (name, False) in factor_columns(factor)]
+                changed = [as_written(factor.expr) for factor in computed if (name, False) in factor_columns(factor)]
             if changed:
                 raise InputError(
                     f"The term {changed[0]!r} depends on the other rows of its table, so it would mean something "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from saeppl.arrays import Array
 from saeppl.compiled import kernel
-from saeppl.data.formula import Coding, conform, evaluate, factor_columns
+from saeppl.data.formula import Coding, conform, evaluate, factor_columns, term_names
 from saeppl.errors import InputError
 from saeppl.workers import Workers
 
@@ -61,7 +61,7 @@ def matrix_at(design: Coding, frame: pd.DataFrame, positions: Array, role: str, 
         if rest is not None:
             with _ONE_AT_A_TIME:
                 computed = evaluate(rest, frame.iloc[part].reset_index(drop=True), role)[0]
-            columns[[design.terms.index(name) for name in rest.column_names]] = computed.T
+            columns[[design.terms.index(name) for name in term_names(rest)]] = computed.T
         _scatter(columns, positions[part], x)
 
     try:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from saeppl.arrays import Array
 from saeppl.data.codes import index_codes
-from saeppl.data.columns import positive_numbers
+from saeppl.data.columns import ZERO_WEIGHT_ADVICE, find_missing, positive_numbers
 from saeppl.errors import InputError
 
 
@@ -60,16 +60,25 @@ class Selection:
     stratum_size: Array  # the number of clusters in the unit's stratum
 
     @staticmethod
-    def read(frame: pd.DataFrame, design: Design, area: pd.Series) -> Selection:
-        weights = positive_numbers(frame[design.weights], area, "survey") if design.weights else np.ones(len(frame))
-        stratum = index_codes(frame[design.strata] if design.strata else area)[0].astype(np.int64)
+    def read(frame: pd.DataFrame, design: Design, area: pd.Series, used: Array) -> Selection:
+        """The selection of the rows marked as `used`.
+
+        The others were selected too, so their clusters still count in their strata, as for any domain.
+        """
+        weights = np.ones(used.sum())
+        if design.weights:
+            weights = positive_numbers(frame[design.weights][used], area[used], "survey", ZERO_WEIGHT_ADVICE)
+        placed = ~find_missing(frame[design._codes])[0] if design._codes else used
+        frame, area, used = frame[placed], area[placed], used[placed]
+        stratum = np.zeros(len(frame), dtype=np.int64)
+        if design.strata or not design.clusters:
+            stratum += index_codes(frame[design.strata] if design.strata else area)[0]
         cluster = np.arange(len(frame))
         if design.clusters:
-            stratum *= design.strata is not None
             within, codes = index_codes(frame[design.clusters])
             cluster = np.unique(stratum * len(codes) + within, return_inverse=True)[1]
         sizes = np.bincount(stratum[np.unique(cluster, return_index=True)[1]])
-        return Selection(weights, stratum, cluster, sizes[stratum])
+        return Selection(weights, stratum[used], cluster[used], sizes[stratum[used]])
 
     def take(self, index: Array | slice) -> Selection:
         return Selection(*(values[index] for values in vars(self).values()))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,36 +13,13 @@ import pandas as pd
 
 from saeppl.arrays import Array, Rows, Sample
 from saeppl.data.codes import index_codes, one_row_per_area
-from saeppl.data.columns import complete_rows, numbers, positive_numbers
+from saeppl.data.columns import suspect_codes, usable_rows
 from saeppl.data.formula import Coding, Formula
+from saeppl.data.model_columns import Column, Expression, model_columns
 from saeppl.data.selection import Design, Selection
+from saeppl.data.spelling import stata_advice
 from saeppl.data.tables import Table, column_names, read_table
 from saeppl.errors import InputError
-
-
-@dataclass(frozen=True)
-class Column:
-    """A column that a model reads besides those in its formula."""
-
-    name: str
-    positive: bool = False
-    may_be_expression: bool = False  # such as "SD**2", unless the table has a column of that very name
-    advice: str = ""  # for a value that is not positive
-
-
-def _expressions(table: Table, columns: Sequence[Column]) -> dict[str, Formula]:
-    open_to = [column.name for column in columns if column.may_be_expression and re.search(r"[*/(`]", column.name)]
-    present = column_names(table, "survey") if open_to else []
-    return {name: Formula(f"I({name}) ~ 1") for name in open_to if name not in present}
-
-
-def model_columns(frame: pd.DataFrame, columns: Sequence[Column], area: str, role: str) -> dict[str, Array]:
-    return {
-        column.name: positive_numbers(frame[column.name], frame[area], role, column.advice)
-        if column.positive
-        else numbers(frame[column.name], role)
-        for column in columns
-    }
 
 
 @dataclass(frozen=True)
@@ -94,20 +70,30 @@ def read_survey(
     area_level: bool = False,
     sampling: Design,
 ) -> Survey:
-    computed = _expressions(table, columns)
-    used = [area, *formula.response_columns, *formula.covariates, *sampling._columns]
+    computed = _expressions(table, formula, columns)
+    required = [area, *formula.response_columns, *formula.covariates, *sampling._columns]
+    optional: list[str] = []
     for column in columns:
-        used += computed[column.name].response_columns if column.name in computed else [column.name]
+        sources = computed[column.name].columns if column.name in computed else [column.name]
+        (optional if column.may_be_missing else required).extend(sources)
+    used = [*required, *optional]
     frame = read_table(
         table, "survey", used, codes=[area, *(name for name in sampling._codes if name not in formula.covariates)]
     )
     as_fitted = frame[list(dict.fromkeys([area, *formula.response_columns]))].copy()
-    complete, dropped = complete_rows(frame, missing)
-    frame, notes = frame[complete].reset_index(drop=True) if dropped else frame, [*formula.notes, *dropped]
+    weights = [name for name in (sampling.weights, *(one.name for one in columns if one.is_weight)) if name]
+    usable, dropped = usable_rows(frame, missing, weights, set(optional) - set(required))
+    selection = Selection.read(frame, sampling, frame[area], usable)
+    frame = frame[usable].reset_index(drop=True) if dropped else frame
+    measured = [
+        *formula.response_columns,
+        *(name for name, is_category in formula.covariates.items() if not is_category),
+    ]
+    notes = [*formula.notes, *dropped, *suspect_codes(frame[list(dict.fromkeys(measured))])]
 
     if area_level:
         one_row_per_area(frame[area], "survey of an area-level model")
-    frame = frame.assign(**{name: expression.response(frame) for name, expression in computed.items()})
+    frame = frame.assign(**{name: one.evaluate(frame, area, measured) for name, one in computed.items()})
     y = formula.response(frame)
     design, x = formula.design(frame)
     rows = Rows(x, model_columns(frame, columns, area, "survey"))
@@ -115,7 +101,6 @@ def read_survey(
     if len(areas) < 2:
         raise InputError(f"Column {area!r} of the survey has one area. An area effect needs at least two.")
     # One canonical order, so that shuffling the table changes no bootstrap replicate.
-    selection = Selection.read(frame, sampling, frame[area])
     order = np.lexsort((selection.weights, x @ np.cos(np.arange(x.shape[1])), y, area_index))
     rows = rows.take(order)
     return Survey(
@@ -127,11 +112,21 @@ def read_survey(
         columns=columns,
         sampling=sampling,
         selection=selection.take(order),
-        notes=notes,
+        notes=[*notes, *design.notes],
         _table=_kept(table),
-        _table_rows=np.flatnonzero(complete)[order],
+        _table_rows=np.flatnonzero(usable)[order],
         _as_fitted=as_fitted,
     )
+
+
+def _expressions(table: Table, formula: Formula, columns: Sequence[Column]) -> dict[str, Expression]:
+    """Names such as "SD**2" and i.region may be columns of the table, which only its header can tell."""
+    expressions = [column.name for column in columns if column.looks_computed]
+    in_stata = {name: advice for name in formula.covariates if (advice := stata_advice(name))}
+    present = column_names(table, "survey", formula.response_columns) if expressions or in_stata else []
+    if misspelt := [advice for name, advice in in_stata.items() if name not in present]:
+        raise InputError(f"The formula {formula.text!r} cannot be read. {' '.join(misspelt)}")
+    return {name: Expression(name) for name in expressions if name not in present}
 
 
 def _kept(table: Table) -> Table:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from saeppl.arrays import Array, Sample
 from saeppl.contract import Solver
-from saeppl.data.survey import Column, Survey
+from saeppl.data.model_columns import Column
+from saeppl.data.survey import Survey
 from saeppl.formulas import AreaFormulas
 from saeppl.waiting import waiting_for, without_collection
 

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import special
 
 from saeppl.arrays import Array
-from saeppl.data.survey import Column, Survey
+from saeppl.data.model_columns import Column
+from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.families.linked import LinkedModel, check_column_name, separated
 from saeppl.formulas import AreaFormulas

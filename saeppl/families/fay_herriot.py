@@ -11,7 +11,8 @@ import numpy as np
 
 from saeppl.arrays import Array, Observed, Parameters, Rows, Sample
 from saeppl.contract import Solver
-from saeppl.data.survey import Column, Survey
+from saeppl.data.model_columns import Column
+from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError, check_choice, listing
 from saeppl.families.base import AreaModel
@@ -51,7 +52,7 @@ class FayHerriot(AreaModel):
         "mean" is the conditional mean of θ. "naive" is T⁻¹ of the predictor on the model's scale.
         "crude", for the log, first adds half that predictor's MSE.
     smooth
-        A column of sample sizes. The variances, which may then hold zeros, are replaced by a smooth
+        A column of sample sizes. The variances, which may then hold zeros and gaps, are replaced by a smooth
         function of it.
 
     Examples
@@ -109,7 +110,7 @@ class FayHerriot(AreaModel):
     def _columns(self) -> Sequence[Column]:
         name = str(self.effective_size or self.variance)
         if self.smooth:
-            return [Column(name, may_be_expression=True), Column(self.smooth, positive=True)]
+            return [Column(name, may_be_expression=True, may_be_missing=True), Column(self.smooth, positive=True)]
         advice = "" if self.effective_size else " Or smooth the variances: give smooth= the column of sample sizes."
         return [Column(name, positive=True, may_be_expression=True, advice=advice)]
 

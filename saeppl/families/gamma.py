@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from saeppl.arrays import Sample
-from saeppl.data.survey import Column, Survey
+from saeppl.data.model_columns import Column
+from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.families.base import Model
 from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph

@@ -10,7 +10,9 @@ import numpy as np
 from saeppl.adjustment import indispensable_areas
 from saeppl.arrays import Array, Observed, Parameters, Sample
 from saeppl.contract import Assessment, EffectLaw, LinearResponse, Simulated, Solver, UnitResponse
-from saeppl.data.survey import Column, Survey
+from saeppl.data.columns import ZERO_WEIGHT_ADVICE
+from saeppl.data.model_columns import Column
+from saeppl.data.survey import Survey
 from saeppl.errors import InputError, count, listing
 from saeppl.families.binding import Binding
 from saeppl.families.complement import LEAST_RATE, ExactSampler, ResamplingSampler, ShiftedResponse, WeightedResponse
@@ -31,7 +33,7 @@ _STRONGEST_TILT = 1.0  # the standard deviation of a unit's log weight, beyond w
 
 def weight_columns(informative: Informative | None) -> list[Column]:
     names = [] if informative is None else [informative.weights, informative.area_weights]
-    return [Column(name, positive=True) for name in names if name]
+    return [Column(name, positive=True, advice=ZERO_WEIGHT_ADVICE, is_weight=True) for name in names if name]
 
 
 def allowing_for(

@@ -12,8 +12,9 @@ import numpy as np
 from saeppl.arrays import Array, Observed, Parameters, Sample
 from saeppl.contract import Solver
 from saeppl.data.formula import Coding, Formula
+from saeppl.data.model_columns import Column
 from saeppl.data.selection import Design
-from saeppl.data.survey import Column, Survey
+from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, listing, suggestion
 from saeppl.families.base import AreaModel

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from saeppl.arrays import Rows, Sample
-from saeppl.data.survey import Column, Survey
+from saeppl.data.model_columns import Column
+from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError
 from saeppl.families.base import Model
@@ -90,7 +91,7 @@ class NestedError(Model):
 
     @property
     def _error_columns(self) -> list[Column]:
-        return [] if self.error_weights is None else [Column(self.error_weights, positive=True)]
+        return [] if self.error_weights is None else [Column(self.error_weights, positive=True, is_weight=True)]
 
     def _methods(self, engine: str) -> Sequence[str]:
         return METHODS if engine == "auto" and self.effect == Normal() else GRAPH_METHODS

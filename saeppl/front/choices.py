@@ -12,7 +12,7 @@ import numpy as np
 
 from saeppl.cluster import Cluster
 from saeppl.data.portions import Placement
-from saeppl.errors import InputError, check_choice, listing
+from saeppl.errors import InputError, check_choice, check_limit, listing
 from saeppl.front.targets import Request
 from saeppl.interval import _BY_NAME as INTERVAL_METHODS
 from saeppl.mse import _BY_NAME as MSE_METHODS
@@ -23,6 +23,8 @@ from saeppl.workers import Workers, available_cores
 Kind = TypeVar("Kind", bound=Method)
 
 DRAWS = 500
+MOST_REPLICATES = 1_000_000
+MOST_THREADS = 1024
 MOST_STORED_DRAWS = 500_000_000  # indicators × areas × draws
 MOST_KEPT_RESPONSES = 250_000_000  # replicates × survey rows, for a method that replays its surveys
 MOST_REPLICATE_DRAWS = 25_000_000  # indicators × replicates × draws, for one area
@@ -64,12 +66,9 @@ class Choices:
                 MOST_REPLICATE_DRAWS,
                 16,
             ),
+            ("replicates", self.replicates * resamples, MOST_REPLICATES, n_rows),
         ):
-            if size > limit:
-                raise InputError(
-                    f"{what} is {size:,}, past the limit of {limit:,}; it would need about "
-                    f"{size * 8 * copies / 1e9:,.0f} GB of memory. Ask for fewer of them."
-                )
+            check_limit(what, size, limit, copies)
 
 
 def _name(method: object, methods: Mapping[str, object]) -> str | None:
@@ -106,7 +105,11 @@ def chosen_seed(seed: int | None) -> int:
 
 
 def chosen_threads(n_jobs: int | None) -> int:
-    return available_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1)
+    if n_jobs in (None, -1):
+        return available_cores()
+    threads = whole_number("n_jobs", n_jobs, 1)
+    check_limit("n_jobs", threads, MOST_THREADS, 10_000_000)
+    return threads
 
 
 @dataclass(frozen=True)

@@ -11,17 +11,19 @@ from scipy import special
 from saeppl.arrays import Array
 from saeppl.data.area_table import rows_by_area
 from saeppl.data.codes import code_text, index_codes
-from saeppl.data.columns import complete_rows, numbers, positive_numbers
+from saeppl.data.columns import numbers, positive_numbers, suspect_codes, usable_rows
 from saeppl.data.selection import Design, Selection, as_design
 from saeppl.data.tables import Table, read_table
-from saeppl.errors import InputError, check_choice, warn
-from saeppl.front.choices import check_level, whole_number
+from saeppl.errors import InputError, check_choice, check_limit, warn
+from saeppl.front.choices import MOST_REPLICATES, check_level, whole_number
 from saeppl.front.targets import Threshold, poverty_line
 from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
 from saeppl.results.estimates import COLUMNS, Estimates, label_estimates
 from saeppl.streams import generator, stream
 from saeppl.survey.direct import Observations
 from saeppl.survey.smoothing import smoothed
+
+MOST_BOOTSTRAP_WEIGHTS = 500_000_000
 
 
 def direct(
@@ -78,16 +80,23 @@ def direct(
     replicates, seed = whole_number("replicates", replicates, 20), whole_number("seed", seed, 0)
     codes, lines = [area] if area else [], [threshold] if isinstance(threshold, str) else []
     frame = read_table(survey, "survey", [*codes, response, *design._columns, *lines], codes=[*codes, *design._codes])
-    complete, notes = complete_rows(frame, missing)
-    frame = frame[complete].reset_index(drop=True)
+    usable, notes = usable_rows(frame, missing, [design.weights] if design.weights else [])
     names = frame[area] if area else pd.Series(["all areas"] * len(frame))
+    selection = Selection.read(frame, design, names, usable)
+    frame, names = frame[usable].reset_index(drop=True), names[usable].reset_index(drop=True)
+    notes += suspect_codes(frame[[response]])
     (index, labels), y = index_codes(names), numbers(frame[response], "survey")
     # The bootstrap reweights even an unweighted sample.
-    selection, chosen = Selection.read(frame, design, names), unit_indicators(indicators, weighted=True)
+    chosen = unit_indicators(indicators, weighted=True)
     line = poverty_line(threshold, y, selection.weights, chosen)
     by_unit = positive_numbers(frame[line], names, "survey") if isinstance(line, str) else line
     further, sizes = _about_areas(areas, area, size, labels, notes)
     _check_estimator(estimator, design, selection, chosen, size)
+    if not all(indicator.summand for indicator in chosen):
+        check_limit("replicates", replicates, MOST_REPLICATES, len(y))
+        check_limit(
+            "replicates × the rows of one area", replicates * np.bincount(index).max(), MOST_BOOTSTRAP_WEIGHTS, 3
+        )
 
     order = np.lexsort((selection.weights, y, index))  # one order, whatever that of the table
     samples = [

@@ -16,8 +16,8 @@ from saeppl.contract import UnitSolver
 from saeppl.data.codes import index_codes
 from saeppl.data.columns import require_complete
 from saeppl.data.formula import Formula
+from saeppl.data.model_columns import model_columns
 from saeppl.data.population import Population
-from saeppl.data.survey import model_columns
 from saeppl.data.tables import Table, column_names, read_table
 from saeppl.errors import InputError, listing
 from saeppl.families.base import Model

@@ -75,9 +75,12 @@ def test_stateful_terms_keep_the_surveys_state(survey, census, stateful, plain):
     assert_allclose(estimates(survey, census, f"y ~ {stateful}"), estimates(survey, census, f"y ~ {plain}"))
 
 
-def test_a_spline_is_not_extrapolated_silently(survey, census):
-    with pytest.raises(sp.InputError, match=r"population.*bs\(x, df=4\).*bounds"):
-        estimates(survey, census.assign(x=census["x"] + 10), "y ~ bs(x, df=4)")
+def test_a_spline_continues_its_last_piece_beyond_the_surveys_range(survey, census):
+    assert census["x"].max() > survey["x"].max()
+    cubic = estimates(survey, census, "y ~ x + I(x**2) + I(x**3)")
+    assert_allclose(estimates(survey, census, "y ~ bs(x, df=3)"), cubic)
+    with pytest.raises(sp.InputError, match=r"population.*bounds"):
+        estimates(survey, census, "y ~ bs(x, df=4, extrapolation='raise')")
 
 
 @pytest.mark.parametrize(

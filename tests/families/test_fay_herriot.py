@@ -168,7 +168,7 @@ def test_arcsine_limits_stay_within_zero_and_one():
     ("options", "change", "message"),
     [
         ({}, {"v": 0}, "'v' of the survey must be positive.*in area 'A3'"),
-        ({"variance": "v * 2"}, {"v": -1}, "'v \\* 2' of the survey must be positive.*in area 'A3'"),
+        ({"variance": "v * 2"}, {"v": -1}, "'v \\* 2' takes as a size, is negative.*in area 'A3'"),
         ({"variance": "vv * 2"}, {}, "no column 'vv'"),
         ({}, {"v": np.nan}, "missing values: 'v' in 1 row"),
         ({}, {"area": "A2"}, "one row per area, but repeats 'A2'"),
