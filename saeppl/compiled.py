@@ -1,6 +1,43 @@
 """The one way in which loops are compiled."""
 
+from __future__ import annotations
+
+import atexit
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 from numba import njit
 
 # Reassociation lets sums vectorise; infinities and NaN keep their meaning.
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compile = partial(njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function with Numba, and keep the result on disk if there is anywhere to write it."""
+    try:
+        return _compile(cache=True)(function)
+    except RuntimeError:  # a read-only install, run by an account with no home
+        return _compile()(function)
+
+
+def _find_room_for_caches() -> None:
+    """PyTensor and ArviZ write under the home folder as they load, and fail if they cannot."""
+    home = os.path.expanduser("~")  # noqa: PTH111, as Path.home raises for an account with no home
+    if os.path.isdir(home) and os.access(home, os.W_OK):  # noqa: PTH112
+        return
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    try:
+        folder = tempfile.mkdtemp(prefix="saeppl-")
+    except OSError:
+        return
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    os.environ.setdefault("XDG_CACHE_HOME", folder)
+    if "compiledir" not in flags and "PYTENSORRC" not in os.environ:
+        os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={folder}".lstrip(",")
+
+
+_find_room_for_caches()

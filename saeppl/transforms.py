@@ -16,6 +16,11 @@ __all__ = ["Arcsine", "BoxCox", "Log", "LogShift", "Power"]
 
 # Under a negative power, back-transformed draws stop at this multiple of the largest response.
 _CEILING = 100
+_FEW_ZEROS = 0.1  # a shift serves up to about this share of them
+MANY_ZEROS_ADVICE = (
+    "Use a model that gives the zeros a part of their own, such as the gallery's zero_inflated_income, or use "
+    "sp.transforms.Power(0.5) or no transformation."
+)
 
 
 class Transform(ABC):
@@ -41,10 +46,15 @@ def require_positive(y: Array, shift: float, name: str, needed_by: str) -> None:
     bad = y + shift <= 0
     if bad.any():
         shifted = f" after adding the shift of {shift:g}" if shift else ""
+        advice = (
+            "Use a nested-error model with transform='log-shift', which fits a shift, or set a shift above "
+            f"{0 - y.min():g}."
+        )
+        if (y == 0).mean() > _FEW_ZEROS:
+            advice = f"So many zeros are too many for transform='log-shift'. {MANY_ZEROS_ADVICE}"
         raise InputError(
             f"The response {name!r} is zero or negative{shifted} in {count(bad.sum(), 'row')} (the lowest "
-            f"value is {y.min():g}), which {needed_by} cannot take. Use a nested-error model with "
-            f"transform='log-shift', which fits a shift, or set a shift above {0 - y.min():g}."
+            f"value is {y.min():g}), which {needed_by} cannot take. {advice}"
         )
 
 

@@ -128,3 +128,16 @@ def test_a_study_gives_the_local_numbers(client, fit):
     options = {"population": CENSUS, "design": sp.designs.SimpleRandom(300), "areas": ["D01"], "runs": 6, **OPTIONS}
     there, here = (sp.study(fit, fit, **options, **where) for where in ({"client": client}, {"n_jobs": 1}))
     pd.testing.assert_frame_equal(there.results, here.results, rtol=1e-10)
+
+
+def test_a_cluster_without_workers_is_reported_and_a_closed_one_refused(fit, monkeypatch):
+    monkeypatch.setattr("saeppl.cluster._PATIENCE_SECONDS", 0.2)
+    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(**options) as cluster,
+        Client(cluster, set_as_default=False) as idle,
+        pytest.raises(sp.SaepplWarning, match="has no workers"),  # the tests turn a warning into an error
+    ):
+        fit.predict(CENSUS, client=idle, **OPTIONS)
+    with pytest.raises(sp.InputError, match="client is closed"):
+        fit.predict(CENSUS, client=idle, **OPTIONS)

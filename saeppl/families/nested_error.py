@@ -13,7 +13,7 @@ from saeppl.arrays import Rows, Sample
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
-from saeppl.errors import InputError
+from saeppl.errors import InputError, count
 from saeppl.families.base import Model
 from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
 from saeppl.families.effect_term import TermSolver
@@ -27,7 +27,7 @@ from saeppl.families.scale_search import ScaleSearch
 from saeppl.families.transformed import Scales, TransformedSolver
 from saeppl.scales import IdentityScale, PowerScale
 from saeppl.survey.design import Informative, check_informative
-from saeppl.transforms import Transform, as_transform
+from saeppl.transforms import MANY_ZEROS_ADVICE, Transform, as_transform
 
 if TYPE_CHECKING:
     from saeppl.engine.declaration import ModelData
@@ -139,6 +139,14 @@ class NestedError(Model):
         normal = NormalNestedError(sample, self.error_weights)
         normal.check_identified(sample.y)
         search, at_edge = ScaleSearch(transform._fitted, scale, sample.y, normal.profile).settled(method)
+        ties = int((sample.y == sample.y.min()).sum())
+        if at_edge and search.name == "shift" and ties > 1 and search.reference.shift + sample.y.min() < sample.y.std():
+            lowest = "zero" if sample.y.min() == 0 else f"at its lowest value, {sample.y.min():g},"
+            raise InputError(
+                f"The response {survey.response_name!r} is {lowest} in {ties:,} of {count(len(sample.y), 'row')}. "
+                "With so many, the likelihood rises for ever as the shifted values near zero, and the estimates "
+                f"would be wildly too high. {MANY_ZEROS_ADVICE}"
+            )
         note = (
             f"The transformation's {search.name} lies at the edge of the range searched, "
             "so another transformation, or none, may suit the data better."

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -84,6 +85,7 @@ class Plan:
         }
         found = replace(
             found,
+            draws=partial(_moved_draws, found.draws, old["estimate"], estimate, self.benchmark.method == "ratio"),
             columns={**old, "estimate": estimate, "mse": old["mse"] + change**2, "lower": lower, "upper": upper},
             flags={**found.flags, **{problem: where for problem, where in flags.items() if where.any()}},
         )
@@ -114,6 +116,12 @@ class Plan:
             factor[own], shift[own] = adjustment(self.benchmark.method, means[own], mse[own], shares, figure / whole)
             records.append((region, name, figure, whole * shares @ means[own]))
         return factor, shift, records
+
+
+def _moved_draws(draws: Callable[[], Array], old: Array, new: Array, is_ratio: bool) -> Array:
+    """The draws (K, A, L), scaled or shifted as their estimates (K, A) were."""
+    factor = np.divide(new, old, out=np.ones(old.shape), where=is_ratio & (old * new > 0))
+    return draws() * factor[..., None] + (new - factor * old)[..., None]
 
 
 def _direct(areas: Outcome, row: int, own: Array, shares: Array) -> float:

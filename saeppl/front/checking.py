@@ -20,6 +20,7 @@ from saeppl.survey.direct import variance_of_sum
 
 # A covariate differs if the gap is both real and of some size.
 _LEAST_SCORE, _LEAST_GAP, _MOST_OUTSIDE = 3.0, 0.1, 0.01
+_FAR = 2  # widths of the survey's range, beyond its ends
 
 
 def check_population(survey: Survey, population: Table | Population) -> PopulationCheck:
@@ -35,7 +36,7 @@ def check_population(survey: Survey, population: Table | Population) -> Populati
     own = {name: _column(survey, name) for name in columns}
     numeric = {name: parse_numbers(own[name]) for name in columns if name not in levels}
     tallies: dict[str, Counter[Any]] = {name: Counter() for name in (area, *columns) if name not in numeric}
-    sums, gaps = {name: np.zeros(5) for name in numeric}, Counter[str]()
+    sums, gaps = {name: np.zeros(6) for name in numeric}, Counter[str]()
     for frame in frames_of(population.table, "population", [area, *columns], codes=[area])():
         for name in frame:
             column = frame[name][~missing_cells(frame[name])]
@@ -76,7 +77,10 @@ def _sums(values: Array, surveyed: Array) -> Array:
     """Taken about the survey's mean, to spare digits."""
     finite = values[np.isfinite(values)]
     centred, outside = finite - surveyed.mean(), (finite < surveyed.min()) | (finite > surveyed.max())
-    return np.array([len(finite), centred.sum(), centred @ centred, outside.sum(), len(values) - len(finite)])
+    far = np.abs(finite - (surveyed.min() + surveyed.max()) / 2) > (0.5 + _FAR) * np.ptp(surveyed)
+    return np.array(
+        [len(finite), centred.sum(), centred @ centred, outside.sum(), far.sum(), len(values) - len(finite)]
+    )
 
 
 def _compared(survey: Survey, values: Array, mean: float, variance: float) -> tuple[float, ...]:
@@ -90,7 +94,12 @@ def _compared(survey: Survey, values: Array, mean: float, variance: float) -> tu
 
 
 def _numeric(survey: Survey, name: str, values: Array, sums: Array, problems: list[str]) -> list[tuple]:
-    rows, total, squares, outside, stray = sums
+    rows, total, squares, outside, far, stray = sums
+    if far:
+        problems.append(
+            f"Column {name!r} lies far outside the survey's range of {values.min():.4g} to {values.max():.4g} in "
+            f"{count(far, 'row')}. Check for a code that means no answer."
+        )
     if stray:
         problems.append(f"Column {name!r} is not a number in {count(stray, 'row')}.")
     if not rows:

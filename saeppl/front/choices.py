@@ -24,6 +24,7 @@ Kind = TypeVar("Kind", bound=Method)
 
 DRAWS = 500
 MOST_REPLICATES = 1_000_000
+MOST_POSTERIOR_NUMBERS = 2_000_000_000
 MOST_THREADS = 1024
 MOST_STORED_DRAWS = 500_000_000  # indicators × areas × draws
 MOST_KEPT_RESPONSES = 250_000_000  # replicates × survey rows, for a method that replays its surveys

@@ -19,11 +19,11 @@ from saeppl.contract import Assessment
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table, as_table
-from saeppl.errors import InputError, SaepplWarning, count, listing, warn
+from saeppl.errors import InputError, SaepplWarning, check_limit, count, listing, warn
 from saeppl.families.base import Model
 from saeppl.front.bayes import fingerprint, posterior_parameters, sample_posterior, sampler_notes
 from saeppl.front.checking import check_population
-from saeppl.front.choices import wishes
+from saeppl.front.choices import MOST_POSTERIOR_NUMBERS, whole_number, wishes
 from saeppl.front.diagnosing import against_direct, checks
 from saeppl.front.predicting import predict_from_posterior
 from saeppl.front.requesting import outcomes, request_for
@@ -315,6 +315,9 @@ class Fit(Displayed):
                 "Survey weights are no part of the graph, so a fit that uses them has no posterior. Fit without "
                 "weights= and informative= to sample the model of the sample."
             )
+        steps = whole_number("chains", chains, 1) * (whole_number("draws", draws, 1) + whole_number("tune", tune, 0))
+        unknowns = self._survey.sample.n_areas + self._assessment.n_parameters
+        check_limit("chains × (tune + draws) × unknowns", steps * unknowns, MOST_POSTERIOR_NUMBERS, 2)
         return sample_posterior(
             self._binding,
             self._psi,

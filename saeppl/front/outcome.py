@@ -12,6 +12,7 @@ import pandas as pd
 
 from saeppl.arrays import Array
 from saeppl.errors import warn
+from saeppl.front.overall_check import area_level_notes, unit_level_notes
 from saeppl.front.targets import Request
 from saeppl.results.estimates import Estimates, label_estimates
 from saeppl.survey.direct import Observations
@@ -79,12 +80,21 @@ class Outcome:
             flags=found.flags,
             settings=self.settings,
             failed_replicates=self.failed,
-            notes=self.notes,
+            notes=[*self.notes, *self._against_direct()],
             benchmarks=self.benchmarks,
         )
         if estimates.notes:
             warn(" ".join(estimates.notes))
         return estimates
+
+    def _against_direct(self) -> list[str]:
+        request, columns = self.request, self.found.columns
+        if self.benchmarks is not None:  # a benchmark reports its own distance from the model
+            return []
+        if request.direct_variance is None:
+            return unit_level_notes(request.indicators, columns["estimate"], self.found.observations)
+        names = [indicator.name for indicator in request.indicators]
+        return area_level_notes(names, columns["estimate"], columns["direct"], request.direct_variance)
 
 
 def _direct_variances(observations: Sequence[Observations | None], sums: Sequence[tuple[str | None, bool]]) -> Array:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
 from saeppl.arrays import Array, Parameters
+from saeppl.data.population import AreaUnits
 from saeppl.errors import count
 from saeppl.front.choices import Choices
+from saeppl.front.covariate_checks import FAR_OUTSIDE, CellSummary
 from saeppl.front.outcome import Found, Outcome
 from saeppl.front.targets import Request
 from saeppl.prediction.block import Block, Blocks, Summary
@@ -106,8 +109,8 @@ def predict(request: Request, psi: Parameters, method: str, each: Sequence[Choic
             work.approximate(kernel)
         return [step(work.copy()) for step in steps]
 
-    found = _over_blocks(request, solve, first, resampler.largest_batch)
-    notes = list(request.notes)
+    found, cautions = _over_blocks(request, solve, first, resampler.largest_batch)
+    notes = [*request.notes, *cautions]
     if not psi.converged[0]:
         notes.append("The fit did not converge, so these estimates cannot be trusted.")
     if resampler.failed:
@@ -155,27 +158,43 @@ def predict_from_posterior(
     settings = {"method": "posterior", "adjusted": False, **request.settings} | choices.record()
     settings |= {name: "posterior" for name in ("mse", "interval") if settings[name]}
     settings |= {"mse_options": {}, "replicates": 0}
-    return Outcome(request, _over_blocks(request, solve, choices, 100)[0], settings, 0, [*request.notes, *notes])
+    (found,), cautions = _over_blocks(request, solve, choices, 100)
+    return Outcome(request, found, settings, 0, [*request.notes, *cautions, *notes])
 
 
-def _over_blocks(request: Request, solve: _Solve, choices: Choices, replicates: int) -> list[Found]:
-    portions, work = request.targets.portions, partial(_solve_portion, solve, replicates)
+def _over_blocks(request: Request, solve: _Solve, choices: Choices, replicates: int) -> tuple[list[Found], list[str]]:
+    """The results for each set of choices, and the notes from comparing the population with the survey."""
+    check, portions = request.covariate_check, request.targets.portions
+    work = partial(_solve_portion, solve, check.summarise if check else None, replicates)
     if choices.cluster:
         results = choices.cluster.map(partial(work, Workers(), ""), portions, "Predicting areas")
     else:
         parts = [f", part {number} of {len(portions)}" * (len(portions) > 1) for number in range(1, len(portions) + 1)]
         results = list(map(partial(work, choices.workers), [f"Predicting areas{part}" for part in parts], portions))
-    return [Found.join(own) for own in zip(*(block for portion in results for block in portion), strict=True)]
+    found = [Found.join(own) for own in zip(*(block for blocks, _ in results for block in blocks), strict=True)]
+    if check is None:
+        return found, []
+    notes, is_far = check.conclude([cell for _, cells in results for cell in cells])
+    if is_far.any():
+        where = np.tile(np.bincount(request.cell_domains, is_far) > 0, (len(request.indicators), 1))
+        found = [replace(one, flags={**one.flags, FAR_OUTSIDE: where}) for one in found]
+    return found, notes
 
 
 def _solve_portion(
-    solve: _Solve, replicates: int, workers: Workers, label: str, portion: Callable[[Workers], Blocks]
-) -> list[list[Found]]:
+    solve: _Solve,
+    summarise: Callable[[AreaUnits], CellSummary] | None,
+    replicates: int,
+    workers: Workers,
+    label: str,
+    portion: Callable[[Workers], Blocks],
+) -> tuple[list[list[Found]], list[CellSummary]]:
     blocks = portion(workers)
+    summaries = [summarise(cell) for cell in blocks.cells] if summarise else []
 
     def run(part: slice) -> list[Found]:
         # Overflow in a heavy tail is expected; what it spoils is flagged in the result.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             return solve(blocks.block(part))
 
-    return workers.map(run, blocks.partition(replicates), label)
+    return workers.map(run, blocks.partition(replicates), label), summaries

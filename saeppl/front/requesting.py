@@ -39,7 +39,8 @@ def request_for(fit: Fit, wanted: Wanted) -> Request:
         cautions += fit._cautions
         if not formulas:
             cautions += misfit_notes(cast(UnitSolver, solver), fit._psi, request.indicators)
-    return replace(request, settings=settings, notes=[*request.notes, *cautions])
+    check = request.covariate_check if survey.solvers is None else None
+    return replace(request, settings=settings, notes=[*request.notes, *cautions], covariate_check=check)
 
 
 def outcomes(fit: Fit, wanted: Wanted, each: Sequence[Wishes], benchmark: str | Benchmark | None) -> list[Outcome]:

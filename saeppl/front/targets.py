@@ -16,7 +16,7 @@ from saeppl.data.area_means import read_area_means
 from saeppl.data.area_table import read_area_table, rows_by_area
 from saeppl.data.census import read_census
 from saeppl.data.codes import code_text, match_codes
-from saeppl.data.columns import positive_numbers
+from saeppl.data.columns import missing_cells, positive_numbers
 from saeppl.data.domains import Domains, column_list, read_domains
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.portions import Placement
@@ -24,6 +24,7 @@ from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, check_choice, listing
 from saeppl.formulas import AreaFormulas, Predictor, direct_variances
+from saeppl.front.covariate_checks import CovariateCheck
 from saeppl.indicators.catalogue import Indicator, IndicatorRequest, arguments_of, unit_indicators
 from saeppl.indicators.of_theta import theta_functions
 from saeppl.prediction.area_block import AreaTargets
@@ -34,6 +35,8 @@ from saeppl.prediction.plug_in import PREDICTORS
 from saeppl.prediction.unit_block import UnitTargets
 
 Threshold: TypeAlias = float | str | Callable[..., float] | None
+
+_MOST_PEOPLE = 2_000_000
 
 
 class Automatic(NamedTuple):
@@ -88,6 +91,7 @@ class Request:
     automatic: Automatic = Automatic()  # noqa: RUF009
     further: pd.DataFrame | None = None  # more columns, with a row for each area
     direct_variance: Array | None = None  # (K, A), where the model knows it
+    covariate_check: CovariateCheck | None = None
 
     def over(self, domains: Domains, targets: Targets, **changes: Any) -> Request:
         further = domains.labels if domains.labels.shape[1] > 1 else None
@@ -131,6 +135,7 @@ def area_request(survey: Survey, solver: Solver, formulas: AreaFormulas, wanted:
             mse, formulas.automatic_interval, 400 if formulas.automatic_interval == "bootstrap" else 200
         ),
         direct_variance=np.where([[indicator.is_theta] for indicator in chosen], variance, np.nan),
+        covariate_check=CovariateCheck.of_areas(survey, table.rows.x),
     )
     if (domains := wanted.domains(survey)) is None:
         return request
@@ -146,6 +151,7 @@ def area_request(survey: Survey, solver: Solver, formulas: AreaFormulas, wanted:
         DomainTargets.of_areas(targets.take(order), domains.domain),
         **_summed(request, order, domains.domain),
         automatic=Automatic(),
+        covariate_check=CovariateCheck.of_areas(survey, table.rows.x[order]),
         direct_variance=np.bincount(domains.domain, shares**2 * variance[order])[None],
     )
 
@@ -172,10 +178,11 @@ def unit_request(survey: Survey, solver: UnitSolver, psi: Parameters, wanted: Wa
         population = Population(population)
     weighted = isinstance(population, Population) and population.weights is not None
     chosen = unit_indicators("mean" if wanted.indicators is None else wanted.indicators, weighted)
-    line, domains = (
-        poverty_line(wanted.threshold, survey.sample.y, survey.selection.weights, chosen),
-        wanted.domains(survey),
-    )
+    people, line_notes = None, list[str]()
+    if weighted and callable(wanted.threshold) and any(indicator.needs_threshold for indicator in chosen):
+        people, line_notes = _people_in_survey(survey, str(vars(population)["weights"]))
+    line = poverty_line(wanted.threshold, survey.sample.y, survey.selection.weights, chosen, people)
+    domains = wanted.domains(survey)
     if isinstance(population, AreaMeans):
         _check_area_means(population, chosen, solver, psi, domains)
         census = read_area_means(population, survey, domains)
@@ -196,7 +203,8 @@ def unit_request(survey: Survey, solver: UnitSolver, psi: Parameters, wanted: Wa
         cell_areas=census.cell_areas,
         cell_domains=census.cell_domains,
         settings={"by": survey.area_column, "population_options": options, "threshold": line, "predictor": predictor},
-        notes=census.notes,
+        notes=[*census.notes, *line_notes],
+        covariate_check=CovariateCheck.of_units(survey, solver, psi),
     )
     if domains is None:
         return request
@@ -205,10 +213,27 @@ def unit_request(survey: Survey, solver: UnitSolver, psi: Parameters, wanted: Wa
         f"The formula lacks {listing(outside)}, so the model takes its groups to differ only through the covariates "
         "and areas. Any further difference is missed, by the intervals too."
     )
-    return request.over(domains, DomainTargets.of_units(targets), notes=[*census.notes, *[note] * bool(outside)])
+    return request.over(domains, DomainTargets.of_units(targets), notes=[*request.notes, *[note] * bool(outside)])
 
 
-def poverty_line(threshold: Threshold, y: Array, weights: Array, indicators: Sequence[Indicator]) -> float | str | None:
+def _people_in_survey(survey: Survey, name: str) -> tuple[Array | None, list[str]]:
+    """How many people each surveyed row stands for, or a note that the survey does not say."""
+    column = survey.read_column(name)
+    if column is None or missing_cells(column).any():
+        return None, [
+            f"The population counts people by {name!r}, which the survey lacks in some or all rows. So the poverty "
+            f"line is that of the survey's rows, and not of its people. Add {name!r} to the survey, or give a number."
+        ]
+    return positive_numbers(column, pd.Series(survey.areas[survey.sample.area]), "survey"), []
+
+
+def poverty_line(
+    threshold: Threshold, y: Array, weights: Array, indicators: Sequence[Indicator], people: Array | None = None
+) -> float | str | None:
+    """The line as a number or a column's name, or None if no indicator needs one.
+
+    A function is applied to the responses y. Each counts for its survey weight and its number of `people`.
+    """
     needing = [indicator.name for indicator in indicators if indicator.needs_threshold]
     if not needing:
         return None
@@ -220,11 +245,22 @@ def poverty_line(threshold: Threshold, y: Array, weights: Array, indicators: Seq
     if isinstance(threshold, str):
         return threshold
     line = threshold
-    if callable(threshold):
-        line = threshold(y.copy(), **({"weights": weights.copy()} if "weights" in arguments_of(threshold) else {}))
+    if callable(threshold) and "weights" in arguments_of(threshold):
+        line = threshold(y.copy(), weights=weights * (1 if people is None else people))
+    elif callable(threshold):
+        line = threshold(y.copy() if people is None else _one_for_each_person(y, people))
     if not isinstance(line, Real) or isinstance(line, bool) or not 0 < line < np.inf:
         raise InputError(f"The threshold must be one positive number, not {line!r}.")
     return float(line)
+
+
+def _one_for_each_person(y: Array, people: Array) -> Array:
+    """For a function that takes no weights. Fractional or huge counts get evenly spaced quantiles instead."""
+    if (people == people.round()).all() and people.sum() <= _MOST_PEOPLE:
+        return y.repeat(people.astype(int))
+    order = np.argsort(y)
+    ranks = (np.arange(_MOST_PEOPLE) + 0.5) * people.sum() / _MOST_PEOPLE
+    return y[order][np.searchsorted(people[order].cumsum(), ranks)]
 
 
 def _check_area_means(

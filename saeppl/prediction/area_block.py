@@ -40,6 +40,7 @@ class AreaTargets:
     indicators: Sequence[ThetaFunction]
     seed: int
     draws: int
+    cells = ()
 
     @property
     def is_theta_alone(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from saeppl.arrays import Array, Observed, Parameters
 from saeppl.contract import Simulated, Solver
+from saeppl.data.population import AreaUnits
 from saeppl.survey.direct import Observations
 from saeppl.workers import Workers
 
@@ -99,6 +100,10 @@ class Block(Protocol):
 
 class Blocks(Protocol):
     """Areas that are in memory, in blocks that do not depend on the number of workers."""
+
+    @property
+    def cells(self) -> Sequence[AreaUnits]:
+        """The units of each area, or of its part in each domain. An area-level model has none."""
 
     def partition(self, replicates: int) -> list[slice]: ...
 

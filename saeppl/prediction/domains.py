@@ -158,6 +158,7 @@ class DomainTargets:
 @dataclass(frozen=True)
 class _Domains:
     makers: Sequence[Callable[[], DomainBlock]]
+    cells: Sequence[AreaUnits] = ()
 
     def partition(self, replicates: int) -> list[slice]:
         return [slice(index, index + 1) for index in range(len(self.makers))]
@@ -177,8 +178,9 @@ def _area_domain(targets: AreaTargets, start: int, stop: int) -> DomainBlock:
 
 def _unit_domains(targets: UnitTargets, read: Callable[[Workers], Sequence[AreaUnits]], workers: Workers) -> _Domains:
     integrals = Integrals(targets.solver.response, [one for one in targets.indicators if one.summand])
-    domains = (list(cells) for _, cells in groupby(read(workers), lambda cell: cell.domain))
-    return _Domains([partial(_unit_domain, targets, cells, integrals) for cells in domains])
+    every_cell = read(workers)
+    domains = (list(cells) for _, cells in groupby(every_cell, lambda cell: cell.domain))
+    return _Domains([partial(_unit_domain, targets, cells, integrals) for cells in domains], every_cell)
 
 
 def _unit_domain(targets: UnitTargets, cells: Sequence[AreaUnits], integrals: Integrals) -> DomainBlock:

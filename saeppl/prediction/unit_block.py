@@ -43,20 +43,20 @@ class UnitTargets:
 
 class UnitBlocks:
     def __init__(self, targets: UnitTargets, read: Callable[[Workers], Sequence[AreaUnits]], workers: Workers) -> None:
-        self.targets, self.areas = targets, read(workers)
+        self.targets, self.cells = targets, read(workers)
         self._integrals = Integrals(targets.solver.response, targets.indicators)
 
     def partition(self, replicates: int) -> list[slice]:
         parts, start, units = [], 0, 0
-        for stop, area in enumerate(self.areas, start=1):
+        for stop, area in enumerate(self.cells, start=1):
             units += len(area.rows)
-            if stop - start == _BLOCK_AREAS or units >= _BLOCK_UNITS or stop == len(self.areas):
+            if stop - start == _BLOCK_AREAS or units >= _BLOCK_UNITS or stop == len(self.cells):
                 parts.append(slice(start, stop))
                 start, units = stop, 0
         return parts
 
     def block(self, part: slice) -> UnitBlock:
-        return UnitBlock(self.targets, self.areas[part], self._integrals)
+        return UnitBlock(self.targets, self.cells[part], self._integrals)
 
 
 def _predictor(targets: UnitTargets, area: AreaUnits, n_sample: int, integrals: Integrals) -> AreaPredictor:

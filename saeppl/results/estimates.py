@@ -57,7 +57,10 @@ class Estimates(Displayed):
 
     @cached_property
     def draws(self) -> xr.DataArray:
-        """Draws of θ given the data and the fitted parameters, with dimensions indicator, area and draw."""
+        """Draws of θ given the data and the fitted parameters, with dimensions indicator, area and draw.
+
+        A benchmark scales or shifts them as it does their estimate.
+        """
         import xarray as xr
 
         if self._draws is None:
@@ -106,12 +109,15 @@ class Estimates(Displayed):
         """Draw a choropleth of one indicator, by default the first. It needs the `maps` extra.
 
         `shapes` is a GeoJSON file, a shapefile or a GeoDataFrame. `key` is its column of area codes,
-        by default the one that matches best. `column` may be "cv" or another figure of the table.
+        by default the one named like the area column, or else the only one that holds the codes.
+        `column` may be "cv" or another figure of the table.
         """
         from saeppl.results.maps import choropleth
 
         check_choice("column", column, COLUMNS[2:])
-        return choropleth(rows_for(self._table, indicator or self._table["indicator"].iloc[0]), shapes, key, column)
+        rows = rows_for(self._table, indicator or self._table["indicator"].iloc[0])
+        names = [self.settings["by"], self.settings.get("population_options", {}).get("area")]
+        return choropleth(rows, shapes, key, column, [str(name) for name in names if name])
 
     def save(self, path: str | os.PathLike[str], *others: Estimates, cv_bands: Sequence[float] = CV_BANDS) -> None:
         """Write a .csv, .parquet or .xlsx file, whole or not at all, with a column that grades reliability.

@@ -19,6 +19,19 @@ if TYPE_CHECKING:
 
 TABLE_SUFFIXES = (".csv", ".parquet", ".xlsx")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+_FIGURES = (
+    "estimate",
+    "mse",
+    "cv",
+    "lower",
+    "upper",
+    "n_sample",
+    "n_population",
+    "direct",
+    "figure",
+    "model",
+    "adjustment",
+)
 
 # A signed number, such as the area code -9, is harmless and stays as it is.
 _FORMULA = re.compile(r"\s*(?![+-]\d+(\.\d+)?\s*\Z)[=+\-@]")
@@ -51,9 +64,34 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
     check_destination(path, (".csv", ".parquet"))
     as_csv = path.suffix.lower() == ".csv"
+    table = with_plain_labels(table)
     columns = pa.Table.from_pandas(_without_formulas(table) if as_csv else table, preserve_index=False)
     with replacing(path) as file:
         (pyarrow.csv.write_csv if as_csv else pyarrow.parquet.write_table)(columns, file)
+
+
+def with_plain_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with only the types that every format can hold.
+
+    Age bands, periods, tuples and columns of mixed types become text. An area code that is held as a float becomes a
+    whole number, so that it is written with all its digits.
+    """
+    import pandas as pd
+
+    from saeppl.data.codes import code_text
+
+    columns = {}
+    for name, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = pd.Series(column.tolist(), index=column.index)
+        kind = pd.api.types.infer_dtype(column)
+        if kind not in ("string", "integer", "floating", "boolean", "datetime64", "date"):
+            column = column.astype(object).map(code_text, na_action="ignore").astype("string")
+        elif kind == "floating" and name not in _FIGURES:
+            known = column.dropna().astype(float)
+            column = column.astype("Int64") if ((known % 1 == 0) & (known.abs() < 2**63)).all() else column
+        columns[str(name)] = column
+    return pd.DataFrame(columns)
 
 
 def write_plot(figure: Figure, path: Path) -> None:
@@ -96,7 +134,8 @@ def _draft_beside(path: Path) -> Iterator[Path]:
 def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:
     """Put an apostrophe before text that a spreadsheet would run. Quotation marks do not stop it."""
     table = table.copy()
-    marked: list[str] = []
+    marked = [name for name in table.columns if _FORMULA.match(name)]
+    table = table.rename(columns={name: f"'{name}" for name in marked})
     for name in table.select_dtypes(exclude="number").columns:
         risky = [text for text in table[name].unique() if isinstance(text, str) and _FORMULA.match(text)]
         if risky:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +37,11 @@ def read_shapes(shapes: Any) -> Any:
     return found
 
 
-def positions_of(shapes: Any, areas: pd.Index, key: str | None) -> np.ndarray:
-    """Each shape's area, or -1. A key that is left out is the one column that matches the most areas."""
+def positions_of(shapes: Any, areas: pd.Index, key: str | None, area_names: Sequence[str] = ()) -> np.ndarray:
+    """Each shape's area, or -1.
+
+    A key that is left out is the column with one of the `area_names`, or else the one that holds the areas' codes.
+    """
 
     def by(column: str) -> np.ndarray:
         index, codes = pd.factorize(shapes[column].map(lambda code: code if pd.api.types.is_scalar(code) else None))
@@ -50,17 +54,28 @@ def positions_of(shapes: Any, areas: pd.Index, key: str | None) -> np.ndarray:
         )
     found = {name: by(name) for name in (names if key is None else [key])}
     matched = {name: len(set(positions) - {-1}) for name, positions in found.items()}
-    best = [name for name in found if matched[name] == max(matched.values()) > 0]
-    if not best:
+    if not (most := max(matched.values(), default=0)):
         raise InputError(f"No column of the boundaries ({listing(found)}) holds area codes such as {listing(areas)}.")
-    if any((found[name] != found[best[0]]).any() for name in best):
-        raise InputError(f"Columns {listing(best)} of the boundaries all look like area codes. Name one with key=.")
-    return found[best[0]]
+    # Any column of small numbers matches numeric codes by chance, so the count of matches cannot settle it.
+    candidates = sorted((name for name in found if matched[name] >= most / 2), key=lambda name: -matched[name])
+    namesakes = [name for name in found if matched[name] and str(name).casefold() in map(str.casefold, area_names)]
+    best, *rivals = namesakes or candidates
+    if any(((found[name] != found[best]) & (found[name] >= 0) & (found[best] >= 0)).any() for name in rivals):
+        raise InputError(
+            f"Columns {listing([best, *rivals])} of the boundaries all look like area codes. Name one with key=."
+        )
+    counts_rows = pd.api.types.is_numeric_dtype(shapes[best]) and (shapes[best].diff()[1:] == 1).all()
+    if key is None and not namesakes and counts_rows:
+        warn(
+            f"The map is joined on column {best!r} of the boundaries, which only numbers their rows. If that is not "
+            "the area code, name the right column with key=."
+        )
+    return found[best]
 
 
-def choropleth(rows: pd.DataFrame, shapes: Any, key: str | None, column: str) -> Figure:
+def choropleth(rows: pd.DataFrame, shapes: Any, key: str | None, column: str, area_names: Sequence[str]) -> Figure:
     shapes, areas = read_shapes(shapes), pd.Index(rows["area"])
-    position = positions_of(shapes, areas, key)
+    position = positions_of(shapes, areas, key, area_names)
     if len(absent := areas[~np.isin(np.arange(len(areas)), position)]):
         warn(f"The boundaries lack {count(len(absent), 'area')}, which the map leaves out: {listing(absent)}.")
     values = np.append(rows[column].to_numpy(float), np.nan)[position]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.errors import InputError
-from saeppl.results.export import TABLE_SUFFIXES, check_destination, replacing, write_table
+from saeppl.results.export import TABLE_SUFFIXES, check_destination, replacing, with_plain_labels, write_table
 
 if TYPE_CHECKING:
     from saeppl.results.estimates import Estimates
@@ -72,17 +72,18 @@ def save(results: Sequence[Estimates], path: Path, cv_bands: Sequence[float]) ->
     levels = by_level(results)
     tables = {name: with_reliability(result, cv_bands) for name, result in levels.items()}
     if path.suffix.lower() == ".xlsx":
-        from saeppl.results.workbook import write_workbook
+        from saeppl.results.workbook import workbook
 
         notes = [(f"note ({name})", note) for name, result in levels.items() for note in result.notes]
         about = pd.DataFrame([*record(levels, cv_bands).to_numpy().tolist(), *notes], columns=["setting", "value"])
         benchmarks = next((result.benchmarks for result in results if result.benchmarks is not None), None)
         more = [("About", about)] if benchmarks is None else [("Benchmarks", benchmarks), ("About", about)]
+        content = workbook([(name, with_plain_labels(table)) for name, table in (*tables.items(), *more)])
         with replacing(path) as file:
-            write_workbook([*tables.items(), *more], file)
+            file.write(content)
     elif len(tables) == 1:
         write_table(*tables.values(), path)  # type: ignore[call-arg]
     else:
-        stacked = [table.astype({"area": str}).assign(level=name) for name, table in tables.items()]
+        stacked = [with_plain_labels(table).astype({"area": str}).assign(level=name) for name, table in tables.items()]
         table = pd.concat(stacked, ignore_index=True)
         write_table(table[["level", *table.columns.drop("level")]], path)

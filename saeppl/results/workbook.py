@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import math
 import re
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, BinaryIO
+from typing import Any
 
 import pandas as pd
 import xlsxwriter
@@ -17,9 +18,11 @@ MOST_ROWS = 1_048_575
 _FIGURES = {"estimate", "mse", "lower", "upper", "direct", "figure", "model"}
 
 
-def write_workbook(sheets: Sequence[tuple[str, pd.DataFrame]], file: BinaryIO) -> None:
+def workbook(sheets: Sequence[tuple[str, pd.DataFrame]]) -> bytes:
+    """The file's content. It is made in memory, since XlsxWriter cannot recover from a full disk."""
     if (rows := max(len(table) for _, table in sheets)) > MOST_ROWS:
         raise InputError(f"A sheet would have {rows:,} rows, and Excel's limit is {MOST_ROWS:,}. Write CSV or Parquet.")
+    file = io.BytesIO()
     with xlsxwriter.Workbook(file, {"in_memory": True}) as book:
         heading = book.add_format({"bold": True, "bottom": 1})
         kinds = {
@@ -43,6 +46,7 @@ def write_workbook(sheets: Sequence[tuple[str, pd.DataFrame]], file: BinaryIO) -
                         write(row, column, str(value) if kind == "text" else value, formats[kind])
                 longest = max((len(value) for value in values if isinstance(value, str)), default=0)
                 sheet.set_column(column, column, min(max(longest, len(str(name)), 11) + 2, 110))
+    return file.getvalue()
 
 
 def _kind(column: str, value: Any) -> str | None:

@@ -12,7 +12,7 @@ import pandas as pd
 from saeppl.cluster import Cluster, Processes
 from saeppl.data.population import Population
 from saeppl.data.tables import Table
-from saeppl.errors import InputError, count, listing, warn
+from saeppl.errors import InputError, check_limit, count, listing, warn
 from saeppl.families.base import Model
 from saeppl.front.choices import chosen_seed, chosen_threads, whole_number
 from saeppl.front.fit import Fit
@@ -26,6 +26,7 @@ from saeppl.studies.truth import Subject
 
 _HOPELESS = 10  # runs that a procedure may fail before its first success
 _BATCHES_EACH = 12
+_MOST_RUNS = 1_000_000
 
 
 def study(
@@ -86,6 +87,7 @@ def study(
     True
     """
     chosen, runs, seed = procedures(models, options), whole_number("runs", runs, 2), chosen_seed(seed)
+    check_limit("runs", runs, _MOST_RUNS, 1000)
     candidates = [one.model for one in chosen] + [truth._model if isinstance(truth, Fit) else truth]
     declared = [model for model in candidates if isinstance(model, Model)]
     if not declared:

@@ -49,13 +49,21 @@ class Subject:
         table = population.table
         if self.is_area_level and THETA not in table:
             raise InputError(f"Under an area-level model, the population needs a column {THETA!r} of true values.")
-        return self._figures(table, _weights(table, population.weights), by, areas)
+        return self._figures(table, None, population.weights, by, areas)
 
     def in_survey(self, survey: pd.DataFrame, population: Population, areas: Sequence[Any] | None) -> Figures:
-        weights = _weights(survey, population.weights) * _weights(survey, WEIGHT if WEIGHT in survey else None)
-        return self._figures(survey, weights, [self.area], areas)
+        return self._figures(survey, WEIGHT if WEIGHT in survey else None, population.weights, [self.area], areas)
 
-    def _figures(self, table: pd.DataFrame, weights: Array, by: Sequence[str], areas: Sequence[Any] | None) -> Figures:
+    def _figures(
+        self,
+        table: pd.DataFrame,
+        weight_column: str | None,
+        people_column: str | None,
+        by: Sequence[str],
+        areas: Sequence[Any] | None,
+    ) -> Figures:
+        survey_weights, sizes = _weights(table, weight_column), _weights(table, people_column)
+        weights = survey_weights * sizes
         index, labels = groups_of(table, by)
         members = np.split(np.argsort(index, kind="stable"), np.bincount(index).cumsum()[:-1])
         if areas is not None:
@@ -70,7 +78,7 @@ class Subject:
             return Figures(labels, [one.name for one in functions], np.array([one(means) for one in functions]), rows)
         formula, chosen = Formula(self.formula), unit_indicators(self.indicators or "mean", weighted=False)
         y = formula.response(read_table(table, "population", formula.response_columns))
-        line = poverty_line(self.threshold, y, weights, chosen)
+        line = poverty_line(self.threshold, y, survey_weights, chosen, sizes if people_column else None)
         lines = _weights(table, line) if isinstance(line, str) else None
         values = np.empty((len(chosen), len(members)))
         for at, own in enumerate(members):

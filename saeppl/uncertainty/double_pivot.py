@@ -9,13 +9,14 @@ import numpy as np
 
 from saeppl.arrays import Array, Parameters, take_columns
 from saeppl.contract import Simulated
-from saeppl.errors import InputError
+from saeppl.errors import InputError, check_limit
 from saeppl.prediction.area_block import AreaBlock
 from saeppl.streams import generator, stream
 from saeppl.uncertainty.method import IntervalOfBlock, View
 from saeppl.uncertainty.pivot import PivotInterval, order_statistics, studentised, tail_within_reach
 from saeppl.uncertainty.resampling import Resampler, World
 
+_MOST_INNER = 100_000
 _MOST_RANKS = 100_000_000  # areas × replicates
 _BLOCK_CELLS = 1 << 14  # areas × inner replicates studentised together
 _BATCH_CELLS = 500_000  # sampled areas × inner replicates refitted together
@@ -44,6 +45,7 @@ class DoubleBootstrap(PivotInterval):
         super().__post_init__()
         if isinstance(self.inner, bool) or not isinstance(self.inner, Integral) or self.inner < 2:
             raise InputError(f"inner must be a whole number of at least 2, not {self.inner!r}.")
+        check_limit("inner", self.inner, _MOST_INNER, 1000)
 
     def _prepare(self, resampler: Resampler, level: float) -> IntervalOfBlock:
         tail = tail_within_reach(level, resampler.replicates, "replicates")

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from saeppl.arrays import Array, Parameters, Sample
-from saeppl.errors import InputError
+from saeppl.errors import InputError, check_limit
 from saeppl.formulas import Rule
 from saeppl.prediction.area_block import AreaTargets
 from saeppl.prediction.block import Targets
@@ -55,6 +55,7 @@ class Tilted(MseMethod):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
         if not isinstance(self.surveys, int) or self.surveys < FEWEST_SURVEYS:
             raise InputError(f"surveys must be a whole number of at least {FEWEST_SURVEYS:,}, not {self.surveys!r}.")
+        check_limit("surveys", self.surveys, 100 * MOST_SURVEYS, 100)
 
     def _obstacle(self, targets: Targets) -> str | None:
         if not isinstance(targets, AreaTargets):
