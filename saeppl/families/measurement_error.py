@@ -183,11 +183,10 @@ def _position(term: str, design: Coding) -> int:
             f"The terms are {listing(design.terms, most=12)}."
         )
     position = design.terms.index(term)
-    uses = {str(name): places for name, places in design.spec.variable_indices.items() if name in design.columns}
-    columns = [name for name, places in uses.items() if position in places]
+    columns = design.sources[position]
     if not columns or any(name in design.levels for name in columns):
         raise InputError(f"covariate_variance names {term!r}, but only a numeric covariate can have an error.")
-    if others := sorted({place for name in columns for place in uses[name]} - {position}):
+    if others := [at for at, names in enumerate(design.sources) if at != position and set(names) & set(columns)]:
         raise InputError(
             f"The error in {term!r} would also enter {listing(design.terms[place] for place in others)}. A covariate "
             "with an error may appear in one term only, so in no interaction or polynomial."
