@@ -9,6 +9,7 @@ from saeppl.errors import InputError, ModelError, SaepplWarning
 
 if TYPE_CHECKING:
     from saeppl import datasets, designs, effects, interval, mse, transforms
+    from saeppl.data.files.table import Table
     from saeppl.data.population import AreaMeans, Population
     from saeppl.data.published import log_estimates
     from saeppl.data.selection import Design
@@ -47,6 +48,7 @@ __all__ = [
     "NormalLognormal",
     "Population",
     "SaepplWarning",
+    "Table",
     "compare",
     "datasets",
     "designs",
@@ -76,6 +78,7 @@ _HOMES = {
     "NestedError": "families.nested_error",
     "NormalLognormal": "families.normal_lognormal",
     "Population": "data.population",
+    "Table": "data.files.table",
     "compare": "front.ranking",
     "direct": "front.direct",
     "log_estimates": "data.published",

@@ -24,6 +24,16 @@ class SaepplWarning(UserWarning):
     """The result stands, but something about it needs the user's attention."""
 
 
+class Remark(str):
+    """A note that stays on the record, but is too routine to be given as a warning."""
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """Give the notes that need attention as one warning."""
+    if pressing := [note for note in notes if not isinstance(note, Remark)]:
+        warn(" ".join(pressing))
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the user's own line."""
     package = str(Path(__file__).parent)

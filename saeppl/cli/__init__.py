@@ -4,22 +4,37 @@ from __future__ import annotations
 
 import io
 import sys
+from collections import Counter
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from saeppl import __version__
 from saeppl.cli.demo import demo
 from saeppl.cli.direct import check, direct
 from saeppl.cli.estimate import estimate
 from saeppl.cli.messages import ARGUMENTS, plain_messages
+from saeppl.errors import InputError
+
+
+class OneValueEach(TyperCommand):
+    """A command that refuses a flag given twice, of which the parser would silently keep the last value."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = Counter(self.make_parser(ctx).parse_args(args=list(args))[2])
+        for option, times in given.items():
+            if times > 1 and not option.multiple and not option.is_eager:
+                takes_list = option.metavar in ("LIST", "COLUMNS")
+                advice = "Give it once, with commas between its values." if takes_list else "Give it once."
+                raise InputError(f"{option.opts[0]} was given {times} times. {advice}")
+        return super().parse_args(ctx, args)
+
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-app.command()(estimate)
-app.command()(direct)
-app.command()(check)
-app.command()(demo)
+for command in (estimate, direct, check, demo):
+    app.command(cls=OneValueEach)(command)
 
 
 def _show_version(wanted: bool) -> None:

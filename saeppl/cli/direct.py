@@ -5,17 +5,21 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Annotated
 
+import typer
+
 import saeppl as sp
-from saeppl.cli import flags, options
+from saeppl.cli import files, flags, options
+from saeppl.cli.messages import in_flags
 from saeppl.cli.options import AREA_LEVEL, MODEL, POPULATION, UNCERTAINTY, option
 from saeppl.cli.printing import deliver
 from saeppl.results.export import TABLE_SUFFIXES, check_destination
 
 
 def direct(
+    context: typer.Context,
     survey: options.Survey,
     response: Annotated[str, option(MODEL, "COLUMN", "What is to be estimated, such as income.", "--response")],
-    area: Annotated[str | None, option(MODEL, "COLUMN", "The area codes; by default the survey is one area.")] = None,
+    area: Annotated[str | None, option(MODEL, "COLUMNS", "The area codes; by default the survey is one area.")] = None,
     estimator: Annotated[str, option(MODEL, "NAME", "hajek or horvitz-thompson.")] = "hajek",
     missing: options.Missing = "raise",
     weights: options.Weights = None,
@@ -35,19 +39,34 @@ def direct(
     seed: Annotated[int | None, option(UNCERTAINTY, "N", "Of those replicates; 0 by default.")] = None,
     out: options.Out = None,
     cv_bands: options.CvBands = None,
+    sheet: options.Sheet = None,
+    skip: options.Skip = None,
+    missing_values: options.MissingValues = None,
+    decimal: options.Decimal = None,
+    thousands: options.Thousands = None,
+    encoding: options.Encoding = None,
+    labels: options.Labels = None,
+    population_sheet: options.PopulationSheet = None,
+    population_skip: options.PopulationSkip = None,
+    population_missing_values: options.PopulationMissingValues = None,
+    population_decimal: options.PopulationDecimal = None,
+    population_thousands: options.PopulationThousands = None,
+    population_encoding: options.PopulationEncoding = None,
+    population_labels: options.PopulationLabels = None,
 ) -> None:
     """Estimate each area from its own sample, with design-based variances."""
     if out:
         check_destination(out, TABLE_SUFFIXES, inputs=[path for path in (survey, areas) if path])
     names, bands = flags.indicators_from(indicators), flags.bands_from(cv_bands, out)
+    surveyed, listed = files.tables_from(context.params, survey, areas)
     estimates = sp.direct(
-        survey,
+        surveyed,
         response,
-        area=area,
+        area=files.area_from(area, surveyed, "survey"),
         weights=sp.Design(weights, strata=strata, clusters=clusters),
         threshold=flags.threshold_from(threshold, names),
         estimator=estimator,
-        areas=areas,
+        areas=listed,
         size=size,
         smooth=smooth,
         missing=missing,
@@ -57,6 +76,7 @@ def direct(
 
 
 def check(
+    context: typer.Context,
     survey: options.Survey,
     formula: options.Formula,
     area: options.Area,
@@ -66,11 +86,26 @@ def check(
     strata: options.Strata = None,
     clusters: options.Clusters = None,
     missing: options.Missing = "raise",
+    sheet: options.Sheet = None,
+    skip: options.Skip = None,
+    missing_values: options.MissingValues = None,
+    decimal: options.Decimal = None,
+    thousands: options.Thousands = None,
+    encoding: options.Encoding = None,
+    labels: options.Labels = None,
+    population_sheet: options.PopulationSheet = None,
+    population_skip: options.PopulationSkip = None,
+    population_missing_values: options.PopulationMissingValues = None,
+    population_decimal: options.PopulationDecimal = None,
+    population_thousands: options.PopulationThousands = None,
+    population_encoding: options.PopulationEncoding = None,
+    population_labels: options.PopulationLabels = None,
 ) -> None:
     """Compare a survey with a census: area codes, categories and covariates."""
     from saeppl.front.checking import check_population
 
-    read = sp.NestedError(formula, area=area)._read(
-        survey, missing, sp.Design(weights, strata=strata, clusters=clusters)
-    )
-    print(*read.notes, check_population(read, sp.Population(population, area=population_area)), sep="\n")
+    surveyed, listed = files.tables_from(context.params, survey, population)
+    model = sp.NestedError(formula, area=files.area_from(area, surveyed, "survey"))
+    read = model._read(surveyed, missing, sp.Design(weights, strata=strata, clusters=clusters))
+    units = sp.Population(listed, area=files.area_from(population_area, listed, "population"))
+    print(*map(in_flags, read.notes), in_flags(str(check_population(read, units))), sep="\n")

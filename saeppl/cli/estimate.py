@@ -5,18 +5,22 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
+
+import typer
 
 import saeppl as sp
-from saeppl.cli import flags, options
+from saeppl.cli import files, flags, options
 from saeppl.cli.interrupt import stopping_at_once
-from saeppl.cli.messages import command_line, tell
+from saeppl.cli.messages import command_line, tell, tell_remarks
 from saeppl.cli.options import AREA_LEVEL, DESIGN, MODEL, OUTPUT, POPULATION, RUN, TARGETS, UNCERTAINTY, one_of, option
 from saeppl.cli.printing import deliver
+from saeppl.cli.rehearsal import rehearse
 from saeppl.results.export import TABLE_SUFFIXES, check_destination
 
 
 def estimate(
+    context: typer.Context,
     survey: options.Survey,
     formula: options.Formula,
     area: options.Area,
@@ -74,7 +78,9 @@ def estimate(
             "The model chooses by default.",
         ),
     ] = None,
-    engine: Annotated[str, option(MODEL, "NAME", "auto, or graph to solve the PyMC graph.")] = "auto",
+    engine: Annotated[
+        str, option(MODEL, "NAME", "auto; graph, to solve the PyMC graph; or compiled, to compile it too.")
+    ] = "auto",
     missing: options.Missing = "raise",
     population: Annotated[
         Path | None,
@@ -151,7 +157,21 @@ def estimate(
     report: Annotated[Path | None, option(OUTPUT, "FILE", "Write a self-contained .html report too.")] = None,
     cv_bands: options.CvBands = None,
     shapes: Annotated[Path | None, option(OUTPUT, "FILE", "GeoJSON or a shapefile, for the report's maps.")] = None,
-    shapes_area: Annotated[str | None, option(OUTPUT, "COLUMN", "Its area codes; by default the best match.")] = None,
+    shapes_area: Annotated[str | None, option(OUTPUT, "COLUMN", "Its area codes; found by default.")] = None,
+    sheet: options.Sheet = None,
+    skip: options.Skip = None,
+    missing_values: options.MissingValues = None,
+    decimal: options.Decimal = None,
+    thousands: options.Thousands = None,
+    encoding: options.Encoding = None,
+    labels: options.Labels = None,
+    population_sheet: options.PopulationSheet = None,
+    population_skip: options.PopulationSkip = None,
+    population_missing_values: options.PopulationMissingValues = None,
+    population_decimal: options.PopulationDecimal = None,
+    population_thousands: options.PopulationThousands = None,
+    population_encoding: options.PopulationEncoding = None,
+    population_labels: options.PopulationLabels = None,
 ) -> None:
     """Fit a model to a survey, and estimate indicators in every area."""
     inputs = [path for path in (survey, population, area_means, shapes, benchmark and Path(benchmark)) if path]
@@ -159,13 +179,15 @@ def estimate(
         if path:
             check_destination(path, suffixes, inputs)
     bands, boundaries = flags.bands_from(cv_bands, out or report), flags.shapes_from(shapes, shapes_area, report)
+    surveyed, listed = files.tables_from(context.params, survey, population or area_means)
+    area_columns = files.area_from(area, surveyed, "survey")
     with stopping_at_once(), flags.client_from(scheduler) as client:
         scale = flags.transform_from(transform, shift=shift, power=power)
         law = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
         declared = flags.model_from(
             model,
             formula,
-            area=area,
+            area=area_columns,
             transform=scale,
             effect=law,
             error_weights=error_weights,
@@ -179,7 +201,13 @@ def estimate(
             log_scale=log_scale,
         )
         target = flags.population_from(
-            population, area_means, population_area, population_weights, unit, excludes_sample, size
+            population and listed,
+            area_means and listed,
+            files.area_from(population_area, listed, "population"),
+            population_weights,
+            unit,
+            excludes_sample,
+            size,
         )
         names = flags.indicators_from(indicators)
         if declared._is_area_level:
@@ -188,12 +216,14 @@ def estimate(
         uncertainty = flags.uncertainty_from(mse, correction, interval, level, replicates)
         figures = flags.benchmark_from(benchmark, benchmark_by, benchmark_method, names)
         design = sp.Design(weights, strata=strata, clusters=clusters)
-        fit = declared.fit(survey, method=method, engine=engine, weights=design, missing=missing)
-        running = {"draws": draws, "n_jobs": n_jobs, "client": client, "progress": progress, **uncertainty}
-        predict = partial(
-            fit.predict, target, indicators=names, threshold=line, predictor=predictor, benchmark=figures, **running
-        )
-        groups = flags.groups_from(by, population or area_means)
+        groups = flags.groups_from(by, listed)
+        files.check_columns(target, declared.area, groups)
+        fit = declared.fit(surveyed, method=method, engine=engine, weights=design, missing=missing)
+        tell_remarks(fit.notes)
+        asked: dict[str, Any] = {"indicators": names, "threshold": line, "predictor": predictor, "benchmark": figures}
+        asked |= {"draws": draws, "n_jobs": n_jobs, "client": client, "progress": progress, **uncertainty}
+        rehearse(fit, target, asked, groups, boundaries, shapes_area)
+        predict = partial(fit.predict, target, **asked)
         results = [predict(seed=seed)]
         results += [predict(by=columns, seed=results[0].settings["seed"]) for columns in groups]
     results = [replace(one, settings={**one.settings, "command": command_line()}) for one in results]

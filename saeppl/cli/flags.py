@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import saeppl as sp
 from saeppl.cli.messages import flag
-from saeppl.errors import InputError, check_choice, optional_module
+from saeppl.errors import InputError, check_choice, optional_module, warn_of
 
 if TYPE_CHECKING:
     from saeppl.families.base import Model
@@ -127,13 +127,7 @@ def covariate_variance_from(pairs: list[str] | None) -> dict[str, str] | None:
 
 
 def population_from(
-    units: Path | None,
-    means: Path | None,
-    area: str | None,
-    weights: str | None,
-    unit: str | None,
-    excludes_sample: bool,
-    size: str | None,
+    units: Any, means: Any, area: Any, weights: str | None, unit: str | None, excludes_sample: bool, size: str | None
 ) -> sp.Population | sp.AreaMeans | None:
     if units and means:
         raise InputError("Give --population or --area-means, but not both.")
@@ -205,15 +199,11 @@ def client_from(scheduler: str | None) -> AbstractContextManager[Any]:
         raise InputError(f"No Dask scheduler answers at {scheduler!r}: {error}") from error
 
 
-def groups_from(by: list[str] | None, population: Path | None) -> list[list[str]]:
-    """The columns of each level. They are looked for now, and not after the areas' long run."""
-    from saeppl.data.tables import open_file
-
+def groups_from(by: list[str] | None, population: sp.Table | None) -> list[list[str]]:
+    """The columns of each level."""
     groups = [[name.strip() for name in text.split(",")] for text in by or ()]
     if groups and population is None:
         raise InputError("--by names columns of the population, so it needs --population or --area-means.")
-    for columns in groups:
-        open_file(population, "population", columns)
     return groups
 
 
@@ -222,6 +212,7 @@ def benchmark_from(
 ) -> sp.Benchmark | None:
     from saeppl.data.codes import one_row_per_area
     from saeppl.data.columns import numbers
+    from saeppl.data.files.notes import Record
     from saeppl.data.tables import read_table
 
     if to is None:
@@ -230,7 +221,9 @@ def benchmark_from(
     check_choice("benchmark_method", method or "ratio", ["ratio", "difference", "mse-weighted"])
     figures: Any = to
     if to != "direct" and by is not None:
-        table = read_table(to, "benchmark", [by], indicators or ["mean", "theta"], codes=[by])
+        names, record = indicators or ["mean", "theta"], Record()
+        table = read_table(to, "benchmark", [by], names, codes=[by], numbers=names, record=record)
+        warn_of(record.notes)
         one_row_per_area(table[by], "benchmark")
         figures = {
             name: dict(zip(table[by], numbers(table[name], "benchmark"), strict=True)) for name in table.columns[1:]
@@ -241,12 +234,15 @@ def benchmark_from(
             )
     elif to != "direct":
         try:
-            figures = {name.strip(): float(figure) for name, figure in (pair.split("=") for pair in to.split(","))}
+            pairs = [pair.split("=") for pair in to.split(",")]
+            figures = {name.strip(): float(figure) for name, figure in pairs}
         except ValueError:
             raise InputError(
                 "--benchmark takes direct, figures such as mean=19000,headcount=0.15, or with --benchmark-by a "
                 f"file; not {to!r}."
             ) from None
+        if len(figures) < len(pairs):
+            raise InputError(f"--benchmark gives two figures for one indicator in {to!r}. Keep one.")
     return sp.Benchmark(figures, by=by, **given(method=method))
 
 
@@ -271,6 +267,8 @@ def shapes_from(path: Path | None, area: str | None, report: Path | None) -> Any
         return None
     if report is None:
         refuse(["shapes"], "without --report")
-    from saeppl.results.maps import read_shapes
+    from saeppl.results.maps import check_key, read_shapes
 
-    return read_shapes(path)
+    shapes = read_shapes(path)
+    check_key(shapes, area)
+    return shapes

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import ast
 import re
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from saeppl.errors import InputError, ModelError, SaepplWarning, printable
+from saeppl.errors import InputError, ModelError, Remark, SaepplWarning, printable
 
 ARGUMENTS: list[str] = []  # of the command that is running
 _PHRASES = {
+    "as sp.Table(path, labels=False)": "with --no-labels or --no-population-labels",
     "Population(table, weights=...)": "--population with --population-weights",
     "Give areas= and size=": "Give --areas and --size",
     "Name one with key=": "Name one with --shapes-area",
@@ -30,7 +32,8 @@ _OPTIONS = "model|transform|effect|method|engine|missing|unit|excludes_sample|th
 _OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor"
 _OPTIONS += "|informative|weights|smooth|by|estimator|size|benchmark_method"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
-_SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs)(?= must)")
+_SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs|skip|decimal|thousands|encoding)(?= must)")
+_TABLE = re.compile(r"""sp\.Table\((survey|population|areas), (\w+)=((?:'[^']*'|"[^"]*"|[^)'"])*)\)""")
 
 
 def flag(name: str) -> str:
@@ -42,10 +45,20 @@ def _as_flag(match: re.Match[str]) -> str:
     return f"{flag(match[1])} {value}" if value else flag(match[1])
 
 
+def _as_file_flag(match: re.Match[str]) -> str:
+    name = "population_" * (match[1] != "survey") + match[2].replace("missing", "missing_values")
+    value = ast.literal_eval(match[3])
+    if value is False:
+        return flag(f"no_{name}")
+    text = ",".join(map(str, value)) if isinstance(value, list) else value
+    return f"{flag(name)} {repr(text) if text in ('.', ',') else shlex.quote(text)}"
+
+
 def in_flags(message: str) -> str:
     """The library's advice names Python arguments, such as missing='drop'. Name the flags instead."""
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
+    message = _TABLE.sub(_as_file_flag, message)
     return _SUBJECT.sub(lambda match: flag(match[1]), _KEYWORD.sub(_as_flag, message))
 
 
@@ -55,6 +68,13 @@ def command_line() -> str:
 
 def tell(message: str) -> None:
     print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
+
+
+def tell_remarks(notes: Iterable[str]) -> None:
+    """Show the notes that no warning has shown, since a command leaves no result to look them up in."""
+    for note in dict.fromkeys(notes):
+        if isinstance(note, Remark):
+            tell(f"Note: {in_flags(note)}")
 
 
 def _explain(error: Exception) -> str:

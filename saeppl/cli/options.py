@@ -10,6 +10,7 @@ import typer
 
 MODEL, AREA_LEVEL, POPULATION, DESIGN = "Model", "Area-level models", "Population", "Survey design"
 TARGETS, UNCERTAINTY, RUN, OUTPUT = "Indicators", "Uncertainty", "Run", "Output"
+SURVEY_FILE, POPULATION_FILE = "Reading the survey", "Reading the population"
 
 
 def option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
@@ -22,12 +23,12 @@ def one_of(names: Iterable[str]) -> str:
 
 Survey = Annotated[Path, typer.Argument(metavar="SURVEY", help="A CSV, Excel, Parquet, Stata, SPSS or SAS file.")]
 Formula = Annotated[str, option(MODEL, "TEXT", 'Such as "income ~ age + C(education)".', "--formula")]
-Area = Annotated[str, option(MODEL, "COLUMN", "The survey's area codes.", "--area")]
+Area = Annotated[str, option(MODEL, "COLUMNS", "The survey's area codes; commas join several columns.", "--area")]
 Missing = Annotated[str, option(MODEL, "NAME", "raise, or drop incomplete survey rows.")]
 Weights = Annotated[str | None, option(DESIGN, "COLUMN", "The survey weights.")]
 Strata = Annotated[str | None, option(DESIGN, "COLUMN", "The strata; by default the areas, unless there are clusters.")]
 Clusters = Annotated[str | None, option(DESIGN, "COLUMN", "The primary sampling units.")]
-PopulationArea = Annotated[str | None, option(POPULATION, "COLUMN", "Its area codes, if not named as in the survey.")]
+PopulationArea = Annotated[str | None, option(POPULATION, "COLUMNS", "Its area codes, if not named as in the survey.")]
 Indicators = Annotated[
     str | None,
     option(
@@ -47,4 +48,24 @@ Level = Annotated[float | None, option(UNCERTAINTY, "NUMBER", "The intervals' co
 Out = Annotated[Path | None, option(OUTPUT, "FILE", "Write a .csv, .parquet or .xlsx file instead of printing.")]
 CvBands = Annotated[
     str | None, option(OUTPUT, "PAIR", "The CVs at which reliable and caution end; 16.5%,33.3% by default.")
+]
+
+Sheet = Annotated[str | None, option(SURVEY_FILE, "NAME", "A workbook's sheet, or a file within a zip archive.")]
+Skip = Annotated[int | None, option(SURVEY_FILE, "N", "The number of lines above the header.")]
+MissingValues = Annotated[
+    list[str] | None,
+    option(SURVEY_FILE, "LIST", "Values that stand for no figure, such as -99,refused or age=99. Repeatable."),
+]
+Decimal = Annotated[str | None, option(SURVEY_FILE, "MARK", "The decimal mark, a point or a comma.")]
+Thousands = Annotated[str | None, option(SURVEY_FILE, "MARK", "The mark between thousands.")]
+Encoding = Annotated[str | None, option(SURVEY_FILE, "NAME", "The text's encoding, such as cp1251.")]
+Labels = Annotated[bool | None, option(SURVEY_FILE, None, "Whether to use value labels.", "--labels/--no-labels")]
+PopulationSheet = Annotated[str | None, option(POPULATION_FILE, "NAME", "As --sheet.")]
+PopulationSkip = Annotated[int | None, option(POPULATION_FILE, "N", "As --skip.")]
+PopulationMissingValues = Annotated[list[str] | None, option(POPULATION_FILE, "LIST", "As --missing-values.")]
+PopulationDecimal = Annotated[str | None, option(POPULATION_FILE, "MARK", "As --decimal.")]
+PopulationThousands = Annotated[str | None, option(POPULATION_FILE, "MARK", "As --thousands.")]
+PopulationEncoding = Annotated[str | None, option(POPULATION_FILE, "NAME", "As --encoding.")]
+PopulationLabels = Annotated[
+    bool | None, option(POPULATION_FILE, None, "As --labels.", "--population-labels/--no-population-labels")
 ]

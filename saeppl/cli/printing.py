@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
 
-from saeppl.cli.messages import tell
+from saeppl.cli.messages import tell, tell_remarks
 from saeppl.errors import count, printable
 
 if TYPE_CHECKING:
@@ -69,6 +69,7 @@ def _indicator_table(rows: pd.DataFrame) -> str:
 
 
 def deliver(results: Sequence[Estimates], out: Path | None, cv_bands: Sequence[float]) -> None:
+    tell_remarks(note for estimates in results for note in estimates.notes)
     if out:
         results[0].save(out, *results[1:], cv_bands=cv_bands)
         rows = sum(len(estimates.to_frame()) for estimates in results)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows, sum_segments
-from saeppl.data.codes import code_text, index_codes, match_areas, one_row_per_area
+from saeppl.data.codes import code_text, index_codes, labelled_like, match_areas, one_row_per_area
 from saeppl.data.columns import numbers, positive_numbers, require_complete
 from saeppl.data.domains import Domains
+from saeppl.data.files.notes import Record
 from saeppl.data.population import AreaMeans, AreaUnits, Census, Units
 from saeppl.data.survey import Survey
 from saeppl.data.tables import column_names, read_table
@@ -22,17 +23,25 @@ _COUNTLESS = 1e100  # stands for an infinite population, and keeps arithmetic on
 
 
 def read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None) -> Census:
+    """By area or, given domains, by the cells in which they meet the areas."""
+    record = Record()
+    with record.explaining():
+        return _read_area_means(means, survey, domains, record)
+
+
+def _read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None, record: Record) -> Census:
     area = means.area or survey.area_column
     terms = [term for term in survey.design.terms if term != "Intercept"]
-    present = column_names(means.table, "population")
+    sizes = [] if means.size is None else [means.size]
+    present = column_names(means.table, "population", [area, *terms, *sizes])
     derived = [term for term in terms if term not in survey.design.columns and term not in present]
     if derived:
         raise InputError(
             f"The mean of {listing(derived)} does not follow from the means of the covariates. "
             "Give the table of area means a column of exactly that name."
         )
-    sizes = [] if means.size is None else [means.size]
-    frame = read_table(means.table, "population", [area, *terms, *sizes], codes=[area])
+    figures = [*terms, *sizes]
+    frame = read_table(means.table, "population", [area, *figures], codes=[area], numbers=figures, record=record)
     require_complete(frame)
     one_row_per_area(frame[area], "table of area means")
     area_index, labels = index_codes(frame[area])
@@ -66,11 +75,13 @@ def read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None) -
             )
         )
     order = domain = np.arange(len(areas))
+    labels = labelled_like(labels, survey.areas)
     if domains is not None:
         order, domain, labels = domains.area, domains.domain, domains.names
     cells = [replace(areas[area], domain=int(at)) for area, at in zip(order, domain, strict=True)]
     n_sample = np.bincount(domain, survey.sample.select(sampled).sizes[order]).astype(int)
-    return Census([lambda workers: cells], labels, n_sample, np.bincount(domain, size[order]), notes, order, domain)
+    n_population, notes = np.bincount(domain, size[order]), [*record.notes, *notes]
+    return Census([lambda workers: cells], labels, n_sample, n_population, notes, order, domain, record.files)
 
 
 def _remainder(x: Array, size: Array, survey: Survey, sampled: Array, labels: pd.Index) -> tuple[Array, Array]:

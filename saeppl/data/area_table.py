@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows
-from saeppl.data.codes import index_codes, one_row_per_area, pair_areas
+from saeppl.data.codes import index_codes, labelled_like, matched_by_labels, one_row_per_area, pair_areas
 from saeppl.data.columns import require_complete
+from saeppl.data.files.notes import Record
+from saeppl.data.labels import shown, source_columns
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.survey import Survey, model_columns
 from saeppl.data.tables import Table, column_names, read_table
@@ -23,10 +26,18 @@ class AreaTable:
     sampled: Array  # each area's position in the survey, or -1
     rows: Rows
     notes: Sequence[str] = ()
+    files: Mapping[str, Any] = field(default_factory=dict)  # how the table was read, if from a file
 
 
 def read_area_table(table: Table | Population | AreaMeans | None, survey: Survey) -> AreaTable:
     """A sampled area keeps the covariates that it has in the survey."""
+    record = Record()
+    with record.explaining():
+        found = _read_area_table(table, survey, record)
+    return replace(found, notes=[*record.notes, *found.notes], files=record.files)
+
+
+def _read_area_table(table: Table | Population | AreaMeans | None, survey: Survey, record: Record) -> AreaTable:
     known, everyone = survey.sample.rows, np.arange(survey.sample.n_areas)
     if table is None:
         return AreaTable(survey.areas, everyone, known)
@@ -37,12 +48,16 @@ def read_area_table(table: Table | Population | AreaMeans | None, survey: Survey
             raise InputError(f"An area-level model has no units, so {listing(unused)} cannot apply to its population.")
         table, area = wrapper.table, wrapper.area or area
     columns = survey.columns
-    frame = read_table(
-        table, "population", [area, *survey.design.columns, *(one.name for one in columns)], codes=[area]
-    )
+    further = [one.name for one in columns]
+    used = [area, *survey.design.columns, *further]
+    frame = read_table(table, "population", used, codes=[area], record=record, **survey.design.uses(*further))
     require_complete(frame[[area]])
     one_row_per_area(frame[area], "population of an area-level model")
-    position, notes = pair_areas(survey.areas, pd.Index(frame[area]))
+    listed = pd.Index(np.asarray(frame[area])) if frame[area].dtype == "category" else pd.Index(frame[area])
+    position, notes = pair_areas(survey.areas, listed)
+    both = [survey.areas, labelled_like(listed, survey.areas)[position < 0]]
+    if matched_by_labels(list(survey.areas), list(listed)):  # the two tables' codes could then collide
+        both = [shown(side) for side in both]
     frame = frame[position < 0].reset_index(drop=True)
     if frame.empty:
         return AreaTable(survey.areas, everyone, known, notes)
@@ -54,7 +69,7 @@ def read_area_table(table: Table | Population | AreaMeans | None, survey: Survey
         )
     require_complete(frame)
     added = Rows(survey.design.matrix(frame, "population"), model_columns(frame, columns, area, "population"))
-    index, labels = index_codes(pd.concat([survey.areas.to_series(), frame[area]], ignore_index=True))
+    index, labels = index_codes(pd.concat([side.to_series() for side in both], ignore_index=True))
     values = {name: np.r_[known.columns[name], more] for name, more in added.columns.items()}
     order = np.argsort(index)
     rows = Rows(np.vstack([known.x, added.x]), values).take(order)
@@ -66,12 +81,13 @@ def rows_by_area(
 ) -> pd.DataFrame:
     """The row of each of these areas, in their order, from a table that has one row for each."""
     role = "table of areas"
-    optional = column_names(table, role, [area]) if everything else ()
-    frame = read_table(table, role, [area, *columns], [name for name in optional if name != ""], codes=[area])
+    names, record = column_names(table, role, [area, *columns]) if everything else [], Record()
+    spare = [name for name in names if name != "" and names.count(name) == 1 and name not in source_columns([area])]
+    frame = read_table(table, role, [area, *columns], spare, [area], numbers=columns, spare=spare, record=record)
     require_complete(frame[[area]])
     one_row_per_area(frame[area], role)
     position, found = pair_areas(pd.Index(frame[area]), labels)
     if (position < 0).any():
         raise InputError(f"The {role} lacks {count((position < 0).sum(), 'area')}: {listing(labels[position < 0])}.")
-    notes += found
+    notes += [note for note in (*record.notes, *found) if note not in notes]
     return frame.iloc[position].reset_index(drop=True)

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows
-from saeppl.data.codes import code_text, index_codes, match_areas, match_codes
+from saeppl.data.codes import code_text, index_codes, labelled_like, match_areas, match_codes
 from saeppl.data.columns import positive_numbers, require_complete
 from saeppl.data.crossing import Cells
 from saeppl.data.domains import Domains
+from saeppl.data.files.notes import Record
 from saeppl.data.formula import Coding
 from saeppl.data.large_matrix import grouped_positions, matrix_at
 from saeppl.data.linking import SurveyIds
@@ -36,7 +37,10 @@ def read_census(
     codes = [area] if population.unit is None else [area, population.unit]
     used = [*codes, *survey.design.columns, *(column.name for column in survey.columns), *unit_columns]
     most_rows = PORTION_CELLS // (len(survey.design.terms) + len(used))
-    split = split_population(population.table, [*used, *by], [*codes, *by], [*by, area][0], most_rows, placement)
+    numbers = [*(column.name for column in survey.columns), *unit_columns]
+    uses, record = {"codes": [*codes, *by], **survey.design.uses(*numbers)}, Record()
+    with record.explaining():
+        split = split_population(population.table, [*used, *by], uses, [*by, area][0], most_rows, placement, record)
 
     areas = split.labels if domains is None else domains.areas
     sampled, notes = match_areas(survey.areas, areas)
@@ -64,6 +68,7 @@ def read_census(
         surveyed=None if population.unit else _surveyed_units(survey, population, unit_columns, threshold),
         selection=survey.selection,
         sample_starts=survey.sample.starts,
+        record=record,
     )
     portions = []
     for portion in split.portions:
@@ -73,15 +78,16 @@ def read_census(
         portions.append(partial(reader.read, portion.load, own, caveat * (len(split.portions) > 1)))
     n_sample, rows = (np.bincount(cells.domain, values).astype(int) for values in (cells.n_sample, cells.rows))
     n_population = rows + n_sample * population.excludes_sample
-    labels = areas if domains is None else domains.names
+    labels = labelled_like(areas, survey.areas) if domains is None else domains.names
     return Census(
         portions,
         labels,
         n_sample if cells.knows_sample else n_sample * np.nan,
         n_population,
-        notes,
+        [*record.notes, *notes],
         cells.area,
         cells.domain,
+        record.files,
     )
 
 
@@ -103,11 +109,13 @@ class _Reader:
     surveyed: Units | None
     selection: Selection
     sample_starts: Array
+    record: Record
 
     def read(self, load: Callable[[], pd.DataFrame], own: slice, caveat: str, workers: Workers) -> list[AreaUnits]:
         frame = load()
         try:
-            return self._units(frame, range(len(self.cells.area))[own], workers)
+            with self.record.explaining():
+                return self._units(frame, range(len(self.cells.area))[own], workers)
         except InputError as error:
             raise InputError(f"{error}{caveat}") from None
 

@@ -14,16 +14,11 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
-from saeppl.errors import InputError, count, listing
+from saeppl.data.label_matching import Terms, book_of, in_same_terms
+from saeppl.data.labels import Joined, Labelled, RichCode, code_text, labelled
+from saeppl.errors import InputError, Remark, count, listing
 
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?")
-
-
-def code_text(code: Any) -> str:
-    """One spelling for 7, 7.0 and "7", so that a code's type changes no order or random stream."""
-    if isinstance(code, float | np.floating) and float(code).is_integer():
-        return str(int(code))
-    return str(code)
 
 
 def _natural_order(code: Any) -> tuple[Any, ...]:
@@ -63,6 +58,10 @@ def _loose_form(code: Any, decimals: bool) -> Any:
     """A code without its case, padding and leading zeros."""
     if isinstance(code, Real | np.bool_):
         return code
+    if isinstance(code, Joined):
+        return tuple(_loose_form(part, decimals) for part in code.parts)
+    if isinstance(code, Labelled):
+        return _loose_form(code.code, decimals)
     text = " ".join(unicodedata.normalize("NFKC", str(code)).casefold().split())
     if _WHOLE_NUMBER.fullmatch(text):
         return int(text.partition(".")[0])
@@ -78,6 +77,16 @@ def lookalikes(codes: Sequence[Any]) -> list[Any]:
     return [code for code, form in zip(codes, forms, strict=True) if uses[form] > 1]
 
 
+def lookalike_notes(areas: pd.Index, role: str) -> list[str]:
+    """A note if some of one table's areas may be one area under two spellings."""
+    alike = lookalikes(list(areas)) if areas.dtype.kind == "O" else []
+    note = (
+        f"The {role} has area codes that differ only in case, spaces or zeros: {listing(alike)}. They were kept "
+        "apart. If they are one area, spell it one way."
+    )
+    return [note] if alike else []
+
+
 @dataclass(frozen=True)
 class Match:
     position: Array  # of each new code among the known ones, or -1
@@ -85,9 +94,20 @@ class Match:
     ambiguous: list[tuple[list[Any], list[Any]]]  # groups (known, new) that are equal in loose form
 
 
+def _same_terms(known: Sequence[Any], new: Sequence[Any]) -> Terms:
+    return in_same_terms(known, new, lambda code: _loose_form(code, decimals=False))
+
+
 def match_codes(known: Sequence[Any], new: Sequence[Any]) -> Match:
-    """Match exactly where possible, and otherwise by loose form where that is one to one."""
+    """Match exactly where possible, and otherwise by loose form where that is one to one.
+
+    A labelled value matches by its code or by its label, whichever the other table holds.
+    """
+    given = known, new
+    known, new, by_labels = _same_terms(known, new)
     exact = {code_text(code): index for index, code in enumerate(known)}
+    for labels in (known, new) if by_labels else ():  # a label that several codes share identifies none
+        exact |= {text: -1 for text, uses in Counter(map(code_text, labels)).items() if uses > 1}
     position = np.array([exact.get(code_text(code), -1) for code in new], dtype=np.intp)
     if len(known) == len(new) and (position >= 0).all():
         return Match(position, [], [])
@@ -105,8 +125,34 @@ def match_codes(known: Sequence[Any], new: Sequence[Any]) -> Match:
             position[right] = left
             respelt.append((known[left[0]], new[right[0]]))
         else:
-            ambiguous.append(([known[index] for index in left], [new[index] for index in right]))
+            ambiguous.append(([given[0][index] for index in left], [given[1][index] for index in right]))
     return Match(position, respelt, ambiguous)
+
+
+def matched_by_labels(known: Sequence[Any], new: Sequence[Any]) -> bool:
+    """Whether `match_codes` goes by the value labels, because the tables do not share their codes."""
+    return _same_terms(known, new).by_labels
+
+
+def labelled_like(codes: pd.Index, known: pd.Index) -> pd.Index:
+    """Give plain codes the value labels that another table has for them, whether or not it has rows with them."""
+    if not any(isinstance(code, RichCode) for code in known[:1]):
+        return codes
+    if isinstance(known[0], Joined):
+        if not all(isinstance(code, Joined) and len(code.parts) == len(known[0].parts) for code in codes):
+            return codes
+        columns = [
+            labelled_like(*(pd.Index([code.parts[at] for code in side], dtype=object) for side in (codes, known)))
+            for at in range(len(known[0].parts))
+        ]
+        return pd.Index([Joined(parts, codes[0].names) for parts in zip(*columns, strict=True)], dtype=object)
+    distinct, book = list(dict.fromkeys(codes.tolist())), book_of(list(known))
+    if any(isinstance(code, RichCode) for code in distinct) or matched_by_labels(list(known), distinct):
+        return codes
+    labels, position = list(book.values()), match_codes(list(book), distinct).position
+    own = {code: labels[at] for code, at in zip(distinct, position, strict=True) if at >= 0}
+    by_code = dict(zip(distinct, labelled(distinct, own), strict=True))
+    return pd.Index([by_code[code] for code in codes.tolist()], dtype=object, name=codes.name) if own else codes
 
 
 def positions_among(known: pd.Index, new: pd.Index) -> Array:
@@ -125,11 +171,14 @@ def pair_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str]
     if match.ambiguous:
         left, right = ([code for group in match.ambiguous for code in group[side]] for side in (0, 1))
         raise InputError(
-            "Some area codes differ only in case, spaces or zeros, and cannot be paired one to one. "
+            "Some area codes share a label or differ only in case, spaces or zeros, and cannot be paired one to one. "
             f"The survey has {listing(left)}; the population has {listing(right)}. "
             "Spell each area the same way in both tables."
         )
-    notes = []
+    notes = lookalike_notes(population, "population")
+    if matched_by_labels(list(survey), list(population)):
+        note = "The areas were matched by their value labels, since the two tables do not share their codes."
+        notes.append(note if book_of(list(survey)) and book_of(list(population)) else Remark(note))
     if match.respelt:
         left, right = (list(side) for side in zip(*match.respelt, strict=True))
         notes.append(

@@ -9,9 +9,16 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
+from saeppl.data.labels import Labelled
 from saeppl.errors import InputError, check_choice, count, listing
 
 ZERO_WEIGHT_ADVICE = " Rows of weight zero are left out under missing='drop'."
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_TIME = r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m|z|[+-]\d\d:?\d\d)?"
+_DATE = re.compile(
+    rf"(?i)(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{{4}})|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}"
+    rf"|{_MONTH} \d\d?, \d{{4}})([ t]{_TIME})?|{_TIME}"
+)
 _CODE_DISTANCE = 3  # a code lies this many times the range of the real values away from them
 
 
@@ -22,6 +29,14 @@ def is_number(column: pd.Series) -> bool:
 def is_whole(column: pd.Series) -> bool:
     """Whether its type holds nothing but finite, whole numbers."""
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub"
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether it holds dates, times or durations, as such or as text."""
+    kinds = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
+    if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column) in kinds:
+        return True
+    return all(isinstance(cell, str) and _DATE.fullmatch(cell.strip()) for cell in column.unique())
 
 
 def missing_cells(column: pd.Series) -> Array:
@@ -56,7 +71,8 @@ def parse_numbers(column: pd.Series) -> Array:
     if column.dtype.kind in "mM":  # pandas would count dates and durations in nanoseconds
         return np.full(len(column), np.nan)
     index, values = pd.factorize(column)
-    parsed = pd.to_numeric(pd.Series(np.asarray(values, dtype=object)), errors="coerce")
+    cells = [value.code if isinstance(value, Labelled) else value for value in np.asarray(values, dtype=object)]
+    parsed = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce")
     return np.append(parsed.to_numpy(dtype=float, na_value=np.nan), np.nan)[index]
 
 
@@ -126,7 +142,18 @@ def suspect_codes(frame: pd.DataFrame) -> list[str]:
 def require_complete(frame: pd.DataFrame) -> None:
     incomplete, gaps = find_missing(frame)
     if incomplete.any():
-        raise InputError(
-            f"The population has missing values: {gaps}. Dropping those rows would change the "
-            "estimates, so impute or remove them yourself."
-        )
+        raise _incomplete(gaps)
+
+
+def require_complete_tally(distinct: pd.DataFrame, rows: Array) -> None:
+    """The same, for a population's distinct rows and the number of each."""
+    gaps = {name: rows[missing_cells(distinct[name])].sum() for name in distinct}
+    if any(gaps.values()):
+        raise _incomplete(", ".join(f"{name!r} in {count(number, 'row')}" for name, number in gaps.items() if number))
+
+
+def _incomplete(gaps: str) -> InputError:
+    return InputError(
+        f"The population has missing values: {gaps}. Dropping those rows would change the estimates, so impute or "
+        "remove them yourself."
+    )

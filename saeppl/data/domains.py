@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
-from saeppl.data.codes import code_text, index_codes, match_codes
-from saeppl.data.columns import require_complete
+from saeppl.data.codes import index_codes, labelled_like, match_codes
+from saeppl.data.columns import require_complete, require_complete_tally
+from saeppl.data.labels import shown_text
 from saeppl.data.portions import Placement
 from saeppl.data.survey import Survey
-from saeppl.data.tables import Table, frames_of
+from saeppl.data.tables import Table, is_path, open_file, read_table
 from saeppl.errors import InputError
 
 
@@ -32,13 +33,21 @@ class Domains:
     def names(self) -> pd.Index:
         if self.labels.shape[1] == 1:
             return pd.Index(self.labels.iloc[:, 0])
-        return pd.Index([" / ".join(map(code_text, row)) for row in self.labels.itertuples(index=False)])
+        return pd.Index([" / ".join(map(shown_text, row)) for row in self.labels.itertuples(index=False)])
 
     @property
     def splitting(self) -> list[str]:
         """The columns that vary within some area."""
         cells = self.labels.iloc[self.domain].groupby(self.area)
         return [name for name in self.labels if cells[name].nunique().max() > 1]
+
+    def labelled_like(self, survey: Survey) -> Domains:
+        """The same domains under the value labels that the survey's file has for their codes."""
+        labels = self.labels.copy()
+        for name in labels if survey.has_labels else ():
+            if (column := survey.read_column(name, code=True)) is not None:
+                labels[name] = labelled_like(pd.Index(labels[name]), pd.Index(column.dropna().unique().tolist()))
+        return replace(self, labels=labels)
 
     def of_rows(self, columns: pd.DataFrame) -> Array:
         """The domain of each row of a table with these columns, or -1."""
@@ -68,9 +77,7 @@ def column_list(by: str | Sequence[str]) -> list[str]:
 
 def read_domains(table: Table, area: str, by: Sequence[str], placement: Placement) -> Domains:
     names = list(dict.fromkeys([*by, area]))
-    job = partial(_count_rows, frames_of(table, "population", names, codes=names), names)
-    counts = job() if isinstance(table, pd.DataFrame) else placement.run(job)
-    cells = counts.index.to_frame(index=False)
+    cells, counts = _distinct_rows(table, names, placement)
     indices, labels = zip(*(index_codes(cells[name]) for name in (*by, area)), strict=True)
     distinct, cell = np.unique(np.column_stack(indices), axis=0, return_inverse=True)
     domains, domain = np.unique(distinct[:, :-1], axis=0, return_inverse=True)
@@ -78,9 +85,15 @@ def read_domains(table: Table, area: str, by: Sequence[str], placement: Placemen
     return Domains(table, labels[-1], domain.ravel(), distinct[:, -1], np.bincount(cell.ravel(), counts).astype(int))
 
 
-def _count_rows(frames: partial, names: list[str]) -> pd.Series:
-    parts = []
-    for frame in frames():
+def _distinct_rows(table: Table, names: list[str], placement: Placement) -> tuple[pd.DataFrame, Array]:
+    if not is_path(table):
+        frame = read_table(table, "population", names, codes=names)
         require_complete(frame)
-        parts.append(frame.groupby(names, observed=True, sort=False).size())
-    return pd.concat(parts)
+        counts = frame.groupby(names, observed=True, sort=False).size()
+        return counts.index.to_frame(index=False), counts.to_numpy()
+    file = open_file(table, "population", names, codes=names)
+    job = partial(file.tally, names)
+    file, cells, rows = placement.run(job) if file.format.is_streamed else job()
+    frame = file.frame([cells])
+    require_complete_tally(frame, rows)
+    return frame, rows

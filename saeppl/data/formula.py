@@ -20,7 +20,8 @@ from formulaic.transforms import TRANSFORMS
 
 from saeppl.arrays import Array
 from saeppl.data.codes import distinct_codes, lookalikes, match_codes
-from saeppl.data.columns import is_number, is_whole, numbers, parse_numbers
+from saeppl.data.columns import holds_dates, is_number, is_whole, numbers, parse_numbers
+from saeppl.data.labels import shown
 from saeppl.data.spelling import alias, as_written, column_behind, respell
 from saeppl.data.term_functions import FUNCTIONS, MOST_TERMS, check_terms, factor_width
 from saeppl.errors import InputError, count, listing, suggestion
@@ -101,6 +102,17 @@ class Formula:
         return y[:, 0]
 
     @property
+    def uses(self) -> dict[str, list[str]]:
+        """The columns that must be numbers and those that must be categories, as `read_table` takes them."""
+        factors = [factor for term in self._right for factor in term.factors if factor.eval_method.value == "python"]
+        # A term that quotes a text, such as I(sex == 'male'), may be asking for a label.
+        computed = [pair for one in factors if not re.search("['\"]", one.expr) for pair in factor_columns(one)]
+        return {
+            "numbers": [*self.response_columns, *(name for name, declared in computed if not declared)],
+            "categories": [name for name, declared in self.covariates.items() if declared],
+        }
+
+    @property
     def notes(self) -> list[str]:
         if not re.match(r"(I\()?(np\.)?(log|log1p|log2|log10|sqrt)\(", self.response_name):
             return list(self._spelling.notes)
@@ -158,6 +170,15 @@ class Coding:
         """The design matrix (n, p) of any table. `role` names the table in errors."""
         return evaluate(self.spec, conform(frame, self.columns, self.levels, role), role)[0]
 
+    def uses(self, *numbers: str) -> dict[str, list[str]]:
+        """How another table's covariates, and further `numbers`, are read to agree with the survey's."""
+        texts = [name for name, levels in self.levels.items() if levels.dtype.kind == "O"]
+        return {
+            "texts": texts,
+            "categories": [name for name in self.levels if name not in texts],
+            "numbers": [name for name in (*self.columns, *numbers) if name not in self.levels],
+        }
+
     @property
     def sources(self) -> list[tuple[str, ...]]:
         """For each column of the matrix, the table's columns that it is computed from."""
@@ -178,7 +199,7 @@ def _is_numeric_covariate(column: pd.Series) -> bool:
         return is_number(column)
     if pd.api.types.infer_dtype(column) in {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}:
         return True
-    if column.dtype.kind in "mM":
+    if holds_dates(column):
         raise InputError(
             f"Column {column.name!r} of the survey holds dates or durations. Turn it into a number, such as "
             f"days, or write C({column.name}) in the formula if these are categories."
@@ -245,7 +266,7 @@ def _categorical(column: pd.Series, levels: pd.Index, role: str) -> pd.Categoric
             f"Column {column.name!r} of the {role} has categories that the survey lacks: {found}. "
             f"The survey has {listing(levels)}. Merge each with a category that the survey has."
         )
-    return pd.Categorical.from_codes(position, levels)
+    return pd.Categorical.from_codes(position, shown(levels))
 
 
 def _for_formulaic(frame: pd.DataFrame) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 from saeppl.arrays import Array
 from saeppl.compiled import kernel
 from saeppl.data.formula import Coding, conform, evaluate, factor_columns, term_names
+from saeppl.data.labels import shown
 from saeppl.errors import InputError
 from saeppl.workers import Workers
 
@@ -81,5 +82,5 @@ def _by_level(
     (name,) = names
     levels = design.levels[name]
     examples = design.example.iloc[[0] * len(levels)].reset_index(drop=True)
-    examples[name] = pd.Categorical(levels, levels)
+    examples[name] = pd.Categorical(shown(levels), shown(levels))
     return evaluate(design.spec, examples, role)[0][:, indices].T, frame[name].cat.codes.to_numpy()

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows
+from saeppl.data.labels import area_name
 from saeppl.data.selection import Selection
 from saeppl.data.tables import Table
 from saeppl.errors import InputError
@@ -25,9 +27,9 @@ class Population:
     Parameters
     ----------
     table
-        A pandas or Polars frame, an Arrow table, or the path of a file.
+        A pandas or Polars frame, an Arrow table, the path of a file, or a `saeppl.Table`.
     area
-        Its area column, if that is not named as in the survey.
+        Its area column, or a list of columns, if not named as in the survey.
     weights
         A column that says how many people each row stands for, such as household size. Under an
         area-level model, each area's size, which `by=` and `benchmark=` need.
@@ -45,6 +47,8 @@ class Population:
     excludes_sample: bool = False
 
     def __post_init__(self) -> None:
+        if self.area is not None:
+            object.__setattr__(self, "area", area_name(self.area))
         if self.unit is not None and self.excludes_sample:
             raise InputError(
                 "Give unit= if the table includes the sampled units, or excludes_sample=True if it "
@@ -64,13 +68,17 @@ class AreaMeans:
     size
         The column of population sizes. Without it, populations are taken to be infinite.
     area
-        The area column, if that is not named as in the survey.
+        The area column, or a list of columns, if not named as in the survey.
     """
 
     table: Table
     _: KW_ONLY
     size: str | None = None
     area: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.area is not None:
+            object.__setattr__(self, "area", area_name(self.area))
 
 
 @dataclass(frozen=True)
@@ -117,3 +125,4 @@ class Census:
     notes: Sequence[str]
     cell_areas: Array  # the area of each record that the portions give
     cell_domains: Array
+    files: Mapping[str, Any]  # how the population was read, if from a file

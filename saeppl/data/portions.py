@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -13,13 +12,13 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from saeppl.arrays import Array
 from saeppl.data.codes import index_codes
-from saeppl.data.columns import missing_cells, require_complete
-from saeppl.data.tables import File, Table, is_path, open_file, plain, read_table
-from saeppl.errors import InputError, count
+from saeppl.data.columns import missing_cells, require_complete, require_complete_tally
+from saeppl.data.files.file import File, positions_in
+from saeppl.data.files.notes import Record
+from saeppl.data.tables import Table, is_path, open_file, read_table
 from saeppl.workers import Workers
 
 _ROLE = "population"
@@ -49,32 +48,34 @@ class Placement:
 
 
 def split_population(
-    table: Table, used: Sequence[str], codes: Collection[str], key: str, most_rows: int, placement: Placement
+    table: Table,
+    used: Sequence[str],
+    uses: Mapping[str, Any],
+    key: str,
+    most_rows: int,
+    placement: Placement,
+    record: Record,
 ) -> Split:
+    """Split by the codes in column `key`. `uses` holds the keywords of `read_table` that say how columns are read."""
     if not is_path(table):
-        return _split_frame(read_table(table, _ROLE, used), key, most_rows, placement.workers)
-    file = open_file(table, _ROLE, used, codes=codes)
-    if not file.is_streamed:
-        return _split_frame(file.frame(file.chunks()), key, most_rows, placement.workers)
-    if not placement.workers and (frame := _read_if_small(file, most_rows)) is not None:
+        return _split_frame(read_table(table, _ROLE, used, record=record, **uses), key, most_rows, placement.workers)
+    file = open_file(table, _ROLE, used, **uses)
+    if not file.format.is_streamed:
+        return _split_frame(file.whole(record), key, most_rows, placement.workers)
+    if not placement.workers and (frame := file.whole(record, most_rows)) is not None:
         return _split_frame(frame, key, most_rows, 0)
-    values, rows = placement.run(partial(_tally, file, key))
-    distinct = file.frame([pa.table({key: values})])[key]
-    if (gaps := missing_cells(distinct)).any():
-        raise InputError(
-            f"The population has missing values: {key!r} in {count(rows[gaps].sum(), 'row')}. Dropping those rows "
-            "would change the estimates, so impute or remove them yourself."
-        )
-    index, labels = index_codes(distinct)
+    file, cells, rows = placement.run(partial(file.tally, [key]))
+    file.write_to(record)
+    distinct = file.frame([cells])[[key]]
+    require_complete_tally(distinct, rows)
+    index, labels = index_codes(distinct[key])
     counts = np.bincount(index, rows).astype(int)
     parts = _runs(counts, most_rows, placement.workers)
     portion_of = np.searchsorted([part.stop for part in parts], index, side="right")
     if placement.workers:
-        loaders = [partial(_scan, file, (key, values.filter(portion_of == at))) for at in range(len(parts))]
+        loaders = [partial(_scan, file, cells.filter(portion_of == at)) for at in range(len(parts))]
     else:
-        loaders = [
-            partial(_read_back, file, spilt) for spilt in _spill(file, key, values, portion_of, placement.cleanup)
-        ]
+        loaders = [partial(_read_back, file, spilt) for spilt in _spill(file, cells, portion_of, placement.cleanup)]
     return Split(labels, counts, list(map(Portion, parts, loaders)))
 
 
@@ -107,37 +108,17 @@ def _runs(counts: Array, most_rows: int, workers: int) -> list[slice]:
     return list(map(slice, starts[:-1], starts[1:]))
 
 
-def _read_if_small(file: File, most_rows: int) -> pd.DataFrame | None:
-    chunks, rows = [], 0
-    for chunk in file.chunks():
-        chunks.append(chunk)
-        if (rows := rows + len(chunk)) > most_rows:
-            return None
-    return file.frame(chunks)
-
-
-def _tally(file: File, key: str) -> tuple[pa.Array, Array]:
-    """The column's distinct values, and the number of rows with each."""
-    rows: Counter[Any] = Counter()
-    kind = pa.null()
-    for chunk in file.chunks(wanted=[key]):
-        found = pc.value_counts(plain(chunk[key]))
-        rows.update(dict(zip(found.field("values").to_pylist(), found.field("counts").to_pylist(), strict=True)))
-        kind = found.field("values").type
-    return pa.array(list(rows), kind), np.array(list(rows.values()))
-
-
-def _scan(file: File, only: tuple[str, pa.Array]) -> pd.DataFrame:
+def _scan(file: File, only: pa.Table) -> pd.DataFrame:
     return file.frame(file.chunks(only))
 
 
-def _spill(file: File, key: str, values: pa.Array, portion_of: Array, cleanup: ExitStack) -> list[IO[bytes]]:
+def _spill(file: File, cells: pa.Table, portion_of: Array, cleanup: ExitStack) -> list[IO[bytes]]:
     """Deal the rows out in one pass. The files have no names, so nothing is left behind even after a crash."""
     files: list[IO[bytes]] = [cleanup.enter_context(tempfile.TemporaryFile()) for _ in range(portion_of.max() + 1)]  # noqa: SIM115
     writers: list[pa.ipc.RecordBatchStreamWriter] = []
     for chunk in file.chunks():
         writers = writers or [pa.ipc.new_stream(spilt, chunk.schema) for spilt in files]
-        portions = portion_of.astype(np.uint16)[pc.index_in(plain(chunk[key]), values).to_numpy()]
+        portions = portion_of.astype(np.uint16)[positions_in(cells, chunk).to_numpy()]
         ordered, sizes = chunk.take(np.argsort(portions, kind="stable")), np.bincount(portions)
         for writer, size, end in zip(writers, sizes, sizes.cumsum(), strict=False):
             if size:

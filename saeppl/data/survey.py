@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array, Rows, Sample
-from saeppl.data.codes import index_codes, one_row_per_area
+from saeppl.data.codes import index_codes, lookalike_notes, one_row_per_area
 from saeppl.data.columns import suspect_codes, usable_rows
+from saeppl.data.files.notes import Record
 from saeppl.data.formula import Coding, Formula
 from saeppl.data.model_columns import Column, Expression, model_columns
 from saeppl.data.selection import Design, Selection
 from saeppl.data.spelling import stata_advice
-from saeppl.data.tables import Table, column_names, read_table
-from saeppl.errors import InputError
+from saeppl.data.tables import Table, anchored, column_names, is_path, read_table
+from saeppl.errors import InputError, Remark
 
 
 @dataclass(frozen=True)
@@ -35,10 +34,17 @@ class Survey:
     sampling: Design
     selection: Selection
     notes: Sequence[str]
+    files: Mapping[str, Any]  # how the survey was read, if from a file
     _table: Table
+    _uses: Mapping[str, Sequence[str]]  # of its columns, as `read_table` takes them
     _table_rows: Array  # the row of the table behind each unit of the sample
     _as_fitted: pd.DataFrame  # the table's area and response columns
     solvers: dict[Any, Any] | None = None  # compiled for one model's earlier surveys, and to be used again
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether it came from a file that can have value labels."""
+        return bool(self.files.get("survey", {}).get("value_labels"))
 
     def by_row(self, values: Array) -> pd.Series:
         """Values in the sample's order, put back in the table's order under its index."""
@@ -50,8 +56,11 @@ class Survey:
 
     def read_column(self, name: str, *, code: bool = False) -> pd.Series | None:
         """A further column in the sample's order, or None if the survey lacks it."""
-        wanted = list(self._as_fitted.columns)
-        frame = read_table(self._table, "survey", wanted, [name], codes=[self.area_column, *[name] * code])
+        wanted, uses = [self.area_column, *self._as_fitted.columns[1:]], dict(self._uses)
+        if name not in wanted and (code or name not in self.design.columns):
+            use = "codes" if code else "numbers"
+            uses[use] = [*uses[use], name]
+        frame = read_table(self._table, "survey", wanted, [name], **uses)  # type: ignore[arg-type]
         if not frame[wanted].equals(self._as_fitted):
             raise InputError(
                 f"The survey has changed since the fit, so its column {name!r} may no longer line up with "
@@ -70,16 +79,32 @@ def read_survey(
     area_level: bool = False,
     sampling: Design,
 ) -> Survey:
-    computed = _expressions(table, formula, columns)
+    """Read and check the columns that a model needs."""
+    record = Record()
+    with record.explaining():
+        return _read_survey(table, formula, area, columns, missing, area_level, sampling, record)
+
+
+def _read_survey(
+    table: Table,
+    formula: Formula,
+    area: str,
+    columns: Sequence[Column],
+    missing: str,
+    area_level: bool,
+    sampling: Design,
+    record: Record,
+) -> Survey:
+    computed = _expressions(table, formula, area, columns)
     required = [area, *formula.response_columns, *formula.covariates, *sampling._columns]
     optional: list[str] = []
     for column in columns:
         sources = computed[column.name].columns if column.name in computed else [column.name]
         (optional if column.may_be_missing else required).extend(sources)
     used = [*required, *optional]
-    frame = read_table(
-        table, "survey", used, codes=[area, *(name for name in sampling._codes if name not in formula.covariates)]
-    )
+    uses = formula.uses | {"codes": [area, *(name for name in sampling._codes if name not in formula.covariates)]}
+    uses["numbers"] += [name for name in used if name not in formula.covariates]
+    frame = read_table(table, "survey", used, record=record, **uses)
     as_fitted = frame[list(dict.fromkeys([area, *formula.response_columns]))].copy()
     weights = [name for name in (sampling.weights, *(one.name for one in columns if one.is_weight)) if name]
     usable, dropped = usable_rows(frame, missing, weights, set(optional) - set(required))
@@ -89,7 +114,7 @@ def read_survey(
         *formula.response_columns,
         *(name for name, is_category in formula.covariates.items() if not is_category),
     ]
-    notes = [*formula.notes, *dropped, *suspect_codes(frame[list(dict.fromkeys(measured))])]
+    notes = [*record.notes, *formula.notes, *dropped, *suspect_codes(frame[list(dict.fromkeys(measured))])]
 
     if area_level:
         one_row_per_area(frame[area], "survey of an area-level model")
@@ -100,6 +125,8 @@ def read_survey(
     area_index, areas = index_codes(frame[area])
     if len(areas) < 2:
         raise InputError(f"Column {area!r} of the survey has one area. An area effect needs at least two.")
+    # Under a unit-level model, `predict` warns of these when it pairs them with the population's.
+    notes += [note if area_level else Remark(note) for note in lookalike_notes(areas, "survey")]
     # One canonical order, so that shuffling the table changes no bootstrap replicate.
     order = np.lexsort((selection.weights, x @ np.cos(np.arange(x.shape[1])), y, area_index))
     rows = rows.take(order)
@@ -113,24 +140,27 @@ def read_survey(
         sampling=sampling,
         selection=selection.take(order),
         notes=[*notes, *design.notes],
-        _table=_kept(table),
+        files=record.files,
+        _table=_kept(table, record),
+        _uses=uses,
         _table_rows=np.flatnonzero(usable)[order],
         _as_fitted=as_fitted,
     )
 
 
-def _expressions(table: Table, formula: Formula, columns: Sequence[Column]) -> dict[str, Expression]:
+def _expressions(table: Table, formula: Formula, area: str, columns: Sequence[Column]) -> dict[str, Expression]:
     """Names such as "SD**2" and i.region may be columns of the table, which only its header can tell."""
     expressions = [column.name for column in columns if column.looks_computed]
     in_stata = {name: advice for name in formula.covariates if (advice := stata_advice(name))}
-    present = column_names(table, "survey", formula.response_columns) if expressions or in_stata else []
+    expected = [area, *formula.response_columns, *formula.covariates]
+    present = column_names(table, "survey", expected) if expressions or in_stata else []
     if misspelt := [advice for name, advice in in_stata.items() if name not in present]:
         raise InputError(f"The formula {formula.text!r} cannot be read. {' '.join(misspelt)}")
     return {name: Expression(name) for name in expressions if name not in present}
 
 
-def _kept(table: Table) -> Table:
+def _kept(table: Table, record: Record) -> Table:
     """The table for prediction to read more columns from, safe from later edits and changes of directory."""
-    if isinstance(table, str | os.PathLike):
-        return Path(table).absolute()
+    if is_path(table):
+        return replace(anchored(table), sheet=record.files["survey"].get("sheet"))
     return table.copy() if isinstance(table, pd.DataFrame) else table

@@ -2,126 +2,176 @@
 
 from __future__ import annotations
 
-import csv
 import os
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
-from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from saeppl.data.csv_files import CsvFile
-from saeppl.data.office_files import SPREADSHEETS, STATISTICAL, Sheet, StatisticalFile
-from saeppl.data.parquet_files import ParquetFile
-from saeppl.errors import InputError, listing, suggestion
+from saeppl.data.files import table as described
+from saeppl.data.files.cells import tidy, tidy_cells
+from saeppl.data.files.choosing import choose_table
+from saeppl.data.files.file import File, explained
+from saeppl.data.files.layout import name_key
+from saeppl.data.files.notes import Record
+from saeppl.data.files.parquet import ordinary_type
+from saeppl.data.files.reading import Use
+from saeppl.data.labels import JoinedName, join_columns, source_columns
+from saeppl.errors import InputError, Remark, listing, suggestion
 
-# A pandas or Polars frame, an Arrow table, or the path of a file.
+# A pandas or Polars frame, an Arrow table, the path of a file, or a `saeppl.Table`.
 Table: TypeAlias = Any
-
-
-class Format(Protocol):
-    def names(self) -> list[str]: ...
-
-    def chunks(self, wanted: Sequence[str], hint: tuple[str, pa.Array] | None = None) -> Iterator[pa.Table]:
-        """The rows in order. `hint` names a column and its values; rows with others may be left out."""
-
-    def frame(self, table: pa.Table, codes: Collection[str]) -> pd.DataFrame:
-        """Chunks joined, with their final types. The columns in `codes` stay exactly as typed."""
-
-
-@dataclass(frozen=True)
-class File:
-    """Some columns of a file. It holds no rows, so it can travel to a worker."""
-
-    path: Path
-    role: str
-    format: Format
-    wanted: Sequence[str]
-    codes: Collection[str]
-
-    @property
-    def is_streamed(self) -> bool:
-        return isinstance(self.format, CsvFile | ParquetFile)
-
-    def chunks(self, only: tuple[str, pa.Array] | None = None, wanted: Sequence[str] = ()) -> Iterator[pa.Table]:
-        with _explained(self.path, self.role):
-            for chunk in self.format.chunks(wanted or self.wanted, only):
-                yield chunk if only is None else chunk.filter(pc.is_in(plain(chunk[only[0]]), only[1]))
-
-    def frame(self, chunks: Iterable[pa.Table]) -> pd.DataFrame:
-        filled = [chunk for chunk in chunks if len(chunk)]
-        if not filled:
-            raise InputError(f"The {self.role} has no rows.")
-        return self.format.frame(pa.concat_tables(filled), self.codes)
-
-
-def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
 
 
 def as_table(table: Table) -> Table:
     """Estimates can stand for their own table."""
-    return table._table if isinstance(getattr(table, "__dict__", {}).get("_table"), pd.DataFrame) else table
+    return table._coded_table if isinstance(getattr(table, "__dict__", {}).get("_table"), pd.DataFrame) else table
 
 
 def is_path(table: Table) -> bool:
-    return isinstance(table, str | os.PathLike)
+    """Whether the table is in a file."""
+    return isinstance(table, str | os.PathLike | described.Table)
+
+
+def anchored(table: Table) -> described.Table:
+    """A file with its options, under a path that survives a change of directory."""
+    table = table if isinstance(table, described.Table) else described.Table(table)
+    return replace(table, path=Path(table.path).absolute())
 
 
 def open_file(
-    table: Table, role: str, required: Iterable[str], optional: Iterable[str] = (), codes: Collection[str] = ()
+    table: Table,
+    role: str,
+    required: Iterable[str],
+    optional: Iterable[str] = (),
+    codes: Collection[str] = (),
+    *,
+    categories: Collection[str] = (),
+    numbers: Collection[str] = (),
+    spare: Collection[str] = (),
+    texts: Collection[str] = (),
 ) -> File:
-    path, required = Path(table), list(required)
-    with _explained(path, role):
-        form = _format(path.absolute(), required)
-        return File(path.absolute(), role, form, _wanted(form.names(), role, required, optional), codes)
+    """Find the named columns in a file, without reading its rows.
+
+    The columns in `codes` and `texts` stay as typed. `files.reading` explains the other uses.
+    """
+    required, optional = list(required), list(optional)
+    given = table if isinstance(table, described.Table) else described.Table(table)
+    with explained(given, role):
+        sheet, form = choose_table(given, source_columns(required), role)
+        own = list(form.names)
+    names = _respelt(own, source_columns([*required, *optional]))
+    wanted = _wanted(names, role, required, optional)
+    if isinstance(given.missing, dict):
+        for name in given.missing:
+            _check_column(name, _respelt(names, [name]), role)
+    groups: dict[Use, Collection[str]] = {
+        "code": [*codes, *texts],
+        "number": numbers,
+        "category": categories,
+        "spare": spare,
+    }
+    uses: dict[str, Use] = {name: next((use for use in groups if name in groups[use]), "value") for name in wanted}
+    spellings = {name: own[names.index(name)] for name in source_columns(wanted)}
+    notes = [
+        Remark(f"The {role}'s column {spelling!r} was taken for {name!r}.")
+        for name, spelling in spellings.items()
+        if name != spelling
+    ]
+    return File(anchored(given), role, sheet, form, uses, spellings, notes)
 
 
 def read_table(
-    table: Table, role: str, required: Iterable[str], optional: Iterable[str] = (), codes: Collection[str] = ()
+    table: Table,
+    role: str,
+    required: Iterable[str],
+    optional: Iterable[str] = (),
+    codes: Collection[str] = (),
+    *,
+    record: Record | None = None,
+    **uses: Collection[str],
 ) -> pd.DataFrame:
-    """Read the named columns. In a file, the columns in `codes` stay exactly as typed."""
+    """Read the named columns, for the uses that `open_file` takes. `record` receives what was decided."""
+    record = record or Record()
     if is_path(table):
-        file = open_file(table, role, required, optional, codes)
-        return file.frame(file.chunks())
+        return open_file(table, role, required, optional, codes, **uses).whole(record)
     wanted = _wanted(column_names(table, role), role, required, optional)
+    sources = source_columns(wanted)
     if isinstance(table, pd.DataFrame):
-        frame = table[wanted].reset_index(drop=True)
+        frame = table[sources].reset_index(drop=True)
     else:
-        frame = pa.table(table.select(wanted) if hasattr(table, "select") else table).to_pandas()
+        columns = pa.table(table.select(sources) if hasattr(table, "select") else table).select(sources)
+        ordinary = pa.schema([(one.name, ordinary_type(one.type)) for one in columns.schema])
+        frame = columns.cast(ordinary).to_pandas(ignore_metadata=True)
     if frame.empty:
         raise InputError(f"The {role} has no rows.")
-    return frame
+    for name in source_columns(name for name in wanted if name in codes):
+        _merge_spellings(frame, name, role, record)
+    if sources == wanted:
+        return frame
+    joined: dict[str, pd.Categorical] = {
+        name: join_columns([frame[part] for part in name.parts], name.parts)
+        for name in wanted
+        if isinstance(name, JoinedName)
+    }
+    return pd.DataFrame({name: joined[name] if name in joined else frame[name] for name in wanted}, copy=False)
+
+
+def _merge_spellings(frame: pd.DataFrame, name: str, role: str, record: Record) -> None:
+    """Make one code of those that differ only in outer spaces or the form of an accent, as they are in a file."""
+    if frame[name].dtype.kind != "O":
+        return
+    try:
+        distinct = pa.array(pd.Series(frame[name].unique()).dropna().to_numpy(), pa.string())
+    except pa.ArrowException:  # they are not all text
+        return
+    tidied = tidy_cells(distinct)
+    if tidied.equals(distinct):
+        return
+    groups = defaultdict(list)
+    for code in distinct.to_pylist():
+        groups[tidy(code)].append(code)
+    if merged := {code: text for text, group in groups.items() if len(group) > 1 for code in group if code != text}:
+        frame[name] = frame[name].astype(object).map(lambda code: merged.get(code, code))
+        record.notes.append(
+            f"Column {name!r} of the {role} spells some codes in two ways, so {listing(merged)} was read as "
+            f"{listing(merged.values())}."
+        )
 
 
 def frames_of(
-    table: Table, role: str, required: Iterable[str], codes: Collection[str]
+    table: Table, role: str, required: Iterable[str], codes: Collection[str], **uses: Collection[str]
 ) -> partial[Iterator[pd.DataFrame]]:
     """A job that gives the named columns a chunk at a time. For a file, it can travel to a worker."""
     if is_path(table):
-        return partial(_frames, open_file(table, role, required, codes=codes))
-    return partial(iter, [read_table(table, role, required)])  # type: ignore[arg-type]
+        return partial(_frames, open_file(table, role, required, codes=codes, **uses))
+    return partial(iter, [read_table(table, role, required, codes=codes)])  # type: ignore[arg-type]
 
 
 def _frames(file: File) -> Iterator[pd.DataFrame]:
-    filled = (chunk for chunk in file.chunks() if len(chunk))
-    yield file.frame(islice(filled, 1))
-    yield from (file.frame([chunk]) for chunk in filled)
+    if not file.format.is_streamed:
+        yield file.whole(Record())
+        return
+    decided = file.tally([])[0]
+    yield from (decided.frame([chunk]) for chunk in decided.chunks())
 
 
 def column_names(table: Table, role: str, expected: Sequence[str] = ()) -> list[str]:
-    """The `expected` columns choose among a workbook's sheets."""
+    """The `expected` columns choose among a file's sheets, and are named as they were asked for."""
     if isinstance(table, pd.DataFrame):
         return list(table.columns)
     if is_path(table):
-        with _explained(Path(table), role):
-            return _format(Path(table), expected).names()
+        given, sources = (
+            table if isinstance(table, described.Table) else described.Table(table),
+            source_columns(expected),
+        )
+        with explained(given, role):
+            return _respelt(choose_table(given, sources, role)[1].names, sources)
     if hasattr(table, "__arrow_c_stream__"):
         return list(pa.RecordBatchReader.from_stream(table).schema.names)
     raise InputError(
@@ -129,9 +179,19 @@ def column_names(table: Table, role: str, expected: Sequence[str] = ()) -> list[
     )
 
 
+def _respelt(names: Sequence[str], asked: Sequence[str]) -> list[str]:
+    """A file's names, with the one that differs from a missing name only in case or spaces spelt as was asked."""
+    names = list(names)
+    for name in asked:
+        alike = [at for at, own in enumerate(names) if name_key(own) == name_key(str(name))]
+        if len(alike) == 1 and names[alike[0]] not in asked:
+            names[alike[0]] = name
+    return names
+
+
 def _wanted(names: Sequence[str], role: str, required: Iterable[str], optional: Iterable[str]) -> list[str]:
     wanted = list(dict.fromkeys([*required, *(name for name in optional if name in names)]))
-    for name in wanted:
+    for name in source_columns(wanted):
         _check_column(name, names, role)
     return wanted
 
@@ -143,29 +203,10 @@ def _check_column(name: str, names: Sequence[str], role: str) -> None:
         hint = suggestion(name, names)
         if not hint and (len(names) == 1 or names.count("") > 1):
             hint = " Its header must be one row, with fields split by commas, semicolons, tabs or bars."
+        if not hint and not f"{name}{names}".isascii():
+            hint = (
+                f" If the names look garbled, give {described.advice(role, 'encoding=' + repr('cp1251'))} or the like."
+            )
         raise InputError(f"The {role} has no column {name!r}.{hint} Its columns are {listing(names, most=12)}.")
     if names.count(name) > 1:
         raise InputError(f"The {role} has {names.count(name)} columns named {name!r}. Keep one of them.")
-
-
-def _format(path: Path, required: Sequence[str]) -> Format:
-    suffix = path.suffix.lower()
-    if path.is_dir() or suffix in (".parquet", ".pq"):
-        return ParquetFile(path)
-    if suffix in (".rds", ".rdata", ".rda"):
-        raise ValueError("R's own formats are not read. Save it from R as CSV or Parquet")
-    if suffix in SPREADSHEETS:
-        return Sheet.choose(path, required)
-    return StatisticalFile(path) if suffix in STATISTICAL else CsvFile.sniff(path)
-
-
-@contextmanager
-def _explained(path: Path, role: str) -> Iterator[None]:
-    if not path.exists():
-        raise InputError(f"The {role} file {str(path)!r} does not exist.")
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
-        raise InputError(f"The {role} file {path.name!r} cannot be read: {str(error).rstrip('.')}.") from error

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from saeppl.arrays import Array, Observed
 from saeppl.data.formula import Formula
+from saeppl.data.labels import area_name
 from saeppl.data.selection import Design
 from saeppl.data.survey import Column, Survey, read_survey
 from saeppl.data.tables import Table
@@ -22,10 +23,11 @@ if TYPE_CHECKING:
 class Model(ABC):
     formula: str
     _: KW_ONLY
-    area: str
+    area: str  # or a list of columns, which becomes one name
 
     def __post_init__(self) -> None:
         Formula(self.formula)  # a mistake should show where the model is written
+        object.__setattr__(self, "area", area_name(self.area))
 
     def fit(
         self,
@@ -41,7 +43,8 @@ class Model(ABC):
         Parameters
         ----------
         data
-            A pandas or Polars frame, an Arrow table, the path of a file, or what `saeppl.direct` returns.
+            A pandas or Polars frame, an Arrow table, the path of a file, a `saeppl.Table`, or what
+            `saeppl.direct` returns.
         method
             "reml", "ml", "adjusted-reml" or "adjusted-ml". The default is REML where the model has
             it, and otherwise ML. The adjusted forms never put the area variance at zero. A model's

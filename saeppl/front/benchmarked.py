@@ -14,6 +14,7 @@ import pandas as pd
 from saeppl.arrays import Array
 from saeppl.data.codes import match_codes
 from saeppl.data.domains import read_domains
+from saeppl.data.labels import shown
 from saeppl.errors import InputError, listing
 from saeppl.front.outcome import Outcome
 from saeppl.front.targets import Request, Wanted
@@ -90,6 +91,7 @@ class Plan:
             flags={**found.flags, **{problem: where for problem, where in flags.items() if where.any()}},
         )
         table = pd.DataFrame(records, columns=["region", "indicator", "figure", "model"])
+        table["region"] = shown(pd.Index(table["region"]))
         table["adjustment"] = table["figure"] / table["model"] - 1
         settings = {**outcome.settings, "benchmark": dict(vars(self.benchmark))}
         return replace(

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
-from saeppl.data.codes import index_codes, match_codes
+from saeppl.data.codes import index_codes, labelled_like, match_codes
 from saeppl.data.columns import missing_cells, parse_numbers
+from saeppl.data.labels import shown
 from saeppl.data.population import Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table, column_names, frames_of
@@ -37,7 +38,7 @@ def check_population(survey: Survey, population: Table | Population) -> Populati
     numeric = {name: parse_numbers(own[name]) for name in columns if name not in levels}
     tallies: dict[str, Counter[Any]] = {name: Counter() for name in (area, *columns) if name not in numeric}
     sums, gaps = {name: np.zeros(6) for name in numeric}, Counter[str]()
-    for frame in frames_of(population.table, "population", [area, *columns], codes=[area])():
+    for frame in frames_of(population.table, "population", [area, *columns], [area], **survey.design.uses())():
         for name in frame:
             column = frame[name][~missing_cells(frame[name])]
             gaps[name] += len(frame) - len(column)
@@ -144,10 +145,17 @@ def _areas(survey: Survey, tally: Counter[Any], problems: list[str]) -> pd.DataF
     ):
         if codes:
             problems.append(f"Some area codes {problem}: {listing(codes)}.")
-    listed = pd.DataFrame({"area": labels, "status": status, "n_sample": n_sample, "n_population": rows})
+    listed = pd.DataFrame(
+        {
+            "area": shown(labelled_like(labels, survey.areas)),
+            "status": status,
+            "n_sample": n_sample,
+            "n_population": rows,
+        }
+    )
     alone = pd.DataFrame(
         {
-            "area": survey.areas[absent],
+            "area": shown(survey.areas[absent]),
             "status": "survey only",
             "n_sample": survey.sample.sizes[absent],
             "n_population": 0,

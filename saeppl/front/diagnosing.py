@@ -12,6 +12,7 @@ from scipy import special
 from saeppl.adjustment import indispensable_areas
 from saeppl.arrays import Array, Parameters, Sample
 from saeppl.contract import Assessment, LinearResponse, UnitResponse, UnitSolver
+from saeppl.data.labels import shown
 from saeppl.data.survey import Survey
 from saeppl.errors import listing
 from saeppl.families.binding import Binding
@@ -43,13 +44,15 @@ def checks(survey: Survey, binding: Binding, psi: Parameters, method: str, asses
         fixed, between, within = area_level_variances(solver, formulas, psi)
         if formulas.pivot_fourth_moment:
             kurtosis, moments = formulas.pivot_fourth_moment(psi)
-            by_area = pd.Series(moments, index=survey.areas.rename("area"), name="fourth_moment")
+            by_area = pd.Series(moments, index=shown(survey.areas).rename("area"), name="fourth_moment")
             found["pivot"] = PivotCheck(excess_kurtosis=kurtosis, fourth_moment=by_area)
     found["r_squared"] = pd.Series({"marginal": fixed, "conditional": fixed + between}, name="r_squared") / (
         fixed + between + within
     )
     n_sample = sample.sizes if formulas is None else formulas.sample_sizes
-    areas = pd.DataFrame({"n_sample": n_sample, "effect": effects, "shrinkage": shrinkage}, survey.areas.rename("area"))
+    areas = pd.DataFrame(
+        {"n_sample": n_sample, "effect": effects, "shrinkage": shrinkage}, shown(survey.areas).rename("area")
+    )
     found["areas"] = areas.assign(**_influence(survey, binding, psi, method, assessment, effects))
     if isinstance(solver, InformativeSolver):
         jackknife = solver.jackknife(psi, method)

@@ -10,11 +10,13 @@ from scipy import special
 
 from saeppl.arrays import Array
 from saeppl.data.area_table import rows_by_area
-from saeppl.data.codes import code_text, index_codes
+from saeppl.data.codes import code_text, index_codes, labelled_like, lookalike_notes
 from saeppl.data.columns import numbers, positive_numbers, suspect_codes, usable_rows
+from saeppl.data.files.notes import Record
+from saeppl.data.labels import area_name
 from saeppl.data.selection import Design, Selection, as_design
 from saeppl.data.tables import Table, read_table
-from saeppl.errors import InputError, check_choice, check_limit, warn
+from saeppl.errors import InputError, check_choice, check_limit, warn_of
 from saeppl.front.choices import MOST_REPLICATES, check_level, whole_number
 from saeppl.front.targets import Threshold, poverty_line
 from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
@@ -30,7 +32,7 @@ def direct(
     survey: Table,
     response: str,
     *,
-    area: str | None = None,
+    area: str | Sequence[str] | None = None,
     weights: str | Design | None = None,
     indicators: IndicatorRequest = "mean",
     threshold: Threshold = None,
@@ -50,7 +52,7 @@ def direct(
     Parameters
     ----------
     area
-        The column of area codes. Without it, the whole survey is one area.
+        The column of area codes, or a list of columns. Without it, the whole survey is one area.
     weights
         A column of survey weights, or a `saeppl.Design` with strata and clusters.
     indicators, threshold, level, missing
@@ -78,19 +80,27 @@ def direct(
     design, level = as_design(weights), check_level(level)
     check_choice("estimator", estimator, ["hajek", "horvitz-thompson"])
     replicates, seed = whole_number("replicates", replicates, 20), whole_number("seed", seed, 0)
+    area = None if area is None else area_name(area)
     codes, lines = [area] if area else [], [threshold] if isinstance(threshold, str) else []
-    frame = read_table(survey, "survey", [*codes, response, *design._columns, *lines], codes=[*codes, *design._codes])
-    usable, notes = usable_rows(frame, missing, [design.weights] if design.weights else [])
+    used, record = [*codes, response, *design._columns, *lines], Record()
+    frame = read_table(survey, "survey", used, codes=[*codes, *design._codes], numbers=used, record=record)
+    with record.explaining():
+        usable, dropped = usable_rows(frame, missing, [design.weights] if design.weights else [])
+        numbers(frame[response][usable], "survey")
+    notes = [*record.notes, *dropped]
     names = frame[area] if area else pd.Series(["all areas"] * len(frame))
     selection = Selection.read(frame, design, names, usable)
     frame, names = frame[usable].reset_index(drop=True), names[usable].reset_index(drop=True)
     notes += suspect_codes(frame[[response]])
     (index, labels), y = index_codes(names), numbers(frame[response], "survey")
+    notes += lookalike_notes(labels, "survey")
     # The bootstrap reweights even an unweighted sample.
     chosen = unit_indicators(indicators, weighted=True)
     line = poverty_line(threshold, y, selection.weights, chosen)
     by_unit = positive_numbers(frame[line], names, "survey") if isinstance(line, str) else line
     further, sizes = _about_areas(areas, area, size, labels, notes)
+    if further is not None:
+        labels = labelled_like(labels, pd.Index(further.pop(area).tolist()))
     _check_estimator(estimator, design, selection, chosen, size)
     if not all(indicator.summand for indicator in chosen):
         check_limit("replicates", replicates, MOST_REPLICATES, len(y))
@@ -138,11 +148,12 @@ def direct(
         n_population=sizes,
         further=further,
         flags={problem: where for problem, where in flags.items() if where.any()},
-        settings=settings | {"level": level, "replicates": replicates, "seed": seed, "by": area},
+        settings=settings
+        | {"level": level, "replicates": replicates, "seed": seed, "by": area and str(area)}
+        | record.settings,
         notes=notes,
     )
-    if estimates.notes:
-        warn(" ".join(estimates.notes))
+    warn_of(estimates.notes)
     return estimates
 
 
@@ -190,4 +201,4 @@ def _about_areas(
         raise InputError("size= names a column of areas=, a table with one row for each code in area=.")
     frame = rows_by_area(table, area, labels, [size] if size else [], notes, everything=True)
     sizes = positive_numbers(frame[size], frame[area], "table of areas") if size else unknown
-    return frame.drop(columns=[area, *COLUMNS], errors="ignore"), sizes
+    return frame.drop(columns=[name for name in COLUMNS if name != area], errors="ignore"), sizes

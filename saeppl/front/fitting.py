@@ -7,15 +7,14 @@ from typing import Any
 
 from saeppl.data.selection import Design, as_design
 from saeppl.data.tables import Table, as_table
-from saeppl.errors import InputError, check_choice, warn
+from saeppl.errors import InputError, check_choice, warn_of
 from saeppl.families.base import Model
 from saeppl.front.fit import Fit
 
 
 def fit(model: Model, data: Table, **options: Any) -> Fit:
     result = quiet_fit(model, data, **options)
-    if result.notes:
-        warn(" ".join(result.notes))
+    warn_of(result.notes)
     return result
 
 

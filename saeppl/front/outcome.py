@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
-from saeppl.errors import warn
+from saeppl.errors import warn_of
 from saeppl.front.overall_check import area_level_notes, unit_level_notes
 from saeppl.front.targets import Request
 from saeppl.results.estimates import Estimates, label_estimates
@@ -83,8 +83,7 @@ class Outcome:
             notes=[*self.notes, *self._against_direct()],
             benchmarks=self.benchmarks,
         )
-        if estimates.notes:
-            warn(" ".join(estimates.notes))
+        warn_of(estimates.notes)
         return estimates
 
     def _against_direct(self) -> list[str]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 from saeppl.contract import UnitSolver
+from saeppl.data.files.notes import file_settings
 from saeppl.errors import InputError
 from saeppl.front.benchmarked import Plan
 from saeppl.front.choices import Wishes
@@ -31,6 +32,7 @@ def request_for(fit: Fit, wanted: Wanted) -> Request:
         "design": {name: column for name, column in vars(survey.sampling).items() if column},
         "survey_rows": len(survey.sample.y),
         "engine": fit._engine,
+        **file_settings(survey.files),
         **request.settings,
         "indicators": [indicator.name for indicator in request.indicators],
     }

@@ -18,6 +18,7 @@ from saeppl.data.census import read_census
 from saeppl.data.codes import code_text, match_codes
 from saeppl.data.columns import missing_cells, positive_numbers
 from saeppl.data.domains import Domains, column_list, read_domains
+from saeppl.data.files.notes import file_settings
 from saeppl.data.population import AreaMeans, Population
 from saeppl.data.portions import Placement
 from saeppl.data.survey import Survey
@@ -72,7 +73,8 @@ class Wanted:
     def domains(self, survey: Survey) -> Domains | None:
         if self.by is None:
             return None
-        return read_domains(self.table, self.area_column(survey.area_column), column_list(self.by), self.placement)
+        domains = read_domains(self.table, self.area_column(survey.area_column), column_list(self.by), self.placement)
+        return domains.labelled_like(survey)
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ def area_request(survey: Survey, solver: Solver, formulas: AreaFormulas, wanted:
         n_population=sizes,
         cell_areas=np.arange(len(keys)),
         cell_domains=np.arange(len(keys)),
-        settings={"by": survey.area_column, "threshold": None, "predictor": name},
+        settings={"by": str(survey.area_column), "threshold": None, "predictor": name} | file_settings(table.files),
         notes=table.notes,
         # A bootstrap interval rests on the few most extreme replicates, so it needs more of them.
         automatic=Automatic(
@@ -202,7 +204,13 @@ def unit_request(survey: Survey, solver: UnitSolver, psi: Parameters, wanted: Wa
         n_population=census.n_population,
         cell_areas=census.cell_areas,
         cell_domains=census.cell_domains,
-        settings={"by": survey.area_column, "population_options": options, "threshold": line, "predictor": predictor},
+        settings={
+            "by": str(survey.area_column),
+            "population_options": options,
+            "threshold": line,
+            "predictor": predictor,
+        }
+        | file_settings(census.files),
         notes=[*census.notes, *line_notes],
         covariate_check=CovariateCheck.of_units(survey, solver, psi),
     )

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
+from saeppl.data.labels import part_columns, shown, shown_columns
 from saeppl.errors import InputError, check_choice, count, listing
 from saeppl.results.display import Displayed, Part
 from saeppl.results.publishing import CV_BANDS, check_bands, save
@@ -33,7 +34,8 @@ class Estimates(Displayed):
     settings
         How the result was made: the methods that "auto" chose, the threshold, the seed, and so on.
     notes
-        Everything that needs attention, in sentences. `predict` also gives them as one warning.
+        Everything that needs attention, in sentences. `predict` also gives them as one warning,
+        but for routine remarks on how a file was read.
     flags
         One row for each area, indicator and problem.
     failed_replicates
@@ -46,6 +48,7 @@ class Estimates(Displayed):
     """
 
     _table: pd.DataFrame
+    _areas: pd.Index  # with the codes behind their labels, and the parts of joined codes
     _draws: Callable[[], Array] | None
     _direct_variances: Callable[[], Array]  # (K, A)
     settings: Mapping[str, Any]
@@ -70,6 +73,12 @@ class Estimates(Displayed):
         coordinates = {**labels, "draw": np.arange(values.shape[-1])}
         return xr.DataArray(values, coords=coordinates, dims=list(coordinates), name="theta")
 
+    @property
+    def _coded_table(self) -> pd.DataFrame:
+        """The table with areas that another table's codes can be matched to."""
+        areas = self._areas.repeat(len(self._table) // len(self._areas))
+        return self._table.assign(**{**part_columns(areas), "area": areas})
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the draws themselves, and not the model that could make them."""
         draws = self._draws and partial(np.asarray, self.draws.to_numpy())
@@ -80,7 +89,8 @@ class Estimates(Displayed):
 
         The columns are area, indicator, estimate, mse, cv (√mse over the estimate's size, as a
         fraction), lower, upper, n_sample, n_population and direct (the indicator on the area's
-        own sample). What was not computed is NaN. With several columns in `by`, those follow.
+        own sample). What was not computed is NaN. With several columns in `by` or `area`, those
+        follow. Where areas are shown by their value labels, area_code follows.
         """
         return self._table.copy()
 
@@ -112,12 +122,11 @@ class Estimates(Displayed):
         by default the one named like the area column, or else the only one that holds the codes.
         `column` may be "cv" or another figure of the table.
         """
-        from saeppl.results.maps import choropleth
+        from saeppl.results.maps import area_names, choropleth
 
         check_choice("column", column, COLUMNS[2:])
-        rows = rows_for(self._table, indicator or self._table["indicator"].iloc[0])
-        names = [self.settings["by"], self.settings.get("population_options", {}).get("area")]
-        return choropleth(rows, shapes, key, column, [str(name) for name in names if name])
+        rows = rows_for(self._coded_table, indicator or self._table["indicator"].iloc[0])
+        return choropleth(rows, shapes, key, column, area_names(self.settings))
 
     def save(self, path: str | os.PathLike[str], *others: Estimates, cv_bands: Sequence[float] = CV_BANDS) -> None:
         """Write a .csv, .parquet or .xlsx file, whole or not at all, with a column that grades reliability.
@@ -165,6 +174,9 @@ def label_estimates(
     benchmarks: pd.DataFrame | None = None,
 ) -> Estimates:
     """Label arrays of shape (K, A); the table runs through each area's indicators in turn."""
+    codes = areas
+    areas = shown(codes)
+    further = shown_columns(codes, further)
     values = {name: column.T.ravel() for name, column in columns.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
         cv = np.sqrt(values["mse"]) / np.abs(values["estimate"])
@@ -193,6 +205,7 @@ def label_estimates(
     ]
     return Estimates(
         _table=table,
+        _areas=codes,
         _draws=draws,
         _direct_variances=direct_variances or partial(np.full, columns["mse"].shape, np.nan),
         benchmarks=benchmarks,

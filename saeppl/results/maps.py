@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from saeppl.data.codes import match_codes
+from saeppl.data.labels import area_name, join_columns
 from saeppl.errors import InputError, count, listing, optional_module, suggestion, warn
 
 _NO_ESTIMATE = "#d9d9d9"
@@ -37,21 +38,37 @@ def read_shapes(shapes: Any) -> Any:
     return found
 
 
+def check_key(shapes: Any, key: str | None) -> None:
+    """Refuse a key that is no column of the boundaries."""
+    names = [name for name in shapes.columns if name != shapes.geometry.name]
+    if key is not None and key not in names:
+        raise InputError(
+            f"The boundaries have no column {key!r}.{suggestion(key, names)} They have {listing(names, 12)}."
+        )
+
+
+def area_names(settings: Mapping[str, Any]) -> list[str]:
+    """What the survey and the population call their area column, from a result's settings."""
+    return [str(name) for name in (settings["by"], settings.get("population_options", {}).get("area")) if name]
+
+
 def positions_of(shapes: Any, areas: pd.Index, key: str | None, area_names: Sequence[str] = ()) -> np.ndarray:
     """Each shape's area, or -1.
 
     A key that is left out is the column with one of the `area_names`, or else the one that holds the areas' codes.
     """
 
+    parts = getattr(areas[0], "names", ())
+    if key is None and parts and set(parts) <= set(shapes.columns):  # an area code of several columns
+        key = area_name(list(parts))
+        shapes = shapes.assign(**{key: join_columns([shapes[name] for name in parts], parts).astype(object)})
+
     def by(column: str) -> np.ndarray:
         index, codes = pd.factorize(shapes[column].map(lambda code: code if pd.api.types.is_scalar(code) else None))
         return np.append(match_codes(list(areas), list(codes)).position, -1)[index]
 
     names = [name for name in shapes.columns if name != shapes.geometry.name]
-    if key is not None and key not in names:
-        raise InputError(
-            f"The boundaries have no column {key!r}.{suggestion(key, names)} They have {listing(names, 12)}."
-        )
+    check_key(shapes, key)
     found = {name: by(name) for name in (names if key is None else [key])}
     matched = {name: len(set(positions) - {-1}) for name, positions in found.items()}
     if not (most := max(matched.values(), default=0)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,11 +15,13 @@ from saeppl.arrays import Parameters, Rows
 from saeppl.contract import UnitSolver
 from saeppl.data.codes import index_codes
 from saeppl.data.columns import require_complete
+from saeppl.data.files.notes import Record
 from saeppl.data.formula import Formula
+from saeppl.data.labels import source_columns
 from saeppl.data.model_columns import model_columns
 from saeppl.data.population import Population
 from saeppl.data.tables import Table, column_names, read_table
-from saeppl.errors import InputError, listing
+from saeppl.errors import InputError, listing, warn_of
 from saeppl.families.base import Model
 from saeppl.front.fit import Fit
 from saeppl.front.fitting import quiet_fit
@@ -31,15 +33,18 @@ THETA = "theta"  # the column of an area-level population that holds the truth
 _MOST_BOUND_ROWS = 20_000
 
 
-def populations(truth: Any, population: Table | Population | None, params: Mapping[str, Any] | None) -> Populations:
+def populations(
+    truth: Any, population: Table | Population | None, params: Mapping[str, Any] | None, models: Sequence[Model]
+) -> Populations:
+    """The source of each run's population. The study's `models` say how the columns of a file are used."""
     if isinstance(truth, Model) != (params is not None):
         raise InputError("A stated truth is a model together with params=. Give both, or a fit, table or function.")
     if not isinstance(truth, Model | Fit):
         if population is not None:
             raise InputError("population= holds the covariates for a fitted or stated truth. Leave it out here.")
         if callable(truth):
-            return lambda rng: _in_memory(truth(rng))
-        real = _in_memory(truth)
+            return lambda rng: _in_memory(truth(rng), models)
+        real = _in_memory(truth, models)
         return lambda rng: real
     if isinstance(truth, Fit) and truth._model._is_area_level:
         if population is not None:
@@ -47,7 +52,7 @@ def populations(truth: Any, population: Table | Population | None, params: Mappi
         population = truth._survey._table
     if population is None:
         raise InputError("A fitted or stated truth needs population=, a table of the covariates to simulate for.")
-    known = _in_memory(population)
+    known = _in_memory(population, models)
     fit, psi = (truth, truth._psi) if isinstance(truth, Fit) else _stated(truth, known.table, params or {})
     if getattr(fit._model, "informative", None):
         raise InputError("A model with informative= describes a sample. Leave it out of the truth, and use design=.")
@@ -57,14 +62,29 @@ def populations(truth: Any, population: Table | Population | None, params: Mappi
     return partial(_areas, fit, psi, known) if fit._model._is_area_level else _Units(fit, psi, known)
 
 
-def _in_memory(table: Table | Population) -> Population:
+def _in_memory(table: Table | Population, models: Sequence[Model]) -> Population:
     population = table if isinstance(table, Population) else Population(table)
     if population.excludes_sample or population.area:
         raise InputError("A study samples its population, so it takes neither excludes_sample nor another area column.")
     if isinstance(population.table, pd.DataFrame):
         return population
-    names = [name for name in column_names(population.table, "population") if name]
-    return replace(population, table=read_table(population.table, "population", names))
+    formulas, areas = [Formula(model.formula) for model in models], source_columns([models[0].area])
+    covariates = [name for formula in formulas for name in formula.covariates]
+    numbers, categories = ([name for one in formulas for name in one.uses[use]] for use in ("numbers", "categories"))
+    present = column_names(population.table, "population", [*areas, *covariates, *numbers])
+    names, record = [name for name in present if name and present.count(name) == 1], Record()
+    spare = [name for name in names if name not in (*covariates, population.weights)]
+    frame = read_table(
+        population.table,
+        "population",
+        names,
+        numbers=numbers,
+        categories=[*areas, *categories],
+        spare=spare,
+        record=record,
+    )
+    warn_of(record.notes)
+    return replace(population, table=frame)
 
 
 def _response_column(model: Model) -> str:

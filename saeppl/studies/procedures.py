@@ -13,6 +13,7 @@ import pandas as pd
 
 from saeppl.arrays import Array
 from saeppl.data.domains import column_list
+from saeppl.data.labels import shown
 from saeppl.data.population import Population
 from saeppl.data.tables import as_table
 from saeppl.errors import InputError, ModelError, listing, suggestion
@@ -115,7 +116,9 @@ class Rows:
     @staticmethod
     def of_arrays(areas: pd.Index, indicators: Sequence[str], columns: Mapping[str, Array]) -> Rows:
         flat = {name: values.T.ravel() for name, values in columns.items()}
-        return Rows(areas.to_numpy().repeat(len(indicators)), np.tile(np.array(indicators, object), len(areas)), flat)
+        return Rows(
+            shown(areas).to_numpy().repeat(len(indicators)), np.tile(np.array(indicators, object), len(areas)), flat
+        )
 
     @staticmethod
     def of_table(table: Any, name: str) -> Rows:

@@ -99,7 +99,7 @@ def study(
         raise InputError("design must be as in sp.designs.SimpleRandom(1000), or a function that draws a sample.")
     subject = Subject(first.area, first.formula, first._is_area_level, indicators, threshold)
     scored = None if areas is None else list(areas)
-    trial = Trial(subject, populations(truth, population, params), design, chosen, scored, seed)
+    trial = Trial(subject, populations(truth, population, params, declared), design, chosen, scored, seed)
 
     batches = _first_runs(trial, runs)
     batches += _spread(trial, range(len(batches), runs), chosen_threads(n_jobs), client, progress)

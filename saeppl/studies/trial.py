@@ -99,10 +99,12 @@ class Trial:
         """Only the areas that are scored need predicting, unless a benchmark ties them to the rest."""
         if self.areas is None or procedure.options["benchmark"] or procedure.options["by"]:
             return population
-        areas, sampled = list(self.areas), survey[self.subject.area]
+        areas = list(self.areas)
+        index, sampled = groups_of(survey, [self.subject.area])
         if not sampled.isin(areas).any():  # predict refuses a population that shares no area with the survey
-            areas += sampled[:1].tolist()
-        return replace(population, table=population.table[population.table[self.subject.area].isin(areas)])
+            areas.append(sampled[index[0]])
+        index, labels = groups_of(population.table, [self.subject.area])
+        return replace(population, table=population.table[labels.isin(areas)[index]])
 
     def _direct(
         self, survey: pd.DataFrame, population: Population, found: dict[str, Rows], by: dict[str, tuple[str, ...]]

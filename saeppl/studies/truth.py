@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from saeppl.arrays import Array
-from saeppl.data.codes import code_text, index_codes
+from saeppl.data.codes import index_codes
 from saeppl.data.columns import numbers
 from saeppl.data.formula import Formula
+from saeppl.data.labels import shown, shown_text
 from saeppl.data.population import Population
 from saeppl.data.tables import read_table
 from saeppl.errors import InputError
@@ -92,9 +93,10 @@ def groups_of(table: pd.DataFrame, by: Sequence[str]) -> tuple[Array, pd.Index]:
     """Each row's group, under the labels that `predict` gives."""
     frame = read_table(table, "population", by)
     if len(by) == 1:
-        return index_codes(frame[by[0]])
+        index, labels = index_codes(frame[by[0]])
+        return index, shown(labels)
     index, combinations = pd.MultiIndex.from_frame(frame).factorize()
-    return index, pd.Index([" / ".join(map(code_text, codes)) for codes in combinations])
+    return index, pd.Index([" / ".join(map(shown_text, codes)) for codes in combinations])
 
 
 def _weights(table: pd.DataFrame, name: str | None) -> Array:

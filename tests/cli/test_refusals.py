@@ -69,7 +69,7 @@ def test_flags_of_another_kind_of_population_get_a_message(estimate, population,
         (lambda text: b"", "is empty"),
         (lambda text: text.splitlines()[0].encode(), "has no rows"),
         (lambda text: text.replace(",", " ").encode(), "commas, semicolons, tabs or bars"),
-        (lambda text: f"{text}Source: the office".encode(), "Source: the office"),
+        (lambda text: f"{text}17,D0".encode(), "line 152 does not fit the header"),
         (lambda text: b"PK\3\4\0\0\1" * 9, "it is not text"),
     ],
 )

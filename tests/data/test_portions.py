@@ -6,7 +6,7 @@ import pytest
 
 import saeppl as sp
 from saeppl.data import census as census_module
-from saeppl.data import csv_files, parquet_files
+from saeppl.data.files import delimited, parquet
 from saeppl.data.formula import Formula
 from saeppl.data.large_matrix import matrix_at
 from saeppl.workers import Workers
@@ -27,8 +27,9 @@ def case():
 def in_small_pieces(monkeypatch):
     def shrink():
         monkeypatch.setattr(census_module, "PORTION_CELLS", 8000)
-        monkeypatch.setattr(parquet_files, "CHUNK_ROWS", 300)
-        monkeypatch.setattr(csv_files, "_BLOCK_BYTES", 10_000)
+        monkeypatch.setattr(parquet, "CHUNK_ROWS", 300)
+        monkeypatch.setattr(delimited, "BLOCK_BYTES", 10_000)
+        monkeypatch.setattr(delimited, "LOOK_AHEAD_BYTES", 2000)
 
     return shrink
 

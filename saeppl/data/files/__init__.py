@@ -1,0 +1,1 @@
+"""Read files: each format gives cells, and `file.File` decides once how each column is read."""

@@ -1,0 +1,101 @@
+"""Say what one cell of text could be: a number in some notation, a symbol for no figure, or words."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+# What programs write for a missing value. Among text, only these can be missing without being declared.
+NOT_AVAILABLE = ("NA", "NaN", "nan", "<NA>", "#N/A", "NULL", "\\N")
+# What publishers print in place of a figure. A lone letter is such a symbol only in a column of figures.
+SYMBOL = (
+    r"(?i:n/?a|n\.[ad]\.?|nan|null|<na>|\\n|#[a-z/0]+[!?]?|[-.:…*–—/?·]+|: ?[a-z]{1,3}|\.[a-z]"
+    r"|\([a-z]{1,2}\)|\[[a-z]{1,3}\]|[xnfs])"
+)
+PADDING = " \t\r\n\0\xa0\u202f\u2009\u200b\u3000\ufeff"
+
+_BRACKETED_FLAG = r"[(\[][A-Za-z0-9]{1,3}[)\]]"
+_LETTER = "[a-jln-zA-JLN-Z]"  # k and m would be thousands and millions
+_FIGURE = re.compile(
+    r"(?P<sign>\+/-|[-+−–±])?(?:(?P<before>[$€£¥₹])\s?-?)?"
+    r"(?P<digits>[0-9]{1,3}(?:[\s'’][0-9]{3})+(?:[.,][0-9]+)?|[0-9.,]*[0-9]\.?)(?P<exponent>[eE][+-]?[0-9]+)?"
+    r"(?:\s?(?P<after>[%$€£]))?"
+    rf"(?P<flag>\s*(?:[*†‡¹²³⁴-⁹]+|{_BRACKETED_FLAG})|\s+(?:{_LETTER}|[bcdefinprsuz]{{2,3}})|(?P<touching>{_LETTER}))?"
+)
+# "either" is 1.234 or 1,234, in which the mark could be for decimals or for thousands.
+_NOTATIONS = {
+    "whole": r"\d+",
+    "either .": r"[1-9]\d{0,2}\.\d{3}",
+    "either ,": r"[1-9]\d{0,2},\d{3}",
+    "decimal .": r"[\d\s'’]*\.\d*",
+    "decimal ,": r"[\d\s'’]*,\d+",
+    "thousands ,": r"[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?",
+    "thousands .": r"[1-9]\d{0,2}(\.\d{3})+(,\d+)?",
+    "spaced": r"[\d\s'’]+",
+}
+
+
+def tidy(cell: str) -> str:
+    """The cell without the space around it, and with each accent in its usual form."""
+    return unicodedata.normalize("NFC", cell.strip(PADDING))
+
+
+def tidy_cells(cells: pa.Array) -> pa.Array:
+    """The same for a column."""
+    cells = pc.utf8_trim(cells, PADDING)
+    if pc.all(pc.string_is_ascii(cells)).as_py() is not False:
+        return cells
+    coded = cells.dictionary_encode()
+    return pa.array(map(tidy, coded.dictionary.to_pylist()), cells.type).take(coded.indices)
+
+
+def is_symbol(cell: str) -> bool:
+    """Whether a tidy cell is one of the usual symbols for no figure."""
+    return re.fullmatch(SYMBOL, cell) is not None
+
+
+def is_figure(cell: str) -> bool:
+    """Whether a tidy cell is a number in any notation."""
+    return "figure" in traits(cell)
+
+
+def traits(cell: str) -> set[str]:
+    """All that a tidy cell shows about how its column is written. It matters only which digits are zeros."""
+    if cell.lower() in ("true", "false"):
+        return {"boolean"}
+    if cell.lower().lstrip("+-") in ("inf", "infinity"):
+        return {"figure"}
+    parts = _FIGURE.fullmatch(cell)
+    digits = parts["digits"] if parts else ""
+    notation = next((name for name, pattern in _NOTATIONS.items() if re.fullmatch(pattern, digits)), None)
+    if parts is None or notation is None or (parts["touching"] and notation == "whole"):  # 2b is a code
+        return {"text", "two capitals" if re.fullmatch("[A-Z]{2}", cell) else "words"}
+    unit = parts["before"] or parts["after"] or ""
+    found = {"figure", notation.replace("either", "decimal") if parts["exponent"] else notation, f"unit {unit}"}
+    tests = {
+        "flag": parts["flag"],
+        "no flag": not parts["flag"],
+        "dressed": unit or parts["flag"] or (parts["sign"] or "-") not in "+-" or re.search(r"[\s'’]", digits),
+        "under 1000": notation == "whole" and len(digits) < 4 and int(digits),
+        "over 999": notation == "whole" and len(digits) > 3,
+        "ends in zero": notation.startswith("either") and digits.endswith("0"),
+        "lettered": (parts["exponent"] or "")[1:].isdigit(),  # 1e3 is more often a code than a number
+        "leading zero": re.match(r"0\d", digits),
+        "spelling": re.match(r"0\d|\d*[.,]\d*[1-9]0+$", digits) or (parts["exponent"] and notation == "whole"),
+    }
+    return found | {name for name, holds in tests.items() if holds}
+
+
+def undressed(cells: pa.Array) -> pa.Array:
+    """Figures without their flags, units and spaces, and with a plain minus sign."""
+    for pattern, replacement in (
+        (rf"{_BRACKETED_FLAG}$|^\+/-", ""),
+        (r"([0-9])[^0-9]+$", r"\1"),
+        (r"^[−–]", "-"),
+        (r"[^-+0-9a-zA-Z.,]", ""),
+    ):
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells

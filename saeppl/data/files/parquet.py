@@ -1,0 +1,93 @@
+"""Read a Parquet file or folder in chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+import pyarrow as pa
+import pyarrow.dataset as ds
+
+from saeppl.data.files.format import Format, Hint
+from saeppl.data.files.notes import Findings
+from saeppl.data.files.source import Source
+from saeppl.data.files.table import Table
+
+CHUNK_ROWS = 1 << 18
+
+
+@dataclass(frozen=True)
+class ParquetFile(Format):
+    source: Source
+
+    is_streamed: ClassVar[bool] = True
+
+    @staticmethod
+    def tables(source: Source, table: Table, expected: Collection[str], role: str) -> dict[str, Format]:
+        return {"": ParquetFile(source)}
+
+    @property
+    def names(self) -> Sequence[str]:
+        with self.source.on_disk() as path:
+            return list(_open(path).schema.names)
+
+    def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
+        with self.source.on_disk() as path:
+            dataset = _open(path)
+            fragments = list(dataset.get_fragments())
+            schemas = [dataset.schema, *(fragment.physical_schema for fragment in fragments)]
+            schema = pa.schema([(name, _common_type(name, schemas)) for name in wanted])
+            # Arrow cannot compare views of strings, and a filter would drop the nulls.
+            can_filter = hint and not hint[1].null_count and not any(_has_view(one, hint[0]) for one in schemas)
+            wanted_rows = ds.field(hint[0]).isin(hint[1]) if hint and can_filter else None
+            unbuffered = ds.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True)
+            for fragment in fragments:
+                # One row group at a time, since a scan of them all reads ahead of a slow consumer.
+                for group in fragment.split_by_row_group():
+                    batches = group.to_batches(
+                        schema,
+                        list(wanted),
+                        wanted_rows,
+                        CHUNK_ROWS,
+                        batch_readahead=1,
+                        fragment_scan_options=unbuffered,
+                    )
+                    yield from (pa.Table.from_batches([batch]) for batch in batches if len(batch))
+
+
+def _open(path: Path) -> ds.Dataset:
+    # A folder's name, such as district=01001, stays as typed.
+    names = ds.dataset(path, partitioning="hive").partitioning.schema.names if path.is_dir() else []
+    folders = [name for name in names if any(path.rglob(f"{name}=*"))]
+    texts = {part.name.partition("=")[2] for name in folders for part in path.rglob(f"{name}=*")}
+    if not any(len(text) > 1 and text.startswith("0") for text in texts):
+        return ds.dataset(path, partitioning="hive")
+    as_text = ds.partitioning(pa.schema([(name, pa.string()) for name in folders]), flavor="hive")
+    return ds.dataset(path, partitioning=as_text)
+
+
+def _has_view(schema: pa.Schema, name: str) -> bool:
+    return name in schema.names and schema.field(name).type == pa.string_view()
+
+
+def ordinary_type(kind: pa.DataType) -> pa.DataType:
+    """The type in which to hold a column, since Arrow's functions or pandas do not take every one."""
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(pa.int32(), ordinary_type(kind.value_type), kind.ordered)
+    if kind in (pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view()):
+        return pa.large_string()
+    return pa.float32() if kind == pa.float16() else kind
+
+
+def _common_type(name: str, schemas: Sequence[pa.Schema]) -> pa.DataType:
+    """The files of a folder may give one column different types."""
+    types = {ordinary_type(schema.field(name).type) for schema in schemas if name in schema.names} - {pa.null()}
+    types = {kind.value_type if pa.types.is_dictionary(kind) else kind for kind in types} if len(types) > 1 else types
+    if len(types) <= 1:
+        return types.pop() if types else pa.null()
+    if all(pa.types.is_integer(kind) or pa.types.is_boolean(kind) for kind in types):
+        return pa.int64()
+    is_number = (pa.types.is_integer, pa.types.is_boolean, pa.types.is_floating)
+    return pa.float64() if all(any(test(kind) for test in is_number) for kind in types) else pa.string()

@@ -1,0 +1,231 @@
+"""Decide how a column is read, from its own cells and from what it is used for; then read it that way."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from saeppl.data.files.cells import NOT_AVAILABLE, tidy_cells, undressed
+from saeppl.data.files.evidence import Evidence, is_among, is_text
+from saeppl.data.files.table import advice
+from saeppl.data.labels import code_text
+from saeppl.errors import InputError, Remark, count, listing
+
+# A code stays as typed. A category becomes a number only if that keeps its spelling. A value is a number if it can
+# be. A spare column is only carried along, so nothing in it is an error.
+Use: TypeAlias = Literal["code", "category", "value", "number", "spare"]
+
+_OTHER = {".": ",", ",": "."}
+_NAMES = {".": "point", ",": "comma"}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How one column's cells become values. It is the same for every portion of a file."""
+
+    kind: Literal["as stored", "text", "boolean", "whole numbers", "numbers"]
+    missing: tuple[str, ...] = ()
+    decimal: str = "."
+    has_thousands: bool = False  # marked by whichever of point and comma is not the decimal mark
+    is_dressed: bool = False  # with flags, units, spaces between thousands or a printer's minus sign
+    is_untidy: bool = False
+
+    def apply(self, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        """The values of these cells."""
+        if self == Reading("as stored"):
+            return column
+        return pa.chunked_array([self._values(cells) for cells in column.chunks])
+
+    def _values(self, cells: pa.Array) -> pa.Array:
+        if pa.types.is_struct(cells.type):
+            text, stored = self._values(cells.field("text")), self._without_missing(cells.field("number"))
+            if self.kind == "text":
+                stored = pa.array([None if one is None else code_text(one) for one in stored.to_pylist()], pa.string())
+            return pc.coalesce(text.cast(stored.type), stored)
+        if pa.types.is_dictionary(cells.type):
+            cells = cells.dictionary_decode()
+        cells = self._without_missing(tidy_cells(cells) if self.is_untidy else cells)
+        if self.kind in ("as stored", "text"):
+            return cells
+        if self.kind == "boolean":
+            return pc.equal(pc.utf8_lower(cells), "true")
+        if self.is_dressed:
+            cells = undressed(cells)
+        if self.has_thousands:
+            cells = pc.replace_substring(cells, _OTHER[self.decimal], "")
+        if self.decimal == ",":
+            cells = pc.replace_substring(cells, ",", ".")
+        if self.kind == "whole numbers":
+            with suppress(pa.ArrowInvalid):  # as for +5 or 1e3
+                return self._without_missing(cells.cast(pa.int64()))
+        return self._without_missing(cells.cast(pa.float64()))
+
+    def _without_missing(self, cells: pa.Array) -> pa.Array:
+        return pc.if_else(is_among(cells, self.missing), None, cells) if self.missing else cells
+
+    def __str__(self) -> str:
+        details = [
+            *["decimal comma"] * (self.decimal == "," and self.kind == "numbers"),
+            *[f"thousands {_NAMES[_OTHER[self.decimal]]}"] * self.has_thousands,
+            *[f"missing {listing(filter(None, self.missing))}"] * any(self.missing),
+        ]
+        return "; ".join([self.kind, *details])
+
+
+@dataclass(frozen=True)
+class Column:
+    """All that a column's reading depends on."""
+
+    name: str
+    role: str
+    use: Use
+    evidence: Evidence
+    stated_mark: str | None  # the decimal mark that the user gave
+    usual_mark: str | None  # the one that goes with the file's separator
+
+    def decide(self, stored: pa.DataType) -> tuple[Reading, list[str]]:
+        """The reading, and a note for everything in it that is more than the cells say."""
+        evidence, seen = self.evidence, self.evidence.examples
+        has_text = is_text(stored) or pa.types.is_struct(stored)
+        if evidence.is_typed or not has_text:
+            missing = evidence.declared if evidence.n_declared else None
+            reading, notes = Reading("as stored", missing or (), is_untidy="untidy" in seen), list[str]()
+        elif self._holds_figures():
+            try:
+                reading, notes = self._as_figures()
+            except InputError:
+                if self.use in ("value", "number"):
+                    raise
+                reading, notes = self._as_text()
+        else:
+            reading, notes = self._as_text()
+        if evidence.n_declared:
+            notes.append(Remark(self._says(f"has a value declared missing in {count(evidence.n_declared, 'row')}.")))
+        if reading.is_untidy and reading.kind in ("text", "as stored"):
+            untidy = f"was read without outer spaces and with accents in one form, as for {seen['untidy'][:40]!r}."
+            notes.append(Remark(self._says(untidy)))
+        return reading, notes
+
+    def _says(self, text: str) -> str:
+        return f"Column {self.name!r} of the {self.role} {text}"
+
+    def _holds_figures(self) -> bool:
+        seen = self.evidence.examples
+        units = [trait for trait in seen if trait.startswith("unit ")]
+        if "figure" not in seen or "text" in seen or "boolean" in seen or len(units) > 1 or self.use == "code":
+            return False
+        if self.use == "category":
+            has_letters = any(len(symbol) == 1 and symbol.isalpha() for symbol in self.evidence.symbols)
+            return not has_letters and not seen.keys() & {"spelling", "dressed", "thousands .", "thousands ,"}
+        if self.use == "value" and "flag" in seen and not seen.keys() & {"no flag", "decimal .", "decimal ,"}:
+            return False  # such as 1 a, 1 b and 2 a
+        return self.use != "spare" or "leading zero" not in seen
+
+    def _as_figures(self) -> tuple[Reading, list[str]]:
+        seen, symbols = self.evidence.examples, list(self.evidence.symbols)
+        mark, notes = self._decimal_mark()
+        grouped = seen.get(f"thousands {_OTHER[mark]}") or seen.get(f"either {_OTHER[mark]}")
+        has_decimals = seen.keys() & {f"decimal {mark}", f"either {mark}", f"thousands {_OTHER[mark]}"}
+        reading = Reading(
+            "numbers" if has_decimals else "whole numbers",
+            missing=(*symbols, *(self.evidence.declared or ())),
+            decimal=mark,
+            has_thousands=bool(grouped),
+            is_dressed="dressed" in seen,
+            is_untidy="untidy" in seen,
+        )
+        if "flag" in seen:
+            notes.append(self._says(f"has flags beside its figures, as in {seen['flag']!r}. They were ignored."))
+        for example in dict.fromkeys(filter(None, [grouped, seen.get("dressed"), seen.get("decimal ,")])):
+            value = code_text(reading._values(pa.array([example]))[0].as_py())
+            notes.append(Remark(self._says(f"has numbers such as {example!r}, which was read as {value}.")))
+        return reading, [*notes, *self._missing_note(symbols, "")]
+
+    def _decimal_mark(self) -> tuple[str, list[str]]:
+        seen, stated = self.evidence.examples, self.stated_mark
+        proofs = {mark: seen.get(f"decimal {mark}") or seen.get(f"thousands {_OTHER[mark]}") for mark in ".,"}
+        proven = [mark for mark in ".," if proofs[mark]]
+        unclear = [mark for mark in ".," if f"either {mark}" in seen]
+        if len(proven) == 2:
+            raise InputError(
+                self._says(f"mixes decimal points and commas, as in {listing(proofs.values())}. Use one of them.")
+            )
+        if stated and proven and proven != [stated] and unclear:
+            clash = f"has {proofs[proven[0]]!r}, which does not fit the decimal {_NAMES[stated]} that was asked for."
+            raise InputError(self._says(clash))
+        if not unclear or stated:
+            return (proven or [stated or "."])[0], []
+        if proven:
+            other = _OTHER[proven[0]]
+            if other in unclear and f"thousands {other}" not in seen:
+                raise self._ambiguous(other)
+            return proven[0], []
+        mark = unclear[0]
+        # A program that writes 950 without decimals would never write 12.340 with a needless zero.
+        is_grouped = "under 1000" in seen and "ends in zero" in seen and "over 999" not in seen
+        if len(unclear) == 2 or (is_grouped and mark == self.usual_mark):
+            raise self._ambiguous(mark)
+        example = seen[f"either {mark}"]
+        if is_grouped:
+            found = f"has numbers such as {example!r} and {seen['under 1000']!r}, so its {_NAMES[mark]}s were taken"
+            return _OTHER[mark], [self._says(f"{found} to mark thousands. If not, {self._give('decimal', mark)}.")]
+        if mark != (self.usual_mark or "."):
+            raise self._ambiguous(mark)
+        if self.usual_mark == ".":
+            return mark, []
+        note = self._says(
+            f"has numbers such as {example!r}, whose {_NAMES[mark]} was taken to mark decimals. If it marks "
+            f"thousands, {self._give('thousands', mark)}."
+        )
+        return mark, [note]
+
+    def _give(self, option: str, value: object) -> str:
+        return f"give {advice(self.role, f'{option}={value!r}')}"
+
+    def _ambiguous(self, mark: str) -> InputError:
+        example = self.evidence.examples[f"either {mark}"]
+        return InputError(
+            self._says(
+                f"has numbers such as {example!r} in {count(self.evidence.n_unclear[mark], 'row')}, whose "
+                f"{_NAMES[mark]} could mark thousands or decimals. "
+                f"To say which, {self._give('thousands', mark)} or {advice(self.role, f'decimal={mark!r}')}."
+            )
+        )
+
+    def _as_text(self) -> tuple[Reading, list[str]]:
+        evidence, seen = self.evidence, self.evidence.examples
+        symbols = [symbol for symbol in evidence.symbols if len(symbol) > 1 or (symbol and not symbol.isalpha())]
+        is_boolean = "boolean" in seen and not seen.keys() & {"text", "figure"} and self.use != "code"
+        is_numerals = "figure" in seen and not seen.keys() & {"text", "boolean", "lettered"}
+        could_be_namibia = "two capitals" in seen and "words" not in seen
+        if is_boolean or (is_numerals and evidence.declared is None):
+            missing = list(filter(None, evidence.symbols)) if is_boolean else symbols
+        elif evidence.declared is None and self.use != "code":
+            missing = [one for one in symbols if one in NOT_AVAILABLE and not (one == "NA" and could_be_namibia)]
+        else:
+            missing = []
+        notes = self._missing_note(missing, "" if is_boolean else f" To keep such cells, {self._give('missing', [])}.")
+        if (kept := [symbol for symbol in symbols if symbol not in missing]) and self.use != "spare":
+            note = self._says(
+                f"has {listing(kept)}, which was kept as a value of its own. If it stands for a missing one, "
+                f"{self._give('missing', kept[:1])}."
+            )
+            notes.append(Remark(note) if self.use == "code" or evidence.declared == () else note)
+        if self.use in ("value", "number") and "figure" in seen and "text" in seen:
+            stray = seen["text"][:40]
+            because = f"was read as text, because of cells such as {stray!r}."
+            notes.append(Remark(self._says(f"{because} If that means no figure, {self._give('missing', [stray])}.")))
+        blank = [""] * (is_boolean and "" in evidence.symbols)
+        absent = (*blank, *missing, *(evidence.declared or ()))
+        return Reading("boolean" if is_boolean else "text", absent, is_untidy="untidy" in seen), notes
+
+    def _missing_note(self, symbols: list[str], remedy: str) -> list[str]:
+        if not (symbols := list(filter(None, symbols))):
+            return []
+        rows = count(sum(self.evidence.symbols[symbol] for symbol in symbols), "row")
+        note = self._says(f"has {listing(symbols)} in {rows}, which was read as missing.{remedy}")
+        return [Remark(note) if self.use == "spare" else note]

@@ -1,0 +1,152 @@
+"""Codes that are more than a number or a text: those with a value label, and those made of several columns."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.errors import InputError
+
+SEPARATOR = " / "
+
+
+def code_text(code: Any) -> str:
+    """One spelling for 7, 7.0 and "7", so that a code's type changes no order or random stream."""
+    if isinstance(code, float | np.floating) and float(code).is_integer():
+        return str(int(code))
+    return code.key if isinstance(code, RichCode) else str(code)
+
+
+def shown_text(code: Any) -> str:
+    """The code as a reader should see it, which for a labelled value is its label."""
+    return code.text if isinstance(code, RichCode) else code_text(code)
+
+
+class RichCode:
+    """A code that is identified by `key` and shown as `text`. Results hold only the text."""
+
+    key: str
+    text: str
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RichCode) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __lt__(self, other: object) -> bool:
+        return self.text < shown_text(other)
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        return repr(self.text)
+
+
+class Labelled(RichCode):
+    """A value of a Stata or SPSS column. `book` holds all the column's labels by code, used or not."""
+
+    def __init__(self, code: Any, text: str, book: Mapping[Any, str]) -> None:
+        self.code = code
+        self.key = code_text(code)
+        self.text = text
+        self.book = book
+
+    @property
+    def label(self) -> Any:
+        """The label as the file has it, or the code if it has none."""
+        return self.book.get(self.code, self.code)
+
+
+def labelled(codes: Iterable[Any], book: Mapping[Any, str]) -> list[Labelled]:
+    """Attach the labels to distinct codes. A label that several codes share is followed by the code."""
+    codes = list(codes)
+    texts = {code: code_text(code) for code in codes} | dict(book)
+    uses = Counter(texts.values())
+    return [
+        Labelled(code, texts[code] if uses[texts[code]] == 1 else f"{texts[code]} ({code_text(code)})", book)
+        for code in codes
+    ]
+
+
+class Joined(RichCode):
+    """An area code of several columns, which `names` lists."""
+
+    def __init__(self, parts: Sequence[Any], names: Sequence[str]) -> None:
+        self.parts = tuple(parts)
+        self.names = names
+        self.key = _join(map(code_text, parts))
+        self.text = _join(map(shown_text, parts))
+
+
+def _join(texts: Iterable[str]) -> str:
+    return SEPARATOR.join(f'"{text}"' if SEPARATOR in f" {text} " else text for text in texts)
+
+
+class JoinedName(str):
+    """The name of a column that no table has, and that reading makes from the columns in `parts`."""
+
+    parts: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return repr(list(self.parts))
+
+
+def area_name(area: Any) -> str:
+    """Turn what `area=` was given, a column or a list of them, into the one name that tables are read by."""
+    if isinstance(area, str | int):  # a frame's columns may be numbered
+        return area  # type: ignore[return-value]
+    names = list(area) if isinstance(area, Sequence | pd.Index | np.ndarray) else []
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise InputError(f"area must name a column, or be a list of different columns, not {area!r}.")
+    if len(names) == 1:
+        return names[0]
+    name = JoinedName(SEPARATOR.join(names))
+    name.parts = tuple(names)
+    return name
+
+
+def source_columns(names: Iterable[str]) -> list[str]:
+    """The columns that a table must have to give these."""
+    return list(dict.fromkeys(part for name in names for part in getattr(name, "parts", [name])))
+
+
+def join_columns(parts: Sequence[pd.Series], names: Sequence[str]) -> pd.Categorical:
+    """Make one code of several columns. It is missing wherever one of them is."""
+    index, combinations = np.zeros(len(parts[0]), dtype=np.int64), [list[Any]()]
+    for part in parts:
+        own, values = pd.factorize(part, use_na_sentinel=False)
+        codes = [None if pd.isna(code) or not str(code).strip() else code for code in values.tolist()]
+        index, pairs = pd.factorize(index * len(codes) + own)
+        combinations = [[*combinations[pair // len(codes)], codes[pair % len(codes)]] for pair in pairs.tolist()]
+    joined = [None if None in codes else Joined(codes, names) for codes in combinations]
+    position, distinct = pd.factorize(np.array(joined, dtype=object))  # 7 and "7" are one code
+    return pd.Categorical.from_codes(position[index], pd.Index(distinct, dtype=object))
+
+
+def shown(codes: pd.Index) -> pd.Index:
+    """The codes as results show them. Plain codes stay as they are."""
+    if codes.dtype.kind != "O" or not any(isinstance(code, RichCode) for code in codes):
+        return codes
+    return pd.Index([shown_text(code) for code in codes], name=codes.name)
+
+
+def part_columns(areas: pd.Index) -> dict[str, pd.Index]:
+    """The columns that these codes were joined from, or none if they are plain."""
+    names = getattr(areas[0], "names", ()) if all(isinstance(code, Joined) for code in areas) else ()
+    return {name: pd.Index([code.parts[at] for code in areas]) for at, name in enumerate(names)}
+
+
+def shown_columns(areas: pd.Index, further: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The columns that follow a result's own: the parts of a joined code, the code behind a label, and `further`."""
+    columns = part_columns(areas)
+    if areas.dtype.kind == "O" and any(isinstance(code, Labelled) for code in areas):
+        columns["area_code"] = pd.Index([getattr(code, "code", code) for code in areas])
+    if further is not None:
+        columns |= {name: pd.Index(further[name]) for name in further}
+    return pd.DataFrame({name: shown(values) for name, values in columns.items()}) if columns else None
