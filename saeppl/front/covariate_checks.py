@@ -156,6 +156,7 @@ def _coding_notes(survey: Survey, cells: Sequence[CellSummary]) -> list[str]:
             if shifted[term]
             else ("standard deviation", (own_spread[term], population_spread[term]))
         )
+        figures = tuple(np.where(np.abs(figures) < 1e-9 * spread[term], 0, figures))  # rounding's traces
         findings.setdefault(
             survey.design.sources[term],
             f"{_named(survey, term)} has {what} {figures[0]:.4g} in the survey and {figures[1]:.4g} in the population",

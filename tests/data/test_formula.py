@@ -36,6 +36,7 @@ def test_order_and_unused_levels_do_not_matter(survey, census):
     assert_allclose(found, estimates(survey, census))
 
 
+@pytest.mark.filterwarnings("ignore:In the sampled areas")
 def test_a_census_without_the_baseline_level_keeps_the_surveys_coding(survey, census):
     fitted, others = fit(survey), census.assign(group="top")
     beta = fitted.params["beta"]

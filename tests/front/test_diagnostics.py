@@ -77,6 +77,7 @@ def test_influence_is_the_move_on_leaving_an_area_out():
     assert "Areas that move a parameter" in repr(found)
 
 
+@pytest.mark.filterwarnings("ignore:.*lies far outside")
 def test_browns_test_follows_its_formula_and_sees_a_biased_model():
     milk = sp.datasets.milk()
     fitted = sp.FayHerriot("expenditure ~ C(region)", area="area", variance="std_error**2").fit(milk)
