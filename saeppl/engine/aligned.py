@@ -38,22 +38,23 @@ def _spread(size: Any, *parameters: Any) -> list[Array]:
 class AlignedGenerator(np.random.Generator):
     """Generators that share a `memory` draw their raw normals and uniforms only once for each seed.
 
-    With `copies`, the rows come in that many equal runs, and each run gets the same raw numbers.
+    With `copies`, the rows come in that many runs of `run` rows, and each run gets the same raw numbers.
     """
 
     def __init__(
-        self, seed: int | np.random.SeedSequence, memory: dict[Any, Array] | None = None, copies: int = 1
+        self, seed: int | np.random.SeedSequence, memory: dict[Any, Array] | None = None, copies: int = 1, run: int = 0
     ) -> None:
         super().__init__(np.random.SFC64(seed))
         self.memory = {} if memory is None else memory
-        self._seed, self._copies, self._calls = seed, copies, 0
+        self._seed, self._calls = seed, 0
+        self.copies, self._run = copies, run
 
     @staticmethod
     def branch(rng: np.random.Generator) -> AlignedGenerator:
         """A stream for one variable, so that its rejections cannot shift the next one's numbers."""
         seed = int(rng.integers(2**63))
         return (
-            AlignedGenerator(seed, rng.memory, rng._copies)
+            AlignedGenerator(seed, rng.memory, rng.copies, rng._run)
             if isinstance(rng, AlignedGenerator)
             else AlignedGenerator(seed)
         )
@@ -61,7 +62,7 @@ class AlignedGenerator(np.random.Generator):
     def _raw(self, kind: str, size: Any, *parameters: Any) -> Array:
         self._calls += 1
         shape = np.broadcast(0, *parameters).shape if size is None else tuple(np.atleast_1d(size))
-        copies = self._copies if shape and shape[-1] % self._copies == 0 else 1
+        copies = self.copies if shape and shape[-1] == self.copies * self._run else 1
         if copies > 1:
             shape = (*shape[:-1], shape[-1] // copies)
         key = (self._seed, self._calls, kind, shape)

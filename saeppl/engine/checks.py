@@ -10,11 +10,10 @@ from pytensor.graph.basic import Constant
 from saeppl.arrays import Array, Sample, sum_segments
 from saeppl.engine.densities import EFFECT, Densities, Key
 from saeppl.engine.functions import Functions
-from saeppl.engine.graphs import checks_to_minus_infinity, op_name, rebuild, sources
+from saeppl.engine.graphs import checks_to_minus_infinity, is_discrete, op_name, rebuild, sources
 from saeppl.engine.integrand import Integrand
 from saeppl.engine.law import QuadratureLaw
 from saeppl.engine.peaks import prior_peaks
-from saeppl.engine.program import Program
 from saeppl.errors import InputError, ModelError, count, listing
 
 _FAR = np.array([0, -1, 1, -1e12, 1e12])
@@ -25,7 +24,7 @@ def check_counts(densities: Densities, sample: Sample) -> None:
     for name, variable in densities.structure.observed.items():
         values = sample.observed[name][0]
         broken = values[values != np.round(values)]
-        if not variable.dtype.startswith("float") and len(broken):
+        if is_discrete(variable) and len(broken):
             raise InputError(
                 f"{variable.name!r} has a discrete distribution, but its data are not whole numbers in "
                 f"{count(len(broken), 'row')} ({listing(np.unique(broken))}). Use a continuous distribution."
@@ -33,7 +32,7 @@ def check_counts(densities: Densities, sample: Sample) -> None:
         if op_name(variable) in ("BinomialRV", "BetaBinomialRV"):
             trials = variable.owner.op.dist_params(variable.owner)[0]
             if sources([trials]).isdisjoint(densities.graph.model.basic_RVs):
-                (values,) = Program({}, [trials])({}.__getitem__)
+                (values,) = densities.graph.function({}, [trials])({}.__getitem__)
                 if (values != np.round(values)).any():
                     raise InputError(
                         f"The trials of {variable.name!r} are not whole numbers, so it cannot be simulated."
@@ -59,7 +58,7 @@ class GraphCheck:
             raise ModelError(f"{listing(targets)} must have one value for each area.")
         self._outputs = rebuild([densities.prior, densities.likelihood, *named], {}, checks_to_minus_infinity)
         inputs = {key: variable for key, variable in densities.inputs.items() if key[0] in ("effect", "parameter")}
-        self._whole = Program(inputs, self._outputs)
+        self._whole = densities.graph.function(inputs, self._outputs)
 
     def verify(self, functions: Functions, parameters: Mapping[str, Array], sample: Sample) -> None:
         integrand = Integrand(functions, parameters, sample)

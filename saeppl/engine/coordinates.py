@@ -15,7 +15,6 @@ from scipy import special
 from saeppl.arrays import Array
 from saeppl.engine.declaration import Graph
 from saeppl.engine.graphs import checks_to_minus_infinity, rebuild
-from saeppl.engine.program import Program
 from saeppl.engine.structure import Structure
 from saeppl.errors import ModelError
 
@@ -88,8 +87,8 @@ class Coordinates:
         cost = sum((slope * variable).sum() for slope, variable in zip(slopes, natural, strict=False))
         self._value_shapes = [value.shape for value in initial]
         self._dimensions = [variable.ndim for variable in (*structure.parameters, *structure.derived)]
-        self._natural = Program(dict(enumerate(batches)), natural)
-        self._chain = Program(dict(enumerate(batches + slopes)), pytensor.grad(cost, batches))
+        self._natural = graph.function(dict(enumerate(batches)), natural)
+        self._chain = graph.function(dict(enumerate(batches + slopes)), pytensor.grad(cost, batches))
 
     def with_spread(self, spread: Spread) -> Coordinates:
         other = copy.copy(self)
@@ -154,4 +153,4 @@ def _initial_values(graph: Graph, structure: Structure) -> list[Array]:
         return_transformed=True,
     )
     wanted = [expressions[model.free_RVs.index(parameter)] for parameter in structure.parameters]
-    return [np.asarray(value) for value in Program({}, wanted)({}.__getitem__, np.random.default_rng(0))]
+    return [np.asarray(value) for value in graph.function({}, wanted)({}.__getitem__, np.random.default_rng(0))]

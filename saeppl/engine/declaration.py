@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,9 @@ import pymc as pm
 
 from saeppl.arrays import Array, Sample
 from saeppl.data.survey import Survey
+from saeppl.engine.compilation import Compiled
+from saeppl.engine.graphs import Variable
+from saeppl.engine.program import Program, Runnable
 
 
 class UnreadColumn(Exception):
@@ -58,6 +61,11 @@ class Graph:
     model: pm.Model
     data: ModelData
     sample: Sample
+    is_compiled: bool = False  # its functions go through `pytensor.function`
+
+    def function(self, inputs: Mapping[Any, Variable], outputs: Sequence[Variable]) -> Runnable:
+        """A function of named inputs, made by this graph's engine."""
+        return (Compiled if self.is_compiled else Program)(inputs, outputs)
 
     @property
     def is_area_level(self) -> bool:

@@ -17,12 +17,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
 
 from saeppl.engine.declaration import Graph
-from saeppl.engine.graphs import Variable, rebuild, scalar_name, sources
+from saeppl.engine.graphs import Variable, is_discrete, library_name, rebuild, scalar_name, sources
 from saeppl.engine.structure import Structure
 from saeppl.errors import ModelError, listing
 
@@ -36,10 +37,10 @@ class Densities:
     def __init__(self, graph: Graph, structure: Structure, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.graph, self.structure, self.shapes = graph, structure, shapes
         effect, data = structure.effect, graph.data
-        self.is_discrete = not effect.dtype.startswith("float")
+        self.is_discrete = is_discrete(effect)
         values = {variable: variable.type(variable.name) for variable in graph.model.free_RVs}
         self.inputs: dict[Key, Variable] = {
-            EFFECT: pt.tensor("effect", dtype=effect.dtype, shape=(None,)),
+            EFFECT: pt.tensor("effect", dtype="int64" if self.is_discrete else effect.dtype, shape=(None,)),
             X: data.x,
             AREA: data.area,
             **{("column", name): variable for name, variable in structure.columns.items()},
@@ -70,7 +71,7 @@ class Densities:
             moving = {values[one] for one in structure.parameters}
             if variable is not effect:
                 _check_range(variable, terms[value], value, moving if self.is_discrete else moving | {values[effect]})
-            elif graph.model.rvs_to_transforms[effect] is None:
+            elif graph.model.rvs_to_transforms[effect] is None or self.is_discrete:
                 _check_range(variable, terms[value], value, moving)
         likelihood = reduce(add, [terms[value] for value in observed.values()])
         prior, self.likelihood = rebuild([terms[values[effect]], likelihood], {values[effect]: natural})
@@ -101,15 +102,30 @@ def _is_minus_infinity(variable: Variable) -> bool:
     return not hasattr(value, "owner") and bool(value == -np.inf)
 
 
+def _within_support(truncated: Variable) -> Interval | None:
+    """PyMC's transformation knows only the cuts, so a gamma that is cut from above would keep its edge at zero."""
+    *arguments, lower, upper = truncated.owner.inputs
+    base = truncated.owner.op.base_rv_op.make_node(*arguments).default_output()
+    transform = _default_transform(base.owner.op, base)
+    if transform is None or type(transform).__name__ == "CircularTransform":
+        return None
+    ends = [transform.backward(pt.constant(end, dtype="float64"), *arguments) for end in (-np.inf, np.inf)]
+    bounds = pt.maximum(lower, pt.minimum(*ends)), pt.minimum(upper, pt.maximum(*ends))
+    return Interval(bounds_fn=lambda *_: bounds)
+
+
 def unbounded(model: pm.Model, variable: Variable, value: Variable) -> list[Variable]:
     """Given an unbounded value: the variable's natural value, the log Jacobian, and a typical unbounded value."""
-    transform, arguments = model.rvs_to_transforms[variable], variable.owner.inputs
+    transform = None if is_discrete(variable) else model.rvs_to_transforms[variable]
+    arguments = variable.owner.inputs
+    if transform is not None and library_name(variable.owner.op) == "TruncatedRV":
+        transform = _within_support(variable) or transform
     try:
         centre = support_point(variable)
         centre = centre if transform is None else transform.forward(centre, *arguments)
     except NotImplementedError:
         centre = pt.zeros_like(value)
     if transform is None:
-        return [value, pt.zeros(()), centre]
+        return [value.astype(variable.dtype), pt.zeros(()), centre]
     parts = [transform.backward(value, *arguments), transform.log_jac_det(value, *arguments), centre]
     return rebuild(parts, {variable: value})

@@ -7,7 +7,6 @@ import numpy as np
 from saeppl.arrays import Array
 from saeppl.engine.declaration import Graph
 from saeppl.engine.graphs import Variable, op_name, sources
-from saeppl.engine.program import Program
 from saeppl.engine.structure import read_structure
 from saeppl.errors import ModelError
 
@@ -21,7 +20,7 @@ def direct_estimates(graph: Graph) -> Array:
     if "direct" in model.named_vars:
         if model["direct"].ndim != 1 or not sources([model["direct"]]).isdisjoint(model.basic_RVs):
             raise ModelError("'direct' must have one value for each area, worked out from the data alone.")
-        return np.asarray(Program({}, [model["direct"]])({}.__getitem__)[0], dtype=float)
+        return np.asarray(graph.function({}, [model["direct"]])({}.__getitem__)[0], dtype=float)
     position = _LOCATIONS.get(op_name(response))
     if position is not None and _bare(response.owner.op.dist_params(response.owner)[position]) is _bare(model["theta"]):
         return graph.sample.y

@@ -11,11 +11,11 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
 from saeppl.engine.densities import AREA, EFFECT, Densities, Key, X
+from saeppl.engine.gradients import gradients
 from saeppl.engine.graphs import (
     Node,
     Rule,
@@ -28,19 +28,20 @@ from saeppl.engine.graphs import (
     sources,
     static_shapes,
 )
-from saeppl.engine.program import Program
+from saeppl.engine.program import Runnable
+from saeppl.engine.sparing import spared
 
 WEIGHTS = ("weights", "")
 _MOST_REMEMBERED = 64
-_remembered: dict[Hashable, Program] = {}
+_remembered: dict[Hashable, Runnable] = {}
 
 
 @dataclass(frozen=True)
 class Term:
     """Part of the log-density: its values (K, R), and their weighted sum's gradient for each row."""
 
-    value: Program
-    gradient: Program
+    value: Runnable
+    gradient: Runnable
 
 
 class Functions:
@@ -49,6 +50,7 @@ class Functions:
         self.is_discrete = densities.is_discrete
         self._densities = densities
         self._row = self._row_inputs()
+        self._simplified: dict[Variable, Variable] = {}
         self.prior = self._term(densities.prior)
         self.likelihood = self._term(densities.likelihood)
         self.centre = self._compile(self._one_row(densities.centre), _values)
@@ -96,28 +98,29 @@ class Functions:
         row = self._one_row(output)
         return Term(self._compile(row, _values), self._compile(row, _gradients))
 
-    def _compile(self, row: Variable, finish: Callable[[dict[Key, Variable], Variable], list[Variable]]) -> Program:
+    def _compile(self, row: Variable, finish: Callable[[dict[Key, Variable], Variable], list[Variable]]) -> Runnable:
         """Another survey under the same model gives the same graph for one row, and so compiles nothing."""
-        key = (finish, signature(self._row, [row]))
+        key = (finish, self._densities.graph.is_compiled, signature(self._row, [row]))
         if key not in _remembered:
             batched = {
                 name: pt.tensor(dtype=one.dtype, shape=(None if name == EFFECT else 1, None, *one.type.shape))
                 for name, one in self._row.items()
             }
-            (simple,) = simplify([row])
-            values = vectorize_graph(simple, {self._row[name]: batched[name] for name in batched})
-            outputs = finish(batched, values)
+            if row not in self._simplified:
+                (self._simplified[row],) = simplify([row])
+            values = vectorize_graph(self._simplified[row], {self._row[name]: batched[name] for name in batched})
+            outputs = spared(finish(batched, values))
             if len(_remembered) >= _MOST_REMEMBERED:
                 del _remembered[next(iter(_remembered))]
-            _remembered[key] = Program(batched, outputs)
+            _remembered[key] = self._densities.graph.function(batched, outputs)
         return _remembered[key]
 
-    def _generative(self, variables: list[Variable]) -> Program:
+    def _generative(self, variables: list[Variable]) -> Runnable:
         """Draws for any number of rows, each with its own effect, under one parameter vector."""
         inputs = {key: variable.type() for key, variable in self._densities.inputs.items() if key != AREA}
         rows = inputs[EFFECT].shape[0]
         swaps, skip_lookup = self._own_areas(inputs, pt.arange(rows), rows)
-        return Program(inputs, rebuild(self._densities.given(variables), swaps, skip_lookup))
+        return self._densities.graph.function(inputs, rebuild(self._densities.given(variables), swaps, skip_lookup))
 
 
 def _values(inputs: dict[Key, Variable], values: Variable) -> list[Variable]:
@@ -127,4 +130,4 @@ def _values(inputs: dict[Key, Variable], values: Variable) -> list[Variable]:
 def _gradients(inputs: dict[Key, Variable], values: Variable) -> list[Variable]:
     parameters = [variable for (kind, _), variable in inputs.items() if kind == "parameter"]
     inputs[WEIGHTS] = pt.matrix("weights")
-    return simplify(pytensor.grad((inputs[WEIGHTS] * values).sum(), parameters, disconnected_inputs="ignore"))
+    return gradients((inputs[WEIGHTS] * values).sum(), parameters)

@@ -27,9 +27,26 @@ def op_name(variable: Variable) -> str:
     return type(variable.owner.op).__name__ if variable.owner else ""
 
 
+def library_name(op: Any) -> str:
+    """The name of an operation of PyTensor or PyMC. A user's own has none, so it is never taken for its namesake."""
+    return type(op).__name__ if type(op).__module__.partition(".")[0] in ("pytensor", "pymc") else ""
+
+
 def scalar_name(variable: Variable) -> str:
     """The name of an elementwise operation, such as "Cast"; otherwise empty."""
     return type(variable.owner.op.scalar_op).__name__ if op_name(variable) == "Elemwise" else ""
+
+
+def is_discrete(variable: Variable) -> bool:
+    """Whether a random variable takes whole values. PyMC gives some censored and truncated counts a float type."""
+    op, name = variable.owner.op, op_name(variable)
+    if not variable.dtype.startswith("float"):
+        return True
+    if name == "TruncatedRV":
+        return is_discrete(op.base_rv_op.make_node(*variable.owner.inputs[:-2]).default_output())
+    if name == "CensoredRV":
+        return is_discrete(variable.owner.inputs[0])
+    return name in ("MixtureRV", "_HurdleRV") and all(map(is_discrete, variable.owner.inputs[2:]))
 
 
 def is_lookup(node: Node) -> bool:
@@ -82,7 +99,10 @@ def static_shapes(node: Node, inputs: list[Variable]) -> Variable | None:
 
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-    return rebuild(rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize")).outputs, {}, _inlined)
+    # These two take a fifth of the time and do nothing for accuracy.
+    slow = ("local_greedy_distributor", "dot_diag_to_elemwise")
+    rewritten = rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"), exclude=slow)
+    return rebuild(rewritten.outputs, {}, _inlined)
 
 
 def _inlined(node: Node, inputs: list[Variable]) -> Variable | None:

@@ -13,7 +13,7 @@ import numpy as np
 from saeppl.arrays import Array, Rows, Sample, expand_segments
 from saeppl.engine.densities import Key
 from saeppl.engine.functions import Functions
-from saeppl.engine.program import Program
+from saeppl.engine.program import Runnable
 
 _CHUNK_CELLS = 1 << 15  # nodes × rows at a time, so that the temporaries stay in the cache
 
@@ -49,7 +49,7 @@ class Integrand:
                 sums[:, part] = np.add.reduceat(values, np.cumsum(sizes) - sizes, axis=1)
         return possible(sums)
 
-    def by_area(self, program: Program, cells: Array, nodes: Array) -> Array:
+    def by_area(self, program: Runnable, cells: Array, nodes: Array) -> Array:
         """Any function of the effect and the area's own row."""
         values = np.empty(nodes.shape)
         for part, inputs in self._area_chunks(cells, nodes):

@@ -74,7 +74,7 @@ class MarginalLikelihood:
         sample = self._sample.observing(take_columns(self._sample.observed, data_sets))
         integrand = Integrand(self._functions, self.coordinates.parameters(points), sample)
         if integrand.is_discrete:
-            rule = summation(integrand)
+            rule = summation(integrand, strict=False)
             return integrand, rule, rule.log_integrals(len(integrand.cells))
         known = [self._peaks.get(data_set) for data_set in data_sets.tolist()]
         near = locate(integrand) if None in known else Peaks(*map(np.concatenate, zip(*known, strict=True)))  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from saeppl.arrays import Array
 from saeppl.engine.densities import unbounded
-from saeppl.engine.graphs import Variable, checks_to_minus_infinity, rebuild
+from saeppl.engine.graphs import Variable, checks_to_minus_infinity, is_discrete, rebuild
 from saeppl.engine.integrand import Integrand, possible
 from saeppl.engine.law import QuadratureLaw
 from saeppl.engine.program import Program
@@ -37,7 +37,7 @@ class _Prior(Integrand):
 def mean_and_sd(declare: Callable[[], Variable], description: str) -> tuple[float, float]:
     with pm.Model(model=None) as model:
         variable = declare()
-    if variable.ndim or not variable.dtype.startswith("float"):
+    if variable.ndim or is_discrete(variable):
         raise InputError(f"{description} must be scalar and continuous. For a discrete effect, use sp.model.")
     value = pt.vector()
     natural, jacobian, centre = unbounded(model, variable, value)

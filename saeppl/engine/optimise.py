@@ -16,6 +16,7 @@ from saeppl.engine.likelihood import MarginalLikelihood
 _LONGEST_STEP = 2.0  # on a log or logit scale, beyond which a plateau may begin
 _DIFFERENCE, _WIDE_DIFFERENCE = 1e-3, 0.05  # in standard errors
 _MOST_NEWTON_STEPS, _MOST_BFGS_STEPS, _MOST_SHORTENINGS = 150, 40, 14
+_LEVEL = 2e-4  # the log-likelihood left to gain along a plateau, which is also the curvature there
 _PATIENCE = 12  # steps without a rise, as on the plateau of a response that is all zeros
 _REPLICATE_GAIN = 5e-4  # with the last step, leaves a replicate about a hundredth of a standard error out
 
@@ -67,6 +68,9 @@ def newton(likelihood: MarginalLikelihood, start: Maximum, data_set: int, enough
         basis = basis @ directions / np.sqrt(np.maximum(np.abs(bends), 1e-4))
         basis /= np.maximum(np.linalg.norm(basis / limits[:, None], axis=0), 1)
         slopes = here.gradient[0] @ basis
+        # A shape that runs off to a limit, as a dispersion does on Poisson data, is left before rounding sets in.
+        lengths = np.abs(basis[likelihood.coordinates.is_transformed]).max(axis=0, initial=0)
+        slopes[(lengths > _LEVEL**-0.5) & (bends > 0) & (slopes**2 < 2 * _LEVEL)] = 0
         # While the basis is still changing fast, the gain that it predicts means little.
         gains.append(slopes @ slopes / 2 if np.abs(bends).min() > 0.01 else np.inf)
         step = shortened(likelihood, basis @ slopes)

@@ -1,14 +1,15 @@
-"""Compile a PyTensor graph to a list of NumPy calls.
+"""Link a PyTensor graph into a list of NumPy calls.
 
 PyTensor's own backends take tens of seconds over a likelihood and its gradient, and their functions
 cannot be shared between threads. These graphs are elementwise over large arrays, where NumPy's
-vectorised loops are about as fast and there is nothing to wait for.
+vectorised loops are about as fast and there is nothing to wait for. Every call is checked against
+PyTensor's own evaluation, and is replaced by a compiled function if the two differ.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
@@ -17,8 +18,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
 
 from saeppl.arrays import Array
+from saeppl.engine.compilation import Compiled
 from saeppl.engine.graphs import Node, Variable
 from saeppl.engine.numpy_ops import implementation
+from saeppl.engine.samplers import TruncatedSampler, is_drawn_by_rejection
 
 
 class Program:
@@ -57,6 +60,7 @@ class Program:
 
     @property
     def needs(self) -> set[Any]:
+        """The keys of the inputs that the outputs depend on."""
         return {key for key, _ in self._inputs}
 
     def __call__(self, value_of: Callable[[Any], Any], rng: np.random.Generator | None = None) -> list[Array]:
@@ -81,7 +85,12 @@ class Program:
         return [values[index] for index in self._outputs]
 
 
+Runnable: TypeAlias = Program | Compiled
+
+
 def _function(node: Node) -> Callable[..., Any]:
+    if is_drawn_by_rejection(node):
+        return TruncatedSampler(node, Program)
     if not isinstance(node.op, OpFromGraph):
         return implementation(node)
     inner = Program(dict(enumerate(node.op.inner_inputs)), node.op.inner_outputs)

@@ -32,6 +32,7 @@ _FURTHEST = 144.0  # the variance of a t with 2.1 degrees of freedom reaches thi
 _MOST_PANELS = 600
 _MOST_HALVINGS = 45
 _MOST_DISCRETE_VALUES = 30_000
+_FURTHEST_GAP = 300  # how far a search follows the prior alone, in case the mass returns
 
 
 @dataclass(frozen=True)
@@ -142,26 +143,34 @@ def _hides_a_peak(log_mass: Array, limit: Array) -> Array:
         return (height > np.maximum(before, after)) & (drop > 10) & (drop < np.inf) & (height + drop / 4 > limit)
 
 
-def summation(integrand: Integrand) -> Rule:
-    """Every value of a discrete effect, outwards from the prior's centre until no mass is left."""
+def summation(integrand: Integrand, strict: bool = True) -> Rule:
+    """Every value of a discrete effect, outwards from the prior's centre until no mass is left.
+
+    A cell with too many values is an error. In a search, which is not `strict`, it only rules that point out.
+    """
     cells = integrand.cells
     centre, blocks = np.round(integrand.centre(cells)), []
-    log_total = np.full(len(cells), -np.inf)
-    for direction, first in ((1, 0), (-1, 1)):
-        active = cells
-        for start in range(first, _MOST_DISCRETE_VALUES, ORDER):
-            nodes = np.sort(centre[active] + direction * (start + np.arange(ORDER))[:, None], axis=0)
+    log_total, endless = np.full(len(cells), -np.inf), np.zeros(len(cells), dtype=bool)
+    for direction, start in ((1, 0), (-1, 1)):
+        active = cells[~endless]
+        while len(active) and start < _MOST_DISCRETE_VALUES:
+            groups = 1 + start // (2 * ORDER)  # so that a long tail takes few rounds
+            nodes = centre[active] + direction * (start + np.arange(groups * ORDER))[:, None]
             log_mass = integrand(active, nodes)
-            blocks.append(Rule(active, nodes, log_mass, np.full(len(active), -np.inf), nodes[[0, -1]]))
+            grouped, masses = (np.hstack(np.split(part[::direction], groups)) for part in (nodes, log_mass))
+            cell = np.tile(active, groups)
+            blocks.append(Rule(cell, grouped, masses, np.full(len(cell), -np.inf), grouped[[0, -1]]))
             log_total[active] = np.logaddexp(log_total[active], normalise(log_mass)[0])
-            outer, inner = log_mass[::direction][[-1, -2]]
-            prior_goes_on = integrand.prior(active, nodes[::direction][-1:])[0] > -40
-            active = active[(outer > log_total[active] - 40) | (outer > inner) | prior_goes_on]
-            if not len(active):
-                break
-        else:
-            raise ModelError(
-                f"The discrete area effect spreads over more than {_MOST_DISCRETE_VALUES:,} values, too many to "
-                "sum. Use a continuous distribution."
-            )
-    return Rule.join(blocks)
+            start += groups * ORDER
+            goes_on = (log_mass[-1] > log_total[active] - 40) | (log_mass[-1] > log_mass[-2])
+            may_return = np.isinf(log_total[active]) | (start < _FURTHEST_GAP) | strict
+            active = active[goes_on | may_return & (integrand.prior(active, nodes[-1:])[0] > -40)]
+        endless[active] = True
+    if strict and endless.any():
+        raise ModelError(
+            f"The discrete area effect spreads over more than {_MOST_DISCRETE_VALUES:,} values, too many to "
+            "sum. Use a continuous distribution."
+        )
+    rule = Rule.join(blocks)
+    rule.log_mass[:, endless[rule.cell]] = -np.inf
+    return rule

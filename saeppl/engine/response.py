@@ -9,14 +9,15 @@ import numpy as np
 
 from saeppl.arrays import Array, Parameters, Rows
 from saeppl.engine.aligned import AlignedGenerator
+from saeppl.engine.compilation import Compiled
 from saeppl.engine.densities import Key
 from saeppl.engine.functions import Functions
-from saeppl.engine.program import Program
+from saeppl.engine.program import Runnable
 from saeppl.errors import ModelError
 
 
 def draw_rows(
-    program: Program, functions: Functions, psi: Parameters, rows: Rows, effects: Array, rng: np.random.Generator
+    program: Runnable, functions: Functions, psi: Parameters, rows: Rows, effects: Array, rng: np.random.Generator
 ) -> list[Array]:
     """One draw for each row and its effect, under one parameter vector."""
 
@@ -34,6 +35,11 @@ def draw_rows(
         return [np.asarray(values, dtype=float) for values in program(value_of, rng)]
     except NotImplementedError as error:
         raise ModelError(f"The response cannot be simulated; a CustomDist needs dist= or random=. {error}") from error
+    except ValueError as error:
+        raise ModelError(
+            f"The response cannot be simulated for some rows ({str(error).splitlines()[0]}). Check that the "
+            "parameters of its distribution stay in their range for every row and every value of the effect."
+        ) from error
 
 
 def repeated(rows: Rows, times: int) -> Rows:
@@ -59,7 +65,10 @@ class GraphResponse:
 
     def draw(self, psi: Parameters, rows: Rows, effects: Array, noise: _Noise) -> Array:
         copies = len(effects) * len(rows) // len(noise.rows)
-        functions, rng = self.functions, AlignedGenerator(noise.seed, noise.memory, copies)
+        if copies > 1 and isinstance(self.functions.draw_response, Compiled):
+            # PyTensor's samplers cannot repeat their numbers within a call, so each copy starts from the seed.
+            return np.vstack([self.draw(psi, rows, part, noise) for part in np.split(effects, copies)])
+        functions, rng = self.functions, AlignedGenerator(noise.seed, noise.memory, copies, len(noise.rows))
         (y,) = draw_rows(
             functions.draw_response, functions, psi, repeated(noise.rows, copies), effects.repeat(len(rows)), rng
         )

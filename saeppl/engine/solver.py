@@ -17,10 +17,12 @@ from saeppl.engine.coordinates import Coordinates
 from saeppl.engine.declaration import Graph
 from saeppl.engine.densities import Densities
 from saeppl.engine.functions import Functions
+from saeppl.engine.graphs import is_discrete
 from saeppl.engine.integrand import Integrand
 from saeppl.engine.law import QuadratureLaw
 from saeppl.engine.likelihood import MarginalLikelihood
 from saeppl.engine.optimise import Maximum, bfgs, first_guess, is_loose, newton, on_ridge, shortened, steadied
+from saeppl.engine.pooling import pooling_notes
 from saeppl.engine.response import GraphResponse, draw_rows, repeated
 from saeppl.engine.start import StartSearch, moved
 from saeppl.engine.structure import read_structure
@@ -48,6 +50,8 @@ class GraphSolver:
         generic = coordinates.parameters(coordinates.initial + 0.1 * _generic_direction(coordinates.initial)[None])
         try:
             self._functions = Functions(densities, targets)
+        except ModelError:
+            raise
         except (ValueError, TypeError, IndexError, AssertionError) as error:
             raise check.explanation(generic) from error
         check.verify(self._functions, generic, sample)
@@ -56,6 +60,8 @@ class GraphSolver:
         check_proper(self._functions, generic, sample, self._effect)
         self.coordinates, self._start = StartSearch(self._functions, coordinates, sample).run()
         check.verify(self._functions, self.coordinates.parameters(self._start[None]), sample)
+        self.graph = graph
+        self.notes = pooling_notes(graph, structure)
         self._original: GraphSolver | None = None
         self.response = GraphResponse(self._functions)
         functions = self._functions
@@ -63,7 +69,7 @@ class GraphSolver:
         predicting += [] if graph.is_area_level else [functions.draw_response]
         self.predicting_columns = {name for program in predicting for kind, name in program.needs if kind == "column"}
         self._measure = " and ".join(
-            f"a {'density' if variable.dtype.startswith('float') else 'probability'} of "
+            f"a {'probability' if is_discrete(variable) else 'density'} of "
             + ("the response" if name == "y" else repr(name))
             for name, variable in sorted(structure.observed.items())
         )

@@ -18,6 +18,10 @@ from saeppl.errors import InputError, count
 
 _LOG_STEPS = np.r_[-60:-8:2, -8:8:1, 8:61:2]
 _SIZES = 10.0 ** np.arange(-12, 12.1, 0.5)
+# An unbounded parameter may be a location in any units, or a log in disguise.
+_PLAIN_STEPS = np.unique(np.r_[-_SIZES, 0, _SIZES, -36:-19:4, 20:37:4])
+_NUDGE = 1e-3  # of a step of the scan
+_CLEAR_FALL = 5.0  # in log-likelihood
 _MOST_SCANNED = 12  # entries of a longer vector are left to Newton's method
 _MOST_SWEEPS = 6
 _NEGLIGIBLE_INFLUENCE = 3e-4  # on an area's log-likelihood, of one standard deviation of the effect
@@ -45,7 +49,13 @@ class StartSearch:
             return self._coordinates, point
         coordinates = self._coordinates.with_spread(spread)
         candidates = moved(point, spread.index, _FIRST_INFLUENCES / _NEGLIGIBLE_INFLUENCE)
-        values = MarginalLikelihood(self._functions, coordinates, self._sample, np.inf).values(candidates)
+        likelihood, values = MarginalLikelihood(self._functions, coordinates, self._sample, np.inf), np.empty(0)
+        # Past the first peak lie effects so large that a density may have lost its digits.
+        for part in np.array_split(candidates, 4):
+            values = np.r_[values, likelihood.values(part)]
+            fallen = np.flatnonzero(values < np.maximum.accumulate(values) - _CLEAR_FALL)
+            if len(fallen):
+                return coordinates, candidates[values[: fallen[0]].argmax()]
         return coordinates, candidates[values.argmax()]
 
     def _integrand(self, points: Array) -> Integrand:
@@ -86,7 +96,7 @@ class StartSearch:
                 if self._coordinates.is_transformed[index]:
                     values = point[index] + _LOG_STEPS
                 else:
-                    values = point[index] + np.r_[-_SIZES[::-1], 0, _SIZES]
+                    values = point[index] + _PLAIN_STEPS
                 point = self._best_along(point, index, values, effects)
             after = self._pinned(point[None], effects)[0]
             if not after.sum() > before + 1:
@@ -120,12 +130,38 @@ class StartSearch:
         """Stay if that is about as good as the best; otherwise go no further than is needed."""
         candidates = moved(point, index, values)
         heights = self._pinned(candidates, effects).sum(axis=1)
-        good = np.flatnonzero(heights >= heights.max() - 1)
-        return candidates[good[np.abs(values[good] - point[index]).argmin()]]
+        distances = values - point[index]
+        while True:
+            good = np.flatnonzero(heights >= heights.max() - 1)
+            best = good[np.abs(distances[good]).argmin()]
+            outwards = distances * np.sign(distances[best])
+            path = np.flatnonzero((outwards >= 0) & (outwards <= outwards[best]) & np.isfinite(heights))
+            path = path[outwards[path].argsort()]
+            if best == np.abs(distances).argmin() or len(path) < 2:
+                return candidates[best]
+            noisy = path[1:][self._is_noisy(candidates[path], heights[path], effects)]
+            if not len(noisy):
+                return candidates[best]
+            heights[outwards >= outwards[noisy[0]]] = -np.inf
+
+    def _is_noisy(self, path: Array, heights: Array, effects: Array | None) -> Array:
+        """After which steps of a path rounding has taken over, as in a t density with 10¹⁵ degrees of freedom.
+
+        Further out the values can be smooth again, and far too high, so the scan must end there.
+        """
+        nudges = _NUDGE * np.diff(path, axis=0)
+        nearby = self._pinned(np.vstack([path[1:] + nudges, path[1:] - nudges]), effects)
+        with np.errstate(invalid="ignore", over="ignore"):
+            bend = np.abs(nearby.sum(axis=1).reshape(2, -1).sum(axis=0) - 2 * heights[1:])
+            return np.isfinite(bend) & (bend > 1e-3 + 1e-5 * np.abs(heights[1:]) + 0.01 * np.abs(np.diff(heights)))
 
     def _find_spread(self, point: Array, with_curvature: bool) -> Spread | None:
-        """The coordinate along which the effect's influence fades while the likelihood levels off."""
-        steps = np.arange(-66, 67, 3.0)
+        """The coordinate along which the effect's influence fades while the likelihood levels off.
+
+        The scale of a truncated response does that too, but it wipes out the covariates as well. So the
+        coordinate that least changes the likelihood at a typical effect is taken.
+        """
+        steps, found = np.arange(-66, 67, 3.0), []
         for index in self._singles:
             candidates = moved(point, index, point[index] + steps)
             integrand = self._integrand(candidates)
@@ -144,8 +180,12 @@ class StartSearch:
                 at = usable[small[usable].argmax()]
                 elasticity = np.round(2 * slopes[at]) / 2
                 floor = candidates[at, index] + np.log(_NEGLIGIBLE_INFLUENCE / influence[at]) / elasticity
-                return Spread(index, float(elasticity), float(floor), self._is_bounded(point, index))
-        return None
+                spread = Spread(index, float(elasticity), float(floor), self._is_bounded(point, index))
+                change = abs(level[at] - level[len(steps) // 2])
+                if change < 1e-9:
+                    return spread
+                found.append((change, spread))
+        return min(found, key=lambda pair: pair[0])[1] if found else None
 
     def _is_bounded(self, point: Array, index: int) -> bool:
         name = next(name for name, part in self._coordinates.slices.items() if part.start <= index < part.stop)

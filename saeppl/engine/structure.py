@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.graph.traversal import toposort
 
 from saeppl.engine.declaration import Graph
-from saeppl.engine.graphs import Variable, is_lookup, scalar_name, sources
+from saeppl.engine.graphs import Variable, is_discrete, is_lookup, scalar_name, sources
 from saeppl.errors import ModelError, listing
 
 
@@ -126,7 +126,7 @@ def _check_parameters(graph: Graph, parameters: list[Variable], outputs: list[Va
                 f"{parameter.name!r} is an unobserved variable for each unit, and only the area effect can be "
                 "integrated out. Use a response distribution that includes it, such as pm.NegativeBinomial."
             )
-        if not parameter.dtype.startswith("float"):
+        if is_discrete(parameter):
             raise ModelError(f"The parameter {parameter.name!r} is discrete. Only the area effect may be.")
         _check_not_a_second_effect(graph, parameter)
     for node in toposort(outputs, blockers=parameters):

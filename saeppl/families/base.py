@@ -51,6 +51,7 @@ class Model(ABC):
             own page lists any others.
         engine
             "auto" takes exact formulas where they exist; "graph" always solves the PyMC graph.
+            "compiled" does so with every function compiled by `pytensor.function`, which takes far longer to start.
         weights
             A column of survey weights, or a `saeppl.Design`. Direct estimates use them. `NestedError`
             with a normal effect is also fitted with them, as the pseudo-EBP, unless it has `informative`.

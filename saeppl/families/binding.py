@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from saeppl.arrays import Array, Sample
@@ -27,21 +28,31 @@ class LazyGraph:
     declare: Callable[[ModelData], object]
     survey: Survey
     sample: Sample  # with the response on the model's scale
+    engine: str = "auto"  # as `fit` takes it
+    as_fitted: Graph | None = None  # kept for a user's function, which may be edited after the fit
 
     def build(self, *model_class: type) -> Graph:
         from saeppl.engine.declaration import build_graph
 
         return build_graph(self.declare, self.survey, self.sample, *model_class)
 
+    @cached_property
+    def digest(self) -> str:
+        """What tells this graph from any other."""
+        from saeppl.engine.digest import digest
+
+        return digest((self.as_fitted or self.build()).model)
+
     def solver(self, *targets: str) -> GraphSolver:
         compiled = {} if self.survey.solvers is None else self.survey.solvers
-        key = targets, self.survey.design.terms, tuple(self.sample.rows.columns)
+        key = targets, self.engine, self.survey.design.terms, tuple(self.sample.rows.columns)
         if key in compiled:
             return compiled[key].on(self.sample)
         with waiting_for("Loading PyMC and compiling the model"), without_collection():
             from saeppl.engine.solver import GraphSolver
 
-            return compiled.setdefault(key, GraphSolver(self.build(), targets))
+            graph = replace(self.build(), is_compiled=self.engine == "compiled")
+            return compiled.setdefault(key, GraphSolver(graph, targets))
 
 
 @dataclass(frozen=True)

@@ -64,10 +64,11 @@ class CustomModel(Model):
         return GRAPH_METHODS
 
     def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
-        graph = LazyGraph(self.declare, survey, survey.sample)
+        graph = LazyGraph(self.declare, survey, survey.sample, engine)
         solver = graph.solver(*["theta"] * self._is_area_level)
         columns = [column for column in survey.columns if column.name in solver.predicting_columns]
-        binding = Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
+        graph = replace(graph, as_fitted=solver.graph)
+        binding = Binding(solver, "graph", graph, solver.notes, by_term=solver.coordinates.by_term, columns=columns)
         if not self._is_area_level:
             return allowing_for(self.informative, binding, survey)
         from saeppl.engine.direct import direct_estimates
@@ -112,6 +113,12 @@ def model(declare: Declaration | None = None, /, *, level: str = "unit") -> Any:
     ['beta', 'sigma_u', 'sigma_e']
     """
     check_choice("level", level, ["unit", "area"])
+    if hasattr(declare, "free_RVs"):
+        raise InputError(
+            "sp.model takes a function that declares PyMC variables, not a finished pm.Model, because it must declare "
+            "them again for each survey. Wrap the lines of the `with pm.Model():` block in a function of `data`, and "
+            "read the survey through data.x, data.y and data.area."
+        )
     if declare is not None and not callable(declare):
         raise InputError(f"Give the level by name, as in @sp.model(level={declare!r}).")
 

@@ -115,7 +115,7 @@ class FayHerriot(AreaModel):
         return [Column(name, positive=True, may_be_expression=True, advice=advice)]
 
     def _methods(self, engine: str) -> Sequence[str]:
-        if engine == "graph" or self.effect._has_free_shape:
+        if engine != "auto" or self.effect._has_free_shape:
             return GRAPH_METHODS
         return METHODS if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
 
@@ -139,11 +139,11 @@ class FayHerriot(AreaModel):
         rows = Rows(survey.sample.rows.x, {VARIANCE: self._working_variance(survey, scale, given)})
         working = Sample(rows, {"y": scale.forward(y)[None]}, survey.sample.sizes, rows)
         exact = NormalFayHerriot(working)
-        graph = LazyGraph(partial(self._declare, working, scale), survey, working)
+        graph = LazyGraph(partial(self._declare, working, scale), survey, working, engine)
         solver: Solver = exact
-        if engine == "graph" or self.effect != Normal():
+        if engine != "auto" or self.effect != Normal():
             term = TermSolver(graph.solver("eta"), "eta")
-            solver = term if engine == "graph" else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
+            solver = term if engine != "auto" else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
         formulas = AreaFormulas(
             scale,
             y,

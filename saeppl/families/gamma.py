@@ -80,8 +80,8 @@ class GammaGamma(_GammaModel):
 
     def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
         sample = self._checked_sample(survey)
-        graph = LazyGraph(partial(self._declare, sample), survey, sample)
-        if engine == "graph":
+        graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
+        if engine != "auto":
             binding = Binding(graph.solver(), "graph", graph, by_term=["gamma"])
         else:
             binding = Binding(ExactGammaGamma(sample), "exact", graph, by_term=["gamma"])
@@ -119,6 +119,6 @@ class GammaGLMM(_GammaModel):
 
     def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
         sample = self._checked_sample(survey)
-        graph = LazyGraph(partial(self._declare, sample), survey, sample)
-        solver = graph.solver() if engine == "graph" else TermSolver(graph.solver("u"), "u", GammaResponse("beta", 1.0))
+        graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
+        solver = graph.solver() if engine != "auto" else TermSolver(graph.solver("u"), "u", GammaResponse("beta", 1.0))
         return allowing_for(self.informative, Binding(solver, "graph", graph), survey)

@@ -68,7 +68,7 @@ class LinkedModel(AreaModel):
         self._check(survey, known)
         rows = Rows(survey.sample.rows.x, {_KNOWN: known})
         sample = Sample(rows, survey.sample.observed, survey.sample.sizes, rows)
-        graph = LazyGraph(partial(self._declare, sample), survey, sample)
+        graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
         # The effect is x'β + u, on whose scale the pivot of an interval is nearest to normal.
         return Binding(TermSolver(graph.solver("eta"), "eta"), "graph", graph, formulas=self._formulas(sample.y, known))
 

@@ -102,7 +102,7 @@ class MeasurementError(AreaModel):
         return [Column(name) for name in dict.fromkeys(self.covariate_variance.values())]
 
     def _methods(self, engine: str) -> Sequence[str]:
-        return [ML] if engine == "graph" else METHODS
+        return [ML] if engine != "auto" else METHODS
 
     def _read(self, data: Table, missing: str, sampling: Design, columns: Sequence[Column] = ()) -> Survey:
         survey = super()._read(data, missing, sampling, columns)
@@ -131,9 +131,9 @@ class MeasurementError(AreaModel):
     def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
         sample = survey.sample
         errors = {_position(term, survey.design): name for term, name in self.covariate_variance.items()}
-        graph = LazyGraph(partial(self._declare, sample, errors), survey, sample)
+        graph = LazyGraph(partial(self._declare, sample, errors), survey, sample, engine)
         arguments = (sample, self.variance, errors, self.log_scale)
-        solver = _GraphFitted(graph.solver(), *arguments) if engine == "graph" else ExactMeasurementError(*arguments)
+        solver = _GraphFitted(graph.solver(), *arguments) if engine != "auto" else ExactMeasurementError(*arguments)
         scale = PowerScale(0.0) if self.log_scale else IdentityScale()
         formulas = AreaFormulas(
             scale,
@@ -147,7 +147,7 @@ class MeasurementError(AreaModel):
         biased = [_BIASED.format("Maximum likelihood")] if has_errors and method == ML else []
         return Binding(
             solver,
-            "graph" if engine == "graph" else "exact",
+            "graph" if engine != "auto" else "exact",
             graph,
             notes=[*biased, *_swamped(survey, errors)],
             columns=self._error_columns,

@@ -108,10 +108,10 @@ class NestedError(Model):
         working = sample.observing({"y": scales.fixed.forward(sample.observed["y"])})
         exact = (WeightedNestedError if is_weighted else NormalNestedError)(working, self.error_weights)
         exact.check_identified(working.y)
-        graph = LazyGraph(partial(self._declare, working), survey, working)
+        graph = LazyGraph(partial(self._declare, working), survey, working, engine)
         inner: Any = exact
         normal_errors = partial(NormalErrorResponse, error_weights=self.error_weights)
-        if engine == "graph":
+        if engine != "auto":
             inner = graph.solver()
         elif self.effect != Normal() and not self.informative and is_worth_compressing(working):
             inner = CompressedNestedError(survey, working, self.error_weights, partial(self._unknowns, working))
@@ -119,11 +119,11 @@ class NestedError(Model):
             inner = TermSolver(graph.solver("u"), "u")
         binding = Binding(inner, "exact" if inner is exact else "graph", graph, notes, self._error_columns)
         if self.informative:
-            if self.informative.area_weights and engine == "graph":
-                raise InputError("The model for area_weights needs exact formulas. Leave out engine='graph'.")
-            plain = inner.response if engine == "graph" else normal_errors(Scales(IdentityScale()))
+            if self.informative.area_weights and engine != "auto":
+                raise InputError(f"The model for area_weights needs exact formulas. Leave out engine={engine!r}.")
+            plain = inner.response if engine != "auto" else normal_errors(Scales(IdentityScale()))
             return allowing_for(self.informative, binding, survey, plain, scales)
-        response = BackTransformedResponse(inner.response, scales) if engine == "graph" else normal_errors(scales)
+        response = BackTransformedResponse(inner.response, scales) if engine != "auto" else normal_errors(scales)
         return replace(binding, solver=TransformedSolver(sample, inner, scales, response), uses_weights=is_weighted)
 
     def _scales(self, survey: Survey, method: str) -> tuple[Scales, list[str]]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from saeppl.arrays import Parameters
-from saeppl.contract import Solver
 from saeppl.errors import InputError, count, warn
 from saeppl.families.binding import Binding
 from saeppl.front.choices import whole_number
@@ -17,9 +16,11 @@ from saeppl.front.choices import whole_number
 _WORST_R_HAT = 1.01
 
 
-def fingerprint(description: str, solver: Solver) -> str:
-    sample = solver.sample
-    parts = [description.encode(), sample.y.tobytes(), sample.rows.x.tobytes(), sample.sizes.tobytes()]
+def fingerprint(description: str, binding: Binding) -> str:
+    """A label that only the same model, with the same graph and the same survey, shares."""
+    sample = binding.solver.sample
+    parts = [description.encode(), binding.graph.digest.encode()]
+    parts += [sample.y.tobytes(), sample.rows.x.tobytes(), sample.sizes.tobytes()]
     return hashlib.blake2b(b"".join(parts), digest_size=8).hexdigest()
 
 
@@ -27,15 +28,21 @@ def sample_posterior(
     binding: Binding, psi: Parameters, method: str, label: str, priors: Mapping[str, Any], **options: Any
 ) -> Any:
     from saeppl.engine import nuts
+    from saeppl.engine.digest import digest
 
     for name, least in (("draws", 10), ("tune", 0), ("chains", 1)):
         whole_number(name, options[name], least)
     whole_number("n_jobs", options["cores"], 1)
-    solver = binding.solver
+    solver, model = binding.solver, binding.graph.build().model
+    if digest(model) != binding.graph.digest:
+        raise InputError(
+            "The model's function no longer declares the graph that was fitted, as when something that it reads has "
+            "been edited since. Fit the model again."
+        )
     if psi.boundary[0]:  # a chain cannot start at a variance of zero
         method = solver.adjusted(method)
         psi = solver.estimate(solver.sample.observed, method)
-    free = [variable.name for variable in binding.graph.build().model.free_RVs if variable.name in psi.values]
+    free = [variable.name for variable in model.free_RVs if variable.name in psi.values]
     nuts.check_priors(priors, free)
     start = nuts.Start(
         {name: psi[name][0] for name in free}, solver.assess(psi, method).standard_errors, solver.sample.rows.x
@@ -72,7 +79,10 @@ def posterior_parameters(result: Any, psi: Parameters, label: str, draws: int) -
     except (KeyError, TypeError, AttributeError, IndexError):
         posterior = None
     if posterior is None or posterior.attrs.get("saeppl_fit") != label:
-        raise InputError("posterior must be what posterior() returned for this same model and survey.")
+        raise InputError(
+            "posterior must be what posterior() returned for this same model and survey. If the model's graph or "
+            "its data have changed since, sample it again."
+        )
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     chosen = np.arange(draws) * total // draws
     held = psi.take(np.zeros(draws, dtype=int))

@@ -51,7 +51,7 @@ class Fit(Displayed):
     Attributes
     ----------
     method, engine
-        How it was fitted; the engine is "exact" or "graph".
+        How it was fitted; the engine is "exact", "graph" or "compiled".
     converged
         Whether the optimiser found a maximum.
     boundary
@@ -65,7 +65,8 @@ class Fit(Displayed):
         if binding.weights is not None and not survey.sampling.weights:
             self._survey = replace(self._survey, selection=replace(survey.selection, weights=binding.weights))
         self._psi = psi = binding.solver.estimate(binding.solver.sample.observed, method)
-        self.method, self.engine = method, binding.engine
+        self.method = method
+        self.engine = engine if engine == "compiled" else binding.engine
         self.converged, self.boundary = bool(psi.converged[0]), bool(psi.boundary[0])
 
     @property
@@ -351,7 +352,7 @@ class Fit(Displayed):
 
     @property
     def _fingerprint(self) -> str:
-        return fingerprint(repr(self._model), self._binding.solver)
+        return fingerprint(repr(self._model), self._binding)
 
     def _parts(self) -> list[Part]:
         sample, weighted = self._survey.sample, ", with survey weights" * self._binding.uses_weights

@@ -29,7 +29,7 @@ def quiet_fit(
     solvers: dict[Any, Any] | None = None,
 ) -> Fit:
     """`solvers` keeps the model's compiled graphs from one survey to the next."""
-    check_choice("engine", engine, ["auto", "graph"])
+    check_choice("engine", engine, ["auto", "graph", "compiled"])
     methods, sampling = model._methods(engine), as_design(weights)
     method = methods[0] if method is None else method
     check_choice("method", method, methods)
