@@ -55,7 +55,7 @@ class Compiled:
             with _COMPILING, warnings.catch_warnings(action="ignore"):
                 *preferred, last = _backends(self._outputs)
                 for backend in preferred:
-                    with suppress(NotImplementedError, NumbaError):
+                    with suppress(NotImplementedError, NumbaError, TypeError):
                         return self._first_run(backend, arguments)
                 return self._first_run(last, arguments)
 

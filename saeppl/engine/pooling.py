@@ -15,15 +15,15 @@ _LINEAR = ("DimShuffle", "ViewOp", "Dot", "Subtensor", "AdvancedSubtensor", "Adv
 
 
 def pooling_notes(graph: Graph, structure: Structure) -> list[str]:
-    """A sentence for each parameter whose prior has unknowns of its own."""
+    """A sentence for each parameter that its prior would pool with others."""
     above: dict[str, set[str]] = {}
     for parameter, others in (*_centred(graph, structure), *_scaled(graph, structure)):
         if others:
             above.setdefault(parameter.name, set()).update(other.name for other in others)
     return [
         f"{name!r} has a hierarchical prior, through {listing(sorted(others))}, which this fit leaves out: only the "
-        f"area effect is integrated out, so {name!r} is estimated as fixed, with no pooling. For pooled estimates, "
-        "pass fit.posterior() to predict."
+        f"area effect is integrated out, so {name!r} is estimated as fixed, with no pooling. Only fit.posterior(), "
+        "and estimates made from it, use that prior."
         for name, others in above.items()
     ]
 
@@ -32,11 +32,17 @@ def _centred(graph: Graph, structure: Structure) -> Iterator[tuple[Variable, set
     """As in `pm.Normal("beta", 0, tau)`, or the same density written as a potential."""
     free, fitted = set(graph.model.free_RVs), set(structure.parameters)
     in_potentials = [sources([potential], free) & free for potential in graph.model.potentials]
-    for parameter in structure.parameters:
-        yield parameter, sources(parameter.owner.inputs, free) & free
+    above = {parameter: sources(parameter.owner.inputs) & free for parameter in structure.parameters}
+    for parameter, others in above.items():
+        # Above a single number and nothing else, an unknown pools nothing: it is only a way to write a prior.
+        shared = fitted.union(*(theirs for one, theirs in above.items() if one is not parameter))
+        yield parameter, others if parameter.ndim else others & shared
         for linked in in_potentials:
             if parameter in linked:
-                yield parameter, linked - ({parameter} if parameter.ndim else fitted)
+                yield (
+                    parameter,
+                    linked - {parameter} if parameter.ndim or (len(linked & fitted) > 1 and linked - fitted) else set(),
+                )
 
 
 def _scaled(graph: Graph, structure: Structure) -> Iterator[tuple[Variable, set[Variable]]]:

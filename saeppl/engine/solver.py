@@ -52,6 +52,10 @@ class GraphSolver:
             self._functions = Functions(densities, targets)
         except ModelError:
             raise
+        except NotImplementedError as error:
+            raise ModelError(
+                f"PyTensor cannot apply an operation of this graph to many rows at once. {error}"
+            ) from error
         except (ValueError, TypeError, IndexError, AssertionError) as error:
             raise check.explanation(generic) from error
         check.verify(self._functions, generic, sample)
@@ -61,7 +65,7 @@ class GraphSolver:
         self.coordinates, self._start = StartSearch(self._functions, coordinates, sample).run()
         check.verify(self._functions, self.coordinates.parameters(self._start[None]), sample)
         self.graph = graph
-        self.notes = pooling_notes(graph, structure)
+        self._notes = pooling_notes(graph, structure)
         self._original: GraphSolver | None = None
         self.response = GraphResponse(self._functions)
         functions = self._functions
@@ -140,7 +144,7 @@ class GraphSolver:
         for name, part in self.coordinates.slices.items():
             if name in undetermined or (psi.boundary[0] and spread and part.start == spread.index):
                 errors[name] = np.full_like(errors[name], np.nan)
-        return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure)
+        return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure, notes=self._notes)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         sample, functions = self.sample, self._functions

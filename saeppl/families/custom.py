@@ -68,7 +68,7 @@ class CustomModel(Model):
         solver = graph.solver(*["theta"] * self._is_area_level)
         columns = [column for column in survey.columns if column.name in solver.predicting_columns]
         graph = replace(graph, as_fitted=solver.graph)
-        binding = Binding(solver, "graph", graph, solver.notes, by_term=solver.coordinates.by_term, columns=columns)
+        binding = Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
         if not self._is_area_level:
             return allowing_for(self.informative, binding, survey)
         from saeppl.engine.direct import direct_estimates

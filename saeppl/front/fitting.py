@@ -10,11 +10,14 @@ from saeppl.data.tables import Table, as_table
 from saeppl.errors import InputError, check_choice, warn_of
 from saeppl.families.base import Model
 from saeppl.front.fit import Fit
+from saeppl.front.interrupting import interruptible
 
 
 def fit(model: Model, data: Table, **options: Any) -> Fit:
-    result = quiet_fit(model, data, **options)
-    warn_of(result.notes)
+    with interruptible():
+        result = quiet_fit(model, data, **options)
+        notes = result.notes
+    warn_of(notes)
     return result
 
 
