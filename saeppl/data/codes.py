@@ -71,8 +71,10 @@ def _loose_form(code: Any, decimals: bool) -> Any:
 
 
 def lookalikes(codes: Sequence[Any]) -> list[Any]:
-    """The codes that differ from another only in case, spaces or leading zeros."""
-    forms = [_loose_form(code, decimals=False) for code in codes]
+    """The codes that differ from another only in case, spaces, leading zeros or a final point."""
+    forms = [
+        _loose_form(code.rstrip(". ") or code if isinstance(code, str) else code, decimals=False) for code in codes
+    ]
     uses = Counter(forms)
     return [code for code, form in zip(codes, forms, strict=True) if uses[form] > 1]
 
@@ -81,8 +83,8 @@ def lookalike_notes(areas: pd.Index, role: str) -> list[str]:
     """A note if some of one table's areas may be one area under two spellings."""
     alike = lookalikes(list(areas)) if areas.dtype.kind == "O" else []
     note = (
-        f"The {role} has area codes that differ only in case, spaces or zeros: {listing(alike)}. They were kept "
-        "apart. If they are one area, spell it one way."
+        f"The {role} has area codes that differ only in case, spaces, points or zeros: {listing(alike)}. They were "
+        "kept apart. If they are one area, spell it one way."
     )
     return [note] if alike else []
 

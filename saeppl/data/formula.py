@@ -207,7 +207,7 @@ def _is_numeric_covariate(column: pd.Series) -> bool:
     numeric = np.isfinite(parse_numbers(column))
     if numeric.all() and column.nunique() <= _MOST_NUMERAL_LEVELS:
         return False
-    numeric_look = column.astype(str).str.fullmatch(r"[\s$€£+\-−(]*\d[\d\s.,']*[%)]?\s*").to_numpy(dtype=bool)
+    numeric_look = column.astype(str).str.fullmatch(r"[\s$€£+\-−(]*\d[\d\s.,']*[%)+\-]?\s*").to_numpy(dtype=bool)
     numerals = column[numeric | numeric_look]
     # Distinct values count too, since a code such as "n/a" can fill most rows of a numeric column.
     if len(numerals) < len(column) / 2 and numerals.nunique() <= max(_MOST_NUMERAL_LEVELS, column.nunique() / 2):
@@ -237,7 +237,7 @@ def _levels(column: pd.Series, declared: bool) -> pd.Index:
         )
     if alike := lookalikes(list(levels)):
         raise InputError(
-            f"Column {column.name!r} of the survey has categories that differ only in case, spaces or zeros: "
+            f"Column {column.name!r} of the survey has categories that differ only in case, spaces, points or zeros: "
             f"{listing(alike)}. Spell each one way, or give them distinct names if they really differ."
         )
     return levels

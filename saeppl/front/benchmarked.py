@@ -13,8 +13,8 @@ import pandas as pd
 
 from saeppl.arrays import Array
 from saeppl.data.codes import match_codes
-from saeppl.data.domains import read_domains
 from saeppl.data.labels import shown
+from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.front.outcome import Outcome
 from saeppl.front.targets import Request, Wanted
@@ -34,7 +34,7 @@ class Plan:
     figures: Mapping[str, Array | None]  # by indicator, each region's; None for the direct estimates
 
     @staticmethod
-    def make(benchmark: Benchmark, request: Request, wanted: Wanted, area: str, has_weights: bool) -> Plan:
+    def make(benchmark: Benchmark, request: Request, wanted: Wanted, survey: Survey, has_weights: bool) -> Plan:
         adding = [indicator.name for indicator in request.indicators if indicator.summand]
         if not np.isfinite(request.n_population).all():
             raise InputError(
@@ -43,7 +43,8 @@ class Plan:
             )
         regions, region = pd.Index(["all areas"]), np.zeros(len(request.areas), dtype=int)
         if benchmark.by is not None:
-            domains = read_domains(wanted.table, wanted.area_column(area), [benchmark.by], wanted.placement)
+            domains = replace(wanted, by=benchmark.by).domains(survey)
+            assert domains is not None
             if domains.splitting:
                 split = domains.areas[np.bincount(domains.area) > 1]
                 raise InputError(

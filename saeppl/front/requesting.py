@@ -59,7 +59,7 @@ def outcomes(fit: Fit, wanted: Wanted, each: Sequence[Wishes], benchmark: str | 
         raise InputError(f"benchmark must be 'direct' or as in sp.Benchmark({{'mean': 19000}}), not {benchmark!r}.")
     request, binding = request_for(fit, replace(wanted, by=None)), fit._binding
     has_weights = bool(binding.formulas or fit._survey.sampling.weights) or binding.weights is not None
-    plan = Plan.make(benchmark, request, wanted, fit._survey.area_column, has_weights)
+    plan = Plan.make(benchmark, request, wanted, fit._survey, has_weights)
     if wanted.by is None:
         return [plan.apply(areas, areas) for areas in run(request, each)]
     # The domains inherit the areas' adjustments, so that the two levels agree.

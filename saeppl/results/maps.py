@@ -64,7 +64,7 @@ def positions_of(shapes: Any, areas: pd.Index, key: str | None, area_names: Sequ
         shapes = shapes.assign(**{key: join_columns([shapes[name] for name in parts], parts).astype(object)})
 
     def by(column: str) -> np.ndarray:
-        index, codes = pd.factorize(shapes[column].map(lambda code: code if pd.api.types.is_scalar(code) else None))
+        index, codes = pd.factorize(shapes[column].map(lambda code: None if pd.api.types.is_list_like(code) else code))
         return np.append(match_codes(list(areas), list(codes)).position, -1)[index]
 
     names = [name for name in shapes.columns if name != shapes.geometry.name]

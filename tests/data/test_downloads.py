@@ -49,6 +49,7 @@ def tiny_blocks(monkeypatch):
     [
         (["area,x,y", "Place,Share renting,Rate", *ROWS], "second header row"),
         (["area,x,y", ",%,persons", *ROWS], "second header row"),
+        (["area,x,y", "(-),(m),(kg)", *ROWS], "second header row"),
         (["Where,Measures,Measures", "area,x,y", *ROWS], "1 row above"),
         (["Table 1,,", "Exported:,2024,by me", "", "area,x,y", *ROWS], "2 rows above"),
         (["area,x,y", *ROWS, "Source: the office, 2021"], "1 row of footnotes"),
@@ -115,6 +116,7 @@ def test_cells_get_their_values(read, cells, separator, options, values):
     ("cells", "separator", "message"),
     [
         (["12.345", "1.205"], ";", r"'12.345' in 2 rows.*thousands='\.'.*decimal='\.'"),
+        (["12.345", "1.205"], "\t", "could mark thousands"),
         (["31,200", "1,205"], ",", "thousands=','"),
         (["12.340", "950"], ",", "could mark thousands"),
         (["1.5", "2,5"], ";", "mixes decimal points and commas"),
@@ -241,6 +243,13 @@ def test_two_spellings_of_an_area_are_merged_or_reported(survey):
     assert spelt("A ").to_frame().equals(spelt("A").to_frame())
     assert "'A '" in spelt("A ").notes[0]
     assert "'A', 'a'" in spelt("a").notes[0]
+
+
+def test_a_mistyped_category_or_sign_is_not_a_new_level(survey):
+    with pytest.raises(sp.InputError, match=r"differ only in.*'mid', 'mid\.'"):
+        fit(survey.assign(group=survey["group"].mask(survey.index == 0, "mid.")))
+    with pytest.raises(sp.InputError, match="looks numeric but has '0-'"):
+        fit(survey.assign(x=[f"{at % 5}-" for at in survey.index]))
 
 
 def test_one_workbook_holds_the_survey_and_the_area_means(survey, census, tmp_path):

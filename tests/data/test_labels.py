@@ -2,6 +2,7 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -108,6 +109,15 @@ def test_groups_are_shown_by_their_labels(save, by):
     same(found[["estimate", "n_sample"]], wanted[["estimate", "n_sample"]])
 
 
+@pytest.mark.parametrize("figures", [{"North": 9, "South": 14}, {1: 9, 2: 14}])
+def test_a_benchmarks_regions_go_by_their_labels_or_codes(save, figures):
+    survey = save(in_two(SURVEY), "s.dta", {"province": {1: "North", 2: "South"}})
+    fitted = sp.NestedError("y ~ x", area=KEY).fit(survey)
+    found = predict(fitted, in_two(CENSUS), benchmark=sp.Benchmark({"mean": figures}, by="province"))
+    assert found.benchmarks["region"].tolist() == ["North", "South"]
+    same(found.to_frame().groupby("province")["estimate"].mean(), [9, 14])
+
+
 def test_direct_estimates_keep_their_codes_for_an_area_level_model(save):
     areas = CENSUS.groupby("area", as_index=False)["x"].mean()
 
@@ -170,3 +180,20 @@ def test_parts_never_run_together_and_a_missing_part_is_a_missing_area():
     assert sp.direct(survey, "y", area=KEY, missing="drop").to_frame()["n_sample"].tolist() == [1, 1]
     with pytest.raises(sp.InputError, match=r"\['province', 'district'\] in 1 row|'province / district' in 1 row"):
         sp.direct(survey, "y", area=KEY)
+
+
+def test_maps_find_labelled_areas_by_their_codes_and_joined_ones_by_their_parts(save):
+    geopandas = pytest.importorskip("geopandas")
+    codes = pd.DataFrame({"area": [3, 1, 2, 8, 5, 6, 7, 4]})
+    points = geopandas.points_from_xy(range(8), range(8))
+
+    def colours(estimates, columns):
+        figure = estimates.map(geopandas.GeoDataFrame(columns, geometry=points))
+        plt.close(figure)
+        return figure.axes[0].collections[0].get_facecolors()
+
+    wanted = colours(predict(fit(SURVEY, "y ~ x"), CENSUS), codes)
+    labelled = predict(fit(save(SURVEY, "s.dta"), "y ~ x"), CENSUS)
+    same(colours(labelled, codes), wanted)
+    same(colours(labelled, codes.map(TOWNS.get)), wanted)
+    same(colours(predict(sp.NestedError("y ~ x", area=KEY).fit(in_two(SURVEY)), in_two(CENSUS)), in_two(codes)), wanted)

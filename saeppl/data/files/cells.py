@@ -13,7 +13,7 @@ NOT_AVAILABLE = ("NA", "NaN", "nan", "<NA>", "#N/A", "NULL", "\\N")
 # What publishers print in place of a figure. A lone letter is such a symbol only in a column of figures.
 SYMBOL = (
     r"(?i:n/?a|n\.[ad]\.?|nan|null|<na>|\\n|#[a-z/0]+[!?]?|[-.:…*–—/?·]+|: ?[a-z]{1,3}|\.[a-z]"
-    r"|\([a-z]{1,2}\)|\[[a-z]{1,3}\]|[xnfs])"
+    r"|\([-a-z]{1,2}\)|\[[a-z]{1,3}\]|[xnfs])"
 )
 PADDING = " \t\r\n\0\xa0\u202f\u2009\u200b\u3000\ufeff"
 

@@ -145,6 +145,8 @@ def _mostly_figures(cells: Sequence[str]) -> bool:
 def _describes(row: Row, numeric: Collection[int], columns: Sequence[Sequence[str]]) -> bool:
     """Whether the row has words where its columns have figures, and nothing that a row of data has."""
     words = [(place, cell) for place, cell in enumerate(row[: len(columns)]) if cell and not is_symbol(cell)]
+    if not words:  # units such as (kg) or - look like symbols, but a row of data would have a name or a code too
+        return any(cell.startswith(("(", "[", "-")) for cell in row)
     return any(place in numeric for place, _ in words) and not any(
         is_figure(cell) or columns[place].count(cell) > 1 for place, cell in words
     )

@@ -173,15 +173,12 @@ class Column:
         if is_grouped:
             found = f"has numbers such as {example!r} and {seen['under 1000']!r}, so its {_NAMES[mark]}s were taken"
             return _OTHER[mark], [self._says(f"{found} to mark thousands. If not, {self._give('decimal', mark)}.")]
-        if mark != (self.usual_mark or "."):
+        if mark != self.usual_mark:
             raise self._ambiguous(mark)
-        if self.usual_mark == ".":
+        if mark == ".":
             return mark, []
-        note = self._says(
-            f"has numbers such as {example!r}, whose {_NAMES[mark]} was taken to mark decimals. If it marks "
-            f"thousands, {self._give('thousands', mark)}."
-        )
-        return mark, [note]
+        note = f"has numbers such as {example!r}, whose comma was taken to mark decimals."
+        return mark, [self._says(f"{note} If it marks thousands, {self._give('thousands', mark)}.")]
 
     def _give(self, option: str, value: object) -> str:
         return f"give {advice(self.role, f'{option}={value!r}')}"
