@@ -15,12 +15,15 @@ from saeppl import __version__
 from saeppl.cli.demo import demo
 from saeppl.cli.direct import check, direct
 from saeppl.cli.estimate import estimate
-from saeppl.cli.messages import ARGUMENTS, plain_messages
+from saeppl.cli.messages import ARGUMENTS, plain_messages, tell
 from saeppl.errors import InputError
 
 
 class OneValueEach(TyperCommand):
-    """A command that refuses a flag given twice, of which the parser would silently keep the last value."""
+    """A command that speaks up when a flag is given twice, since the parser would silently keep the last value.
+
+    Scripts rely on that to override their defaults, so it is only a note. But two poverty lines were both wanted.
+    """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         given = Counter(self.make_parser(ctx).parse_args(args=list(args))[2])
@@ -28,7 +31,9 @@ class OneValueEach(TyperCommand):
             if times > 1 and not option.multiple and not option.is_eager:
                 takes_list = option.metavar in ("LIST", "COLUMNS")
                 advice = "Give it once, with commas between its values." if takes_list else "Give it once."
-                raise InputError(f"{option.opts[0]} was given {times} times. {advice}")
+                if option.name == "threshold":
+                    raise InputError(f"--threshold was given {times} times. A run has one poverty line.")
+                tell(f"Note: {option.opts[0]} was given {times} times, and only the last counts. {advice}")
         return super().parse_args(ctx, args)
 
 

@@ -36,13 +36,9 @@ def tables(tmp_path):
 @pytest.fixture
 def estimate(run, tables):
     """`saeppl estimate` on those tables. A flag that is given again replaces the one here."""
-    common = {"--formula": "income ~ age + urban", "--area": "district", "--draws": 40, "--seed": 3}
+    common = ["--formula", "income ~ age + urban", "--area", "district", "--draws", 40, "--seed", 3]
 
     def estimate(flags="", population="--population census.csv"):
-        words, others = flags.split(), population.split()
-        if others and others[0] in words:
-            others = others[2:]
-        kept = [word for pair in common.items() if pair[0] not in words for word in pair]
-        return run("estimate", "survey.csv", *kept, *others, *words)
+        return run("estimate", "survey.csv", *common, *population.split(), *flags.split())
 
     return estimate

@@ -46,7 +46,7 @@ def areas(tmp_path):
             {"method": "prasad-rao"},
             {"predictor": "eblup", "mse": "tilted"},
         ),
-        ("binomial-logit --trials n", "BinomialLogit", {"trials": "n"}, {}, {}),
+        ("binomial-logit --trials n --formula cases~x", "BinomialLogit", {"trials": "n"}, {}, {}),
         ("normal-lognormal --variance v", "NormalLognormal", {"variance": "v"}, {}, {}),
         (
             "measurement-error --variance v --covariate-variance x=c --no-log-scale",
@@ -58,10 +58,9 @@ def areas(tmp_path):
     ],
 )
 def test_flags_give_what_the_library_gives(run, areas, flags, name, options, fitting, predicting):
-    formula = "cases~x" if "trials" in flags else "y~x"
-    model = getattr(sp, name)(formula, area="area", **options)
+    model = getattr(sp, name)("cases ~ x" if "cases" in flags else "y ~ x", area="area", **options)
     wanted = model.fit(areas[2:], **fitting).predict(areas, replicates=40, seed=1, **predicting).to_frame()
-    common = f"--formula {formula} --area area --population all.csv --replicates 40 --seed 1 --out out.parquet --model"
+    common = "--formula y~x --area area --population all.csv --replicates 40 --seed 1 --out out.parquet --model"
     assert run("estimate", "areas.csv", *common.split(), *flags.split()).status == 0
     pd.testing.assert_frame_equal(
         pd.read_parquet("out.parquet").drop(columns="reliability"), wanted, check_dtype=False, rtol=1e-6

@@ -66,11 +66,11 @@ def test_commas_join_the_columns_of_an_area_code(estimate, tables):
     assert_allclose(saved(), wanted, equal_nan=False)
 
 
-@pytest.mark.parametrize("flags", ["--threshold 1 --threshold=2", "--progress --no-progress", "--area a --area b"])
-def test_a_flag_given_twice_is_refused(estimate, flags):
-    found = estimate(flags)
-    assert found.status == 1
-    assert f"{flags.split()[0]} was given 2 times" in found.err
+@pytest.mark.parametrize("flags", ["--threshold 1 --threshold=2", "--progress --no-progress", "--seed 1 --seed 2"])
+def test_a_flag_given_twice_is_never_dropped_in_silence(estimate, flags):
+    result = estimate(f"--mse none --interval none {flags}")
+    assert re.search(f"{flags.split()[0]} was given [23] times", result.err)
+    assert result.status == (1 if "--threshold" in flags else 0)
 
 
 @pytest.mark.parametrize(

@@ -214,6 +214,7 @@ def test_a_streamed_census_has_the_reading_and_notes_of_a_small_one(survey, cens
 def test_arrow_tables_with_an_index_or_views(survey, census, tmp_path, monkeypatch):
     wanted, table = estimates(survey, census), pa.Table.from_pandas(census.set_index("area"))
     assert_allclose(estimates(survey, table), wanted, equal_nan=False)
+    pytest.importorskip("pyarrow", "21", reason="older versions of pyarrow cannot write string views to Parquet")
     pq.write_table(table.set_column(5, "area", table["area"].cast(pa.string_view())), tmp_path / "c.parquet")
     monkeypatch.setattr(census_module, "PORTION_CELLS", 600)
     assert_allclose(estimates(survey, tmp_path / "c.parquet"), wanted, equal_nan=False)

@@ -121,7 +121,7 @@ WITHOUT_CDF = {
 }
 BOUNDS = {"Beta": (0.25, 0.85), "Kumaraswamy": (0.25, 0.85), "LogitNormal": (0.25, 0.85), "Triangular": (0.1, 0.9)}
 BOUNDS |= {"Pareto": (0.55, 2), "ChiSquared": (1, 9), "Rice": (1, 5), **dict.fromkeys(DISCRETE, (1, 5))}
-BOUNDS |= {"Geometric": (2, 6)}
+BOUNDS |= {"Geometric": (2, 6), "Wald": (0.1, 3)}
 
 
 def _plain(name, parameters):
