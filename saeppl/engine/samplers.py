@@ -39,13 +39,22 @@ class Sampler:
             self._agrees = self._is_like_pytensor(parameters)
         if not self._agrees:
             return rng, np.asarray(
-                self._op.rng_fn(np.random.default_rng(own.bit_generator), *parameters, shape), self._dtype
+                self._pytensors_draws(np.random.default_rng(own.bit_generator), *parameters, shape), self._dtype
             )
         draws = np.asarray(self._sampler(own, *parameters, shape), self._dtype)
         # Copies serve probes at absurd effects, where any parameter may overflow.
         if self._can_try and own.copies == 1 and draws.size and not any(self._op.ndims_params):
             self._check_range(own, parameters)
         return rng, draws
+
+    def _pytensors_draws(self, rng: np.random.Generator, *arguments: Any) -> Array:
+        """PyTensor's own sampler. Columns arrive as floats, which NumPy refuses where it wants a count."""
+        try:
+            return self._op.rng_fn(rng, *arguments)
+        except TypeError:
+            *parameters, size = arguments
+            counts = [np.asarray(one, int) if np.all(np.mod(one, 1) == 0) else one for one in parameters]
+            return self._op.rng_fn(rng, *counts, size)
 
     def _is_like_pytensor(self, parameters: tuple[Array, ...]) -> bool | None:
         """None if PyTensor refuses these parameters, which settles nothing."""
@@ -55,7 +64,7 @@ class Sampler:
                 np.asarray(one)[(-1,) * (np.ndim(one) - ndim)][None]
                 for one, ndim in zip(parameters, ndims, strict=True)
             ]
-            expected = np.sort(self._op.rng_fn(np.random.default_rng(0), *last, (_TRIAL_DRAWS,)))
+            expected = np.sort(self._pytensors_draws(np.random.default_rng(0), *last, (_TRIAL_DRAWS,)))
         except (IndexError, ValueError):
             return None
         # Single precision hides the last digits, in which a beta is kept off its bounds.
@@ -74,7 +83,7 @@ class Sampler:
         extremes = [0, *(int(at) for row in varying for at in (row.argmin(), row.argmax()))]
         try:
             plain = np.random.Generator(rng.bit_generator)
-            self._op.rng_fn(plain, *(row.flat[extremes] for row in rows), (len(extremes),))
+            self._pytensors_draws(plain, *(row.flat[extremes] for row in rows), (len(extremes),))
         except ValueError:
             warn(
                 f"Some simulated rows give the {self._op.name} distribution parameters outside its range, such as a "
