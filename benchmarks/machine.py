@@ -10,7 +10,7 @@ from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
-from saeppl.workers import available_cores
+from saeppl.runtime.workers import available_cores
 
 
 def hardware() -> str:

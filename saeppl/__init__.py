@@ -9,10 +9,13 @@ from saeppl.errors import InputError, ModelError, SaepplWarning
 
 if TYPE_CHECKING:
     from saeppl import datasets, designs, effects, interval, mse, transforms
+    from saeppl.api.compare import compare
+    from saeppl.api.direct import direct
+    from saeppl.api.fit import Fit
     from saeppl.data.files.table import Table
-    from saeppl.data.population import AreaMeans, Population
+    from saeppl.data.population.records import AreaMeans, Population
     from saeppl.data.published import log_estimates
-    from saeppl.data.selection import Design
+    from saeppl.data.survey_design import Design
     from saeppl.families.binomial_logit import BinomialLogit
     from saeppl.families.custom import model
     from saeppl.families.fay_herriot import FayHerriot
@@ -20,13 +23,10 @@ if TYPE_CHECKING:
     from saeppl.families.measurement_error import MeasurementError
     from saeppl.families.nested_error import NestedError
     from saeppl.families.normal_lognormal import NormalLognormal
-    from saeppl.front.direct import direct
-    from saeppl.front.fit import Fit
-    from saeppl.front.ranking import compare
     from saeppl.results.estimates import Estimates
+    from saeppl.solvers.informative.options import Informative
     from saeppl.studies.running import study
     from saeppl.survey.benchmarking import Benchmark
-    from saeppl.survey.design import Informative
 
 __version__ = "0.1.0"
 
@@ -64,23 +64,23 @@ __all__ = [
 
 # Names load on first use, so that `saeppl --help` imports no numerical library.
 _HOMES = {
-    "AreaMeans": "data.population",
+    "AreaMeans": "data.population.records",
     "Benchmark": "survey.benchmarking",
     "BinomialLogit": "families.binomial_logit",
-    "Design": "data.selection",
+    "Design": "data.survey_design",
     "Estimates": "results.estimates",
     "FayHerriot": "families.fay_herriot",
-    "Fit": "front.fit",
+    "Fit": "api.fit",
     "GammaGLMM": "families.gamma",
     "GammaGamma": "families.gamma",
-    "Informative": "survey.design",
+    "Informative": "solvers.informative.options",
     "MeasurementError": "families.measurement_error",
     "NestedError": "families.nested_error",
     "NormalLognormal": "families.normal_lognormal",
-    "Population": "data.population",
+    "Population": "data.population.records",
     "Table": "data.files.table",
-    "compare": "front.ranking",
-    "direct": "front.direct",
+    "compare": "api.compare",
+    "direct": "api.direct",
     "log_estimates": "data.published",
     "model": "families.custom",
     "study": "studies.running",

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.data.codes import index_codes
 from saeppl.data.columns import positive_numbers, require_complete
 from saeppl.data.tables import read_table

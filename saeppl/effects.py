@@ -170,7 +170,7 @@ class Custom(Effect):
     """
 
     def __init__(self, distribution: Any, /, *arguments: Any, **parameters: Any) -> None:
-        from saeppl.engine.moments import mean_and_sd
+        from saeppl.engine.quadrature.moments import mean_and_sd
 
         if not (isinstance(distribution, type) and hasattr(distribution, "dist")):
             raise InputError(

@@ -1,8 +1,10 @@
 """Options for `fit.predict(interval=...)`. Each name, such as "bootstrap", means its class's defaults."""
 
-from saeppl.uncertainty import calibrated, method, plain_intervals
-from saeppl.uncertainty.double_pivot import DoubleBootstrap
-from saeppl.uncertainty.pivot import Bootstrap, Synthetic
+from saeppl.uncertainty import method
+from saeppl.uncertainty.intervals import calibrated
+from saeppl.uncertainty.intervals import plain as plain_intervals
+from saeppl.uncertainty.intervals.double_pivot import DoubleBootstrap
+from saeppl.uncertainty.intervals.pivot import Bootstrap, Synthetic
 
 __all__ = ["Bootstrap", "DoubleBootstrap", "Synthetic"]
 

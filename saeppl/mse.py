@@ -1,11 +1,12 @@
 """Options for `fit.predict(mse=...)`. Each name, such as "bootstrap", means its class's defaults."""
 
-from saeppl.uncertainty import analytic, jackknife, method
-from saeppl.uncertainty.bootstrap_mse import Bootstrap
-from saeppl.uncertainty.conditional import Conditional
-from saeppl.uncertainty.double_bootstrap_mse import DoubleBootstrap
-from saeppl.uncertainty.sumca import Sumca
-from saeppl.uncertainty.tilted import Tilted
+from saeppl.uncertainty import method
+from saeppl.uncertainty.mse import analytic, jackknife
+from saeppl.uncertainty.mse.bootstrap import Bootstrap
+from saeppl.uncertainty.mse.conditional import Conditional
+from saeppl.uncertainty.mse.double_bootstrap import DoubleBootstrap
+from saeppl.uncertainty.mse.sumca import Sumca
+from saeppl.uncertainty.mse.tilted import Tilted
 
 __all__ = ["Bootstrap", "Conditional", "DoubleBootstrap", "Sumca", "Tilted"]
 

@@ -8,9 +8,9 @@ from numbers import Real
 
 import numpy as np
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
+from saeppl.core.scales import ArcsineScale, IdentityScale, PowerScale, Scale, box_cox_scale
 from saeppl.errors import InputError, check_choice, count
-from saeppl.scales import ArcsineScale, IdentityScale, PowerScale, Scale, box_cox_scale
 
 __all__ = ["Arcsine", "BoxCox", "Log", "LogShift", "Power"]
 

@@ -9,11 +9,11 @@ from scipy import stats
 
 import saeppl as sp
 from saeppl import effects
-from saeppl.engine.integrand import Integrand
-from saeppl.engine.peaks import locate
-from saeppl.engine.quadrature import integrate
-from saeppl.engine.solver import _PRECISE
-from saeppl.families.effect_term import TermSolver
+from saeppl.engine.quadrature.integrand import Integrand
+from saeppl.engine.quadrature.peaks import locate
+from saeppl.engine.quadrature.rules import integrate
+from saeppl.engine.quadrature.solver import _PRECISE
+from saeppl.solvers.wrappers.named_effect import TermSolver
 from tests.engine.brute import graph_solver, law_moments, parameters, quad_moments, survey
 
 SD = 0.7
@@ -72,7 +72,7 @@ def test_likelihood_and_moments_match_quad(data, effect, shape, distribution):
     assert_allclose(rule.log_integrals(len(SIZES)), loglik, rtol=0, atol=1e-6)
 
     with_unsampled = solver.sample.select(np.r_[: len(SIZES), -1])
-    found_mean, found_variance = law_moments(*TermSolver(solver, "u").conditional(psi, with_unsampled).nodes())
+    found_mean, found_variance = law_moments(*TermSolver(solver, "u").law_given(psi, with_unsampled).nodes())
     assert_allclose(found_mean[:, 0], [*mean, 0], rtol=0, atol=1e-6)
     assert_allclose(found_variance[:, 0], [*variance, SD**2], rtol=1e-6)
 
@@ -86,11 +86,7 @@ def test_quantiles_of_an_unsampled_area(data, effect, shape, distribution):
     solver = graph_solver(sp.NestedError("y ~ x", area="area", effect=effect), data, "u")
     psi = parameters(beta=[0, 1], sigma2_u=SD**2, sigma2_e=1, **shape)
     scores = np.linspace(-4, 4, 41)
-    u = (
-        TermSolver(solver, "u")
-        .conditional(psi, solver.sample.select(np.array([-1])))
-        .quantile(scores[None, None])[0, 0]
-    )
+    u = TermSolver(solver, "u").law_given(psi, solver.sample.select(np.array([-1]))).quantile(scores[None, None])[0, 0]
     reached = stats.norm.ppf(distribution.cdf(distribution.mean() + distribution.std() * u / SD))
     assert_allclose(reached, scores, rtol=0, atol=0.01)
 

@@ -39,7 +39,7 @@ def groups(areas):
 def zeros(effect, method, run):
     """The share of variance estimates at zero: in the survey, and in 20 replicates of each bootstrap stage."""
     sampling, y, shares = run.survey["v"].to_numpy(), run.survey["y"].to_numpy()[None], []
-    normal = run.fit(sp.FayHerriot("y ~ 1", area="area", variance="v"), method=method)._binding.solver
+    normal = run.fit(sp.FayHerriot("y ~ 1", area="area", variance="v"), method=method)._state.binding.solver
     for _ in range(3):
         psi = normal.estimate({"y": y}, method)
         shares.append(psi.boundary.mean())

@@ -10,7 +10,7 @@ import typer
 import saeppl as sp
 from saeppl.cli.interrupt import stopping_at_once
 from saeppl.cli.printing import cells, layout
-from saeppl.results.export import PLOT_SUFFIXES, check_destination, write_plot
+from saeppl.results.files.export import PLOT_SUFFIXES, check_destination, write_plot
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,7 +87,7 @@ def _summary(table: pd.DataFrame) -> str:
 def _save_plot(table: pd.DataFrame, level: float, path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    from saeppl.results.plots import ranked_intervals
+    from saeppl.results.plots.intervals import ranked_intervals
 
     plt.switch_backend("agg")  # a file needs no window system
     figure = ranked_intervals(table.assign(indicator=table["indicator"].map(TITLES)), level)

@@ -8,11 +8,11 @@ from typing import Annotated
 import typer
 
 import saeppl as sp
-from saeppl.cli import files, flags, options
+from saeppl.cli import catalogue, files, flags, options
 from saeppl.cli.messages import in_flags
 from saeppl.cli.options import AREA_LEVEL, MODEL, POPULATION, UNCERTAINTY, option
 from saeppl.cli.printing import deliver
-from saeppl.results.export import TABLE_SUFFIXES, check_destination
+from saeppl.results.files.export import check_destination
 
 
 def direct(
@@ -56,7 +56,7 @@ def direct(
 ) -> None:
     """Estimate each area from its own sample, with design-based variances."""
     if out:
-        check_destination(out, TABLE_SUFFIXES, inputs=[path for path in (survey, areas) if path])
+        check_destination(out, catalogue.OUTPUT_SUFFIXES, inputs=[path for path in (survey, areas) if path])
     names, bands = flags.indicators_from(indicators), flags.bands_from(cv_bands, out)
     surveyed, listed = files.tables_from(context.params, survey, areas)
     estimates = sp.direct(
@@ -102,7 +102,7 @@ def check(
     population_labels: options.PopulationLabels = None,
 ) -> None:
     """Compare a survey with a census: area codes, categories and covariates."""
-    from saeppl.front.checking import check_population
+    from saeppl.diagnostics.population_checks import check_population
 
     surveyed, listed = files.tables_from(context.params, survey, population)
     model = sp.NestedError(formula, area=files.area_from(area, surveyed, "survey"))

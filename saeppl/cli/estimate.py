@@ -10,13 +10,13 @@ from typing import Annotated, Any
 import typer
 
 import saeppl as sp
-from saeppl.cli import files, flags, options
+from saeppl.cli import catalogue, files, flags, options
 from saeppl.cli.interrupt import stopping_at_once
 from saeppl.cli.messages import command_line, tell, tell_remarks
 from saeppl.cli.options import AREA_LEVEL, DESIGN, MODEL, OUTPUT, POPULATION, RUN, TARGETS, UNCERTAINTY, one_of, option
 from saeppl.cli.printing import deliver
 from saeppl.cli.rehearsal import rehearse
-from saeppl.results.export import TABLE_SUFFIXES, check_destination
+from saeppl.results.files.export import check_destination
 
 
 def estimate(
@@ -24,11 +24,11 @@ def estimate(
     survey: options.Survey,
     formula: options.Formula,
     area: options.Area,
-    model: Annotated[str, option(MODEL, "NAME", one_of(flags.MODELS))] = "nested-error",
-    transform: Annotated[str | None, option(MODEL, "NAME", one_of(flags.TRANSFORMS))] = None,
+    model: Annotated[str, option(MODEL, "NAME", one_of(catalogue.MODELS))] = "nested-error",
+    transform: Annotated[str | None, option(MODEL, "NAME", one_of(catalogue.TRANSFORMS))] = None,
     shift: Annotated[float | None, option(MODEL, "NUMBER", "Added to the response before log or box-cox.")] = None,
     power: Annotated[float | None, option(MODEL, "NUMBER", "For power, or to fix that of box-cox.")] = None,
-    effect: Annotated[str | None, option(MODEL, "NAME", one_of(flags.EFFECTS))] = None,
+    effect: Annotated[str | None, option(MODEL, "NAME", one_of(catalogue.EFFECTS))] = None,
     effect_df: Annotated[float | None, option(MODEL, "NUMBER", "Fixes student-t's degrees of freedom.")] = None,
     effect_shape: Annotated[float | None, option(MODEL, "NUMBER", "Fixes the effect's shape.")] = None,
     error_weights: Annotated[
@@ -117,14 +117,7 @@ def estimate(
     benchmark_method: Annotated[
         str | None, option(TARGETS, "NAME", "ratio (the default), difference or mse-weighted.")
     ] = None,
-    mse: Annotated[
-        str,
-        option(
-            UNCERTAINTY,
-            "NAME",
-            "auto, conditional, bootstrap, double-bootstrap, sumca, analytic, jackknife, tilted or none.",
-        ),
-    ] = "auto",
+    mse: Annotated[str, option(UNCERTAINTY, "NAME", one_of(catalogue.MSES))] = "auto",
     correction: Annotated[
         str | None,
         option(
@@ -134,14 +127,7 @@ def estimate(
             "compromise or none.",
         ),
     ] = None,
-    interval: Annotated[
-        str,
-        option(
-            UNCERTAINTY,
-            "NAME",
-            "auto, calibrated, naive, normal, bootstrap, double-bootstrap, synthetic, direct or none.",
-        ),
-    ] = "auto",
+    interval: Annotated[str, option(UNCERTAINTY, "NAME", one_of(catalogue.INTERVALS))] = "auto",
     level: options.Level = None,
     draws: Annotated[int | None, option(UNCERTAINTY, "N", "Draws of each indicator; 500 by default.")] = None,
     replicates: Annotated[int | None, option(UNCERTAINTY, "N", "Bootstrap replicates; 200 or 400 by default.")] = None,
@@ -175,7 +161,7 @@ def estimate(
 ) -> None:
     """Fit a model to a survey, and estimate indicators in every area."""
     inputs = [path for path in (survey, population, area_means, shapes, benchmark and Path(benchmark)) if path]
-    for path, suffixes in ((out, TABLE_SUFFIXES), (report, [".html"])):
+    for path, suffixes in ((out, catalogue.OUTPUT_SUFFIXES), (report, [".html"])):
         if path:
             check_destination(path, suffixes, inputs)
     bands, boundaries = flags.bands_from(cv_bands, out or report), flags.shapes_from(shapes, shapes_area, report)

@@ -2,73 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import saeppl as sp
+from saeppl.cli import catalogue
 from saeppl.cli.messages import flag
 from saeppl.errors import InputError, check_choice, optional_module, warn_of
 
 if TYPE_CHECKING:
     from saeppl.families.base import Model
-    from saeppl.front.targets import Threshold
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A class of the library, by name, and the flags that are its arguments."""
-
-    name: str
-    optional: tuple[str, ...] = ()
-    required: tuple[str, ...] = ()
-    prefix: str = ""  # of the flags, but not of the arguments
-
-    def build(self, home: object, choice: str, *positional: object, **flags: object) -> Any:
-        arguments = given(**flags)
-        refuse([name for name in arguments if name not in (*self.optional, *self.required)], f"with {choice}")
-        for name in self.required:
-            if name not in arguments:
-                raise InputError(f"{choice} needs {flag(name)}.")
-        return getattr(home, self.name)(
-            *positional, **{name.removeprefix(self.prefix): value for name, value in arguments.items()}
-        )
-
-
-MODELS = {
-    "nested-error": Recipe("NestedError", ("transform", "effect", "error_weights", "informative"), ("area",)),
-    "gamma-gamma": Recipe("GammaGamma", ("informative",), ("area",)),
-    "gamma-glmm": Recipe("GammaGLMM", ("effect", "informative"), ("area",)),
-    "fay-herriot": Recipe(
-        "FayHerriot", ("variance", "effect", "transform", "effective_size", "back_transform", "smooth"), ("area",)
-    ),
-    "binomial-logit": Recipe("BinomialLogit", ("effect",), ("area", "trials")),
-    "normal-lognormal": Recipe("NormalLognormal", ("effect",), ("area", "variance")),
-    "measurement-error": Recipe("MeasurementError", ("log_scale",), ("area", "variance", "covariate_variance")),
-}
-
-TRANSFORMS = {
-    "none": Recipe("Identity"),
-    "log": Recipe("Log", ("shift",)),
-    "log-shift": Recipe("LogShift"),
-    "box-cox": Recipe("BoxCox", ("power", "shift")),
-    "power": Recipe("Power", required=("power",)),
-    "arcsine": Recipe("Arcsine"),
-}
-
-EFFECTS = {
-    "normal": Recipe("Normal"),
-    "student-t": Recipe("StudentT", ("effect_df",), prefix="effect_"),
-    "skew-normal": Recipe("SkewNormal", ("effect_shape",), prefix="effect_"),
-    "gamma": Recipe("Gamma", ("effect_shape",), prefix="effect_"),
-    "shifted-exponential": Recipe("ShiftedExponential"),
-    "laplace": Recipe("Laplace"),
-    "logistic": Recipe("Logistic"),
-    "exponential-power": Recipe("ExponentialPower", ("effect_shape",), prefix="effect_"),
-}
+    from saeppl.pipeline.request import Threshold
 
 
 def given(**flags: object) -> dict[str, Any]:
@@ -81,30 +29,46 @@ def refuse(names: Collection[str], circumstance: str) -> None:
         raise InputError(f"{' and '.join(map(flag, names))} {verb} no effect {circumstance}.")
 
 
-def _chosen(option: str, value: str, recipes: Mapping[str, Recipe]) -> Recipe:
-    check_choice(option, value, recipes)
-    return recipes[value]
+def _build(kind: Any, choice: str, flags: Mapping[str, object], *positional: object, prefix: str = "") -> Any:
+    """Make one of the library's classes, whose fields are the flags that it takes."""
+    arguments = given(**flags)
+    accepted = {prefix + field.name: field for field in dataclasses.fields(kind)[len(positional) :]}
+    refuse([name for name in arguments if name not in accepted], f"with {choice}")
+    for name, field in accepted.items():
+        if field.default is dataclasses.MISSING and name not in arguments:
+            raise InputError(f"{choice} needs {flag(name)}.")
+    return kind(*positional, **{name.removeprefix(prefix): value for name, value in arguments.items()})
 
 
 def model_from(model: str, formula: str, **flags: object) -> Model:
-    return _chosen("model", model, MODELS).build(sp, f"--model {model}", formula, **flags)
+    """The model that --model names."""
+    check_choice("model", model, catalogue.MODELS)
+    return _build(getattr(sp, catalogue.MODELS[model]), f"--model {model}", flags, formula)
 
 
 def transform_from(transform: str | None, **flags: object) -> sp.transforms.Transform | None:
-    return _option_from("transform", transform, TRANSFORMS, sp.transforms, flags)
+    """The transformation that --transform names, if any."""
+    return _option_from("transform", transform, catalogue.TRANSFORMS, sp.transforms, flags)
 
 
 def effect_from(effect: str | None, **flags: object) -> sp.effects.Effect | None:
-    return _option_from("effect", effect, EFFECTS, sp.effects, flags)
+    """The effect distribution that --effect names, if any."""
+    return _option_from("effect", effect, catalogue.EFFECTS, sp.effects, flags, prefix="effect_")
 
 
 def _option_from(
-    option: str, value: str | None, recipes: Mapping[str, Recipe], home: object, flags: Mapping[str, object]
+    option: str,
+    value: str | None,
+    classes: Mapping[str, str],
+    home: object,
+    flags: Mapping[str, object],
+    prefix: str = "",
 ) -> Any:
     if value is None:
         refuse(given(**flags), f"without {flag(option)}")
         return None
-    return _chosen(option, value, recipes).build(home, f"{flag(option)} {value}", **flags)
+    check_choice(option, value, classes)
+    return _build(getattr(home, classes[value]), f"{flag(option)} {value}", flags, prefix=prefix)
 
 
 def informative_from(weights: str | None, area_weights: str | None, interaction: bool) -> sp.Informative | None:
@@ -172,18 +136,19 @@ def uncertainty_from(
     mse: str, correction: str | None, interval: str, level: float | None, replicates: int | None
 ) -> dict[str, Any]:
     """The arguments of `predict` that choose the MSE and the interval."""
-    check_choice("mse", mse, ["auto", *sp.mse._BY_NAME, "none"])
-    check_choice("interval", interval, ["auto", *sp.interval._BY_NAME, "none"])
-    if mse not in ("auto", "conditional", "double-bootstrap"):
+    check_choice("mse", mse, catalogue.MSES)
+    check_choice("interval", interval, catalogue.INTERVALS)
+    method: Any = sp.mse._BY_NAME.get("conditional" if mse == "auto" else mse)
+    if method is None or "correction" not in vars(method):
         refuse(given(correction=correction), f"with --mse {mse}")
     if interval == "none":
         refuse(given(level=level), "with --interval none")
-    if mse in ("none", "analytic", "jackknife") and interval in ("none", "naive", "direct"):
+    chosen = method, sp.interval._BY_NAME.get("calibrated" if interval == "auto" else interval)
+    if not any(one._uses_replicates for one in chosen if one):
         refuse(given(replicates=replicates), f"with --mse {mse} and --interval {interval}")
     named = None if mse == "none" else mse
-    corrected = sp.mse.DoubleBootstrap if mse == "double-bootstrap" else sp.mse.Conditional
     return {
-        "mse": named if correction is None else corrected(correction),
+        "mse": named if correction is None else dataclasses.replace(method, correction=correction),
         "interval": None if interval == "none" else interval,
         **given(level=level, replicates=replicates),
     }
@@ -214,11 +179,12 @@ def benchmark_from(
     from saeppl.data.columns import numbers
     from saeppl.data.files.notes import Record
     from saeppl.data.tables import read_table
+    from saeppl.survey.benchmarking import METHODS
 
     if to is None:
         refuse(given(benchmark_by=by, benchmark_method=method), "without --benchmark")
         return None
-    check_choice("benchmark_method", method or "ratio", ["ratio", "difference", "mse-weighted"])
+    check_choice("benchmark_method", method or "ratio", METHODS)
     figures: Any = to
     if to != "direct" and by is not None:
         names, record = indicators or ["mean", "theta"], Record()
@@ -247,7 +213,7 @@ def benchmark_from(
 
 
 def bands_from(text: str | None, destination: Path | None) -> tuple[float, float]:
-    from saeppl.results.publishing import CV_BANDS, check_bands
+    from saeppl.results.files.publishing import CV_BANDS, check_bands
 
     if text is None:
         return CV_BANDS
@@ -267,7 +233,7 @@ def shapes_from(path: Path | None, area: str | None, report: Path | None) -> Any
         return None
     if report is None:
         refuse(["shapes"], "without --report")
-    from saeppl.results.maps import check_key, read_shapes
+    from saeppl.results.plots.maps import check_key, read_shapes
 
     shapes = read_shapes(path)
     check_key(shapes, area)

@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+from saeppl.cli import catalogue
+
 MODEL, AREA_LEVEL, POPULATION, DESIGN = "Model", "Area-level models", "Population", "Survey design"
 TARGETS, UNCERTAINTY, RUN, OUTPUT = "Indicators", "Uncertainty", "Run", "Output"
 SURVEY_FILE, POPULATION_FILE = "Reading the survey", "Reading the population"
@@ -34,8 +36,8 @@ Indicators = Annotated[
     option(
         TARGETS,
         "LIST",
-        "With commas: mean (the default), total, headcount, gap, severity, gini, median, quintile_share, "
-        "or a percentile such as q25. An area-level model reports theta.",
+        f"With commas: {', '.join(catalogue.INDICATORS)}, or a percentile such as q25. The default is the mean. "
+        "An area-level model reports theta.",
     ),
 ]
 Threshold = Annotated[
@@ -45,7 +47,9 @@ Threshold = Annotated[
     ),
 ]
 Level = Annotated[float | None, option(UNCERTAINTY, "NUMBER", "The intervals' coverage; 0.95 by default.")]
-Out = Annotated[Path | None, option(OUTPUT, "FILE", "Write a .csv, .parquet or .xlsx file instead of printing.")]
+Out = Annotated[
+    Path | None, option(OUTPUT, "FILE", f"Write a file instead of printing: {', '.join(catalogue.OUTPUT_SUFFIXES)}.")
+]
 CvBands = Annotated[
     str | None, option(OUTPUT, "PAIR", "The CVs at which reliable and caution end; 16.5%,33.3% by default.")
 ]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import saeppl as sp
 
 if TYPE_CHECKING:
-    from saeppl.front.fit import Fit
+    from saeppl.api.fit import Fit
 
 
 def rehearse(
@@ -19,19 +19,19 @@ def rehearse(
     from dataclasses import replace
     from warnings import catch_warnings
 
-    from saeppl.front.choices import wishes
-    from saeppl.front.requesting import request_for
-    from saeppl.front.targets import Wanted
+    from saeppl.pipeline.options import predict_options
+    from saeppl.pipeline.request import PredictRequest
+    from saeppl.pipeline.run import plan_for
 
     running = [options.get(name) for name in ("draws", "replicates", "seed", "n_jobs", "progress", "client")]
-    wished = wishes(options["mse"], options["interval"], options.get("level", 0.95), *running)  # type: ignore[arg-type]
+    checked = predict_options(options["mse"], options["interval"], options.get("level", 0.95), *running)  # type: ignore[arg-type]
     with ExitStack() as cleanup, catch_warnings(action="ignore", category=sp.SaepplWarning):
         chosen = options["indicators"], options["threshold"], options["predictor"]
-        wanted = Wanted(population, *chosen, None, wished.seed, wished.draws, wished.placement(cleanup))
+        wanted = PredictRequest(population, *chosen, None, checked.placement(cleanup))
         for columns in groups:
-            wished.for_request(request_for(fit, replace(wanted, by=columns)))
+            plan_for(fit._state, replace(wanted, by=columns), checked).settle(checked)
         if shapes is not None:
-            from saeppl.results.maps import area_names, positions_of
+            from saeppl.results.plots.maps import area_names, positions_of
 
-            request = request_for(fit, wanted)
+            request = plan_for(fit._state, wanted, checked)
             positions_of(shapes, request.areas, key, area_names(request.settings))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.data.label_matching import Terms, book_of, in_same_terms
 from saeppl.data.labels import Joined, Labelled, RichCode, code_text, labelled
 from saeppl.errors import InputError, Remark, count, listing

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.data.labels import Labelled
 from saeppl.errors import InputError, check_choice, count, listing
 

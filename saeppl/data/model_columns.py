@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.data.columns import find_missing, missing_cells, numbers, parse_numbers, positive_numbers
-from saeppl.data.formula import Formula
-from saeppl.data.spelling import column_behind, respell
+from saeppl.data.formulas.coding import Formula
+from saeppl.data.formulas.spelling import column_behind, respell
 from saeppl.errors import InputError, listing
 
 
@@ -26,6 +26,7 @@ class Column:
     may_be_expression: bool = False  # such as "SD**2", unless the table has a column of that very name
     advice: str = ""  # for a value that is not positive
     is_weight: bool = False  # missing="drop" leaves out the rows where it is zero
+    is_survey_weight: bool = False  # a factor of the survey weight, where no design names one
     may_be_missing: bool = False  # the model fills in its gaps
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.data.columns import missing_cells, parse_numbers
 from saeppl.errors import InputError, count, listing
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array, Rows, Sample
+from saeppl.core.arrays import Array, Rows, Sample
 from saeppl.data.codes import index_codes, lookalike_notes, one_row_per_area
 from saeppl.data.columns import suspect_codes, usable_rows
 from saeppl.data.files.notes import Record
-from saeppl.data.formula import Coding, Formula
+from saeppl.data.formulas.coding import Coding, Formula
+from saeppl.data.formulas.spelling import stata_advice
 from saeppl.data.model_columns import Column, Expression, model_columns
-from saeppl.data.selection import Design, Selection
-from saeppl.data.spelling import stata_advice
+from saeppl.data.survey_design import Design, Selection
 from saeppl.data.tables import Table, anchored, column_names, is_path, read_table
 from saeppl.errors import InputError, Remark
 
@@ -29,17 +29,17 @@ class Survey:
     areas: pd.Index
     area_column: str
     response_name: str
-    design: Coding
+    coding: Coding
     columns: Sequence[Column]
     sampling: Design
     selection: Selection
+    has_weights: bool  # from its design, or from a model of informative sampling
     notes: Sequence[str]
     files: Mapping[str, Any]  # how the survey was read, if from a file
     _table: Table
     _uses: Mapping[str, Sequence[str]]  # of its columns, as `read_table` takes them
     _table_rows: Array  # the row of the table behind each unit of the sample
     _as_fitted: pd.DataFrame  # the table's area and response columns
-    solvers: dict[Any, Any] | None = None  # compiled for one model's earlier surveys, and to be used again
 
     @property
     def has_labels(self) -> bool:
@@ -57,7 +57,7 @@ class Survey:
     def read_column(self, name: str, *, code: bool = False) -> pd.Series | None:
         """A further column in the sample's order, or None if the survey lacks it."""
         wanted, uses = [self.area_column, *self._as_fitted.columns[1:]], dict(self._uses)
-        if name not in wanted and (code or name not in self.design.columns):
+        if name not in wanted and (code or name not in self.coding.columns):
             use = "codes" if code else "numbers"
             uses[use] = [*uses[use], name]
         frame = read_table(self._table, "survey", wanted, [name], **uses)  # type: ignore[arg-type]
@@ -120,7 +120,7 @@ def _read_survey(
         one_row_per_area(frame[area], "survey of an area-level model")
     frame = frame.assign(**{name: one.evaluate(frame, area, measured) for name, one in computed.items()})
     y = formula.response(frame)
-    design, x = formula.design(frame)
+    coding, x = formula.design(frame)
     rows = Rows(x, model_columns(frame, columns, area, "survey"))
     area_index, areas = index_codes(frame[area])
     if len(areas) < 2:
@@ -129,17 +129,21 @@ def _read_survey(
     notes += [note if area_level else Remark(note) for note in lookalike_notes(areas, "survey")]
     # One canonical order, so that shuffling the table changes no bootstrap replicate.
     order = np.lexsort((selection.weights, x @ np.cos(np.arange(x.shape[1])), y, area_index))
+    factors = [rows.columns[column.name] for column in columns if column.is_survey_weight]
+    if factors and not sampling.weights:
+        selection = replace(selection, weights=np.prod(factors, axis=0))
     rows = rows.take(order)
     return Survey(
         sample=Sample(rows, {"y": y[None, order]}, np.bincount(area_index), rows if area_level else None),
         areas=areas,
         area_column=area,
         response_name=formula.response_name,
-        design=design,
+        coding=coding,
         columns=columns,
         sampling=sampling,
         selection=selection.take(order),
-        notes=[*notes, *design.notes],
+        has_weights=bool(sampling.weights or factors),
+        notes=[*notes, *coding.notes],
         files=record.files,
         _table=_kept(table, record),
         _uses=uses,

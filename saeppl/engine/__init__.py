@@ -5,7 +5,7 @@ Importing this package imports PyMC, which takes seconds, so the other stages do
 
 import warnings
 
-from saeppl.waiting import without_collection
+from saeppl.runtime.waiting import without_collection
 
 with warnings.catch_warnings(), without_collection():
     warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")  # it announces its next version

@@ -18,8 +18,8 @@ import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Transform
 
-from saeppl.arrays import Array
-from saeppl.engine.graphs import Variable
+from saeppl.core.arrays import Array
+from saeppl.engine.linker.tools import Variable
 from saeppl.errors import InputError, listing, suggestion
 
 

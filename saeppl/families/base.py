@@ -5,18 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import TYPE_CHECKING
 
-from saeppl.arrays import Array, Observed
-from saeppl.data.formula import Formula
+from saeppl.api.fit import Fit, fit_and_warn
+from saeppl.core.arrays import Array, Observed
+from saeppl.data.formulas.coding import Formula
 from saeppl.data.labels import area_name
-from saeppl.data.selection import Design
 from saeppl.data.survey import Column, Survey, read_survey
+from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
-from saeppl.families.binding import Binding
-
-if TYPE_CHECKING:
-    from saeppl.front.fit import Fit
+from saeppl.solvers.binding import Binding, Engine
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,9 +55,7 @@ class Model(ABC):
         missing
             "raise" refuses rows with missing values; "drop" leaves them out and says so.
         """
-        from saeppl.front.fitting import fit
-
-        return fit(self, data, method=method, engine=engine, weights=weights, missing=missing)
+        return fit_and_warn(self, data, method=method, engine=engine, weights=weights, missing=missing)
 
     @property
     def _is_area_level(self) -> bool:
@@ -85,7 +80,7 @@ class Model(ABC):
         """The estimation methods on offer, the default first."""
 
     @abstractmethod
-    def _bind(self, survey: Survey, method: str, engine: str) -> Binding: ...
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding: ...
 
     def __repr__(self) -> str:
         options = [

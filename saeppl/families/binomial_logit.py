@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from saeppl.arrays import Array
+from saeppl.core.area_contract import AreaFormulas
+from saeppl.core.arrays import Array
+from saeppl.core.scales import Number
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.families.linked import LinkedModel, check_column_name, separated
-from saeppl.formulas import AreaFormulas
-from saeppl.scales import Number
 
 
 class _LogitScale:

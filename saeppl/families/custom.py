@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saeppl.data.selection import Design
+from saeppl.core.area_contract import AreaFormulas
+from saeppl.core.scales import IdentityScale
 from saeppl.data.survey import Column, Survey
+from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, check_choice
 from saeppl.families.base import Model
-from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
-from saeppl.families.effect_term import TermSolver
-from saeppl.families.informative import allowing_for, weight_columns
-from saeppl.formulas import AreaFormulas
-from saeppl.scales import IdentityScale
-from saeppl.survey.design import Informative, check_informative
+from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.informative.options import Informative, check_informative
+from saeppl.solvers.informative.solver import allowing_for, weight_columns
+from saeppl.solvers.wrappers.named_effect import TermSolver
 
 if TYPE_CHECKING:
-    from saeppl.engine.declaration import ModelData
+    from saeppl.engine.graph.declaration import ModelData
 
 Declaration = Callable[["ModelData"], object]
 
@@ -49,7 +49,7 @@ class CustomModel(Model):
 
     def _read(self, data: Table, missing: str, sampling: Design, columns: Sequence[Column] = ()) -> Survey:
         """The function's columns are known only by running it, so each is read when it is first asked for."""
-        from saeppl.engine.declaration import UnreadColumn
+        from saeppl.engine.graph.declaration import UnreadColumn
 
         survey = super()._read(data, missing, sampling, columns)
         try:
@@ -63,7 +63,7 @@ class CustomModel(Model):
     def _methods(self, engine: str) -> Sequence[str]:
         return GRAPH_METHODS
 
-    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         graph = LazyGraph(self.declare, survey, survey.sample, engine)
         solver = graph.solver(*["theta"] * self._is_area_level)
         columns = [column for column in survey.columns if column.name in solver.predicting_columns]
@@ -71,7 +71,7 @@ class CustomModel(Model):
         binding = Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
         if not self._is_area_level:
             return allowing_for(self.informative, binding, survey)
-        from saeppl.engine.direct import direct_estimates
+        from saeppl.engine.graph.direct_variable import direct_estimates
 
         direct, unknown = direct_estimates(graph.build()), np.full(survey.sample.n_areas, np.nan)
         # Nothing says on which scale θ is near normal, and the calibrated interval needs no such scale.

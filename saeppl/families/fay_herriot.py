@@ -9,26 +9,26 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saeppl.arrays import Array, Observed, Parameters, Rows, Sample
-from saeppl.contract import Solver
+from saeppl.core.area_contract import AreaFormulas, Predictor, normal_direct_interval
+from saeppl.core.arrays import Array, Observed, Parameters, Rows, Sample
+from saeppl.core.contract import IndependentSolver
+from saeppl.core.scales import Scale
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError, check_choice, listing
 from saeppl.families.base import AreaModel
-from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
-from saeppl.families.effect_term import TermSolver
-from saeppl.families.fay_herriot_exact import METHODS, VARIANCE, NormalFayHerriot, linear_law
-from saeppl.families.fay_herriot_general import GeneralFayHerriot, pivot_fourth_moment
-from saeppl.families.fay_herriot_mse import SecondOrder
 from saeppl.families.priors import WeakPriors
-from saeppl.formulas import AreaFormulas, Predictor, normal_direct_interval
-from saeppl.scales import Scale
+from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.fay_herriot.exact import METHODS, VARIANCE, NormalFayHerriot, linear_law
+from saeppl.solvers.fay_herriot.general import GeneralFayHerriot, pivot_fourth_moment
+from saeppl.solvers.fay_herriot.mse import SecondOrder
+from saeppl.solvers.wrappers.named_effect import TermSolver
 from saeppl.survey.smoothing import smoothed
 from saeppl.transforms import Arcsine, Identity, Log, Transform, as_transform
 
 if TYPE_CHECKING:
-    from saeppl.engine.declaration import ModelData
+    from saeppl.engine.graph.declaration import ModelData
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,7 +119,7 @@ class FayHerriot(AreaModel):
             return GRAPH_METHODS
         return METHODS if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
 
-    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         y, columns = survey.sample.y, survey.sample.rows.columns
         given, sizes = (
             columns[self._columns()[0].name],
@@ -140,10 +140,10 @@ class FayHerriot(AreaModel):
         working = Sample(rows, {"y": scale.forward(y)[None]}, survey.sample.sizes, rows)
         exact = NormalFayHerriot(working)
         graph = LazyGraph(partial(self._declare, working, scale), survey, working, engine)
-        solver: Solver = exact
-        if engine != "auto" or self.effect != Normal():
+        solver: IndependentSolver = exact
+        if engine.wants_graph or self.effect != Normal():
             term = TermSolver(graph.solver("eta"), "eta")
-            solver = term if engine != "auto" else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
+            solver = term if engine.wants_graph else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
         formulas = AreaFormulas(
             scale,
             y,
@@ -179,7 +179,9 @@ class FayHerriot(AreaModel):
             )
         return variance
 
-    def _predictors(self, solver: Solver, exact: NormalFayHerriot, scale: Scale, method: str) -> dict[str, Predictor]:
+    def _predictors(
+        self, solver: IndependentSolver, exact: NormalFayHerriot, scale: Scale, method: str
+    ) -> dict[str, Predictor]:
         is_normal, form = self.effect == Normal(), self.back_transform
 
         def linear_pivot(psi: Parameters, sample: Sample) -> tuple[Array, Array]:
@@ -194,7 +196,7 @@ class FayHerriot(AreaModel):
             return scale.inverse(law.mean + lift)
 
         def naive(psi: Parameters, sample: Sample) -> Array:
-            return scale.inverse(solver.conditional(psi, sample).moments()[0])
+            return scale.inverse(solver.law_given(psi, sample).moments()[0])
 
         # The formulas describe the linear predictor, fitted as if the effect were normal.
         analytic = self._analytic_mse(exact) if is_normal or method not in GRAPH_METHODS else None

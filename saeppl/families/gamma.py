@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saeppl.arrays import Sample
+from saeppl.core.arrays import Sample
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.families.base import Model
-from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
-from saeppl.families.effect_term import TermSolver
-from saeppl.families.gamma_errors import GammaResponse
-from saeppl.families.gamma_gamma_exact import ExactGammaGamma
-from saeppl.families.informative import allowing_for, weight_columns
-from saeppl.families.nested_error_exact import NormalNestedError
 from saeppl.families.priors import WeakPriors
-from saeppl.survey.design import Informative, check_informative
+from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.gamma_gamma.exact import ExactGammaGamma
+from saeppl.solvers.informative.options import Informative, check_informative
+from saeppl.solvers.informative.solver import allowing_for, weight_columns
+from saeppl.solvers.nested_error.exact import NormalNestedError
+from saeppl.solvers.responses.gamma import GammaResponse
+from saeppl.solvers.wrappers.named_effect import TermSolver
 from saeppl.transforms import require_positive
 
 if TYPE_CHECKING:
-    from saeppl.engine.declaration import ModelData
+    from saeppl.engine.graph.declaration import ModelData
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,10 +78,10 @@ class GammaGamma(_GammaModel):
         u = pm.Gamma("u", delta, delta, dims="area")
         pm.Gamma("y", alpha=shape, beta=pm.math.exp(data.x @ gamma) * u[data.area], observed=data.y)
 
-    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         sample = self._checked_sample(survey)
         graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
-        if engine != "auto":
+        if engine.wants_graph:
             binding = Binding(graph.solver(), "graph", graph, by_term=["gamma"])
         else:
             binding = Binding(ExactGammaGamma(sample), "exact", graph, by_term=["gamma"])
@@ -117,8 +117,10 @@ class GammaGLMM(_GammaModel):
         u, shape = self.effect._declare(priors.variance("sigma2_u")), priors.shape("shape")
         pm.Gamma("y", alpha=shape, beta=shape * pm.math.exp(-line - u[data.area]), observed=data.y)
 
-    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         sample = self._checked_sample(survey)
         graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
-        solver = graph.solver() if engine != "auto" else TermSolver(graph.solver("u"), "u", GammaResponse("beta", 1.0))
+        solver = (
+            graph.solver() if engine.wants_graph else TermSolver(graph.solver("u"), "u", GammaResponse("beta", 1.0))
+        )
         return allowing_for(self.informative, Binding(solver, "graph", graph), survey)

@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import optimize
 
-from saeppl.arrays import Array, Rows, Sample
+from saeppl.core.area_contract import AreaFormulas
+from saeppl.core.arrays import Array, Rows, Sample
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError
 from saeppl.families.base import AreaModel
-from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
-from saeppl.families.effect_term import TermSolver
 from saeppl.families.priors import WeakPriors
-from saeppl.formulas import AreaFormulas
+from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.wrappers.named_effect import TermSolver
 
 if TYPE_CHECKING:
-    from saeppl.engine.declaration import ModelData
+    from saeppl.engine.graph.declaration import ModelData
 
 _KNOWN = "known"  # the column of `Rows`: whatever the model is told of each area's sampling error
 
@@ -63,7 +63,7 @@ class LinkedModel(AreaModel):
         eta = pm.Deterministic("eta", line + self.effect._declare(priors.variance("sigma2_u")), dims="area")
         self._observe(eta, data.y, data[_KNOWN])
 
-    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         (known,) = survey.sample.rows.columns.values()
         self._check(survey, known)
         rows = Rows(survey.sample.rows.x, {_KNOWN: known})

@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from saeppl.arrays import Array, Observed, Parameters, Sample
-from saeppl.contract import Solver
-from saeppl.data.formula import Coding, Formula
+from saeppl.core.area_contract import AreaFormulas, normal_direct_interval
+from saeppl.core.arrays import Array, Observed, Parameters, Sample
+from saeppl.core.contract import Solver
+from saeppl.core.scales import IdentityScale, PowerScale
+from saeppl.data.formulas.coding import Coding, Formula
 from saeppl.data.model_columns import Column
-from saeppl.data.selection import Design
 from saeppl.data.survey import Survey
+from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, listing, suggestion
 from saeppl.families.base import AreaModel
-from saeppl.families.binding import Binding, LazyGraph
-from saeppl.families.measurement_error_exact import METHODS, ML, ExactMeasurementError
-from saeppl.families.measurement_error_predictors import predictors
 from saeppl.families.priors import WeakPriors
-from saeppl.formulas import AreaFormulas, normal_direct_interval
-from saeppl.scales import IdentityScale, PowerScale
+from saeppl.solvers.binding import Binding, Engine, LazyGraph
+from saeppl.solvers.measurement_error.exact import METHODS, ML, ExactMeasurementError
+from saeppl.solvers.measurement_error.predictors import predictors
 
 if TYPE_CHECKING:
-    from saeppl.engine.declaration import ModelData
+    from saeppl.engine.graph.declaration import ModelData
 
 _LARGEST_LOG = 100  # no real quantity is near exp(100)
 _BIASED = (
@@ -125,15 +125,15 @@ class MeasurementError(AreaModel):
         return replace(survey, notes=[note for note in survey.notes if note not in scale_notes])
 
     def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
-        noisy = {term: observed[f"w{_position(term, survey.design)}"] for term in self.covariate_variance}
+        noisy = {term: observed[f"w{_position(term, survey.coding)}"] for term in self.covariate_variance}
         return super()._as_columns(survey, binding, {"y": observed["y"], **noisy})
 
-    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         sample = survey.sample
-        errors = {_position(term, survey.design): name for term, name in self.covariate_variance.items()}
+        errors = {_position(term, survey.coding): name for term, name in self.covariate_variance.items()}
         graph = LazyGraph(partial(self._declare, sample, errors), survey, sample, engine)
         arguments = (sample, self.variance, errors, self.log_scale)
-        solver = _GraphFitted(graph.solver(), *arguments) if engine != "auto" else ExactMeasurementError(*arguments)
+        solver = _GraphFitted(graph.solver(), *arguments) if engine.wants_graph else ExactMeasurementError(*arguments)
         scale = PowerScale(0.0) if self.log_scale else IdentityScale()
         formulas = AreaFormulas(
             scale,
@@ -147,7 +147,7 @@ class MeasurementError(AreaModel):
         biased = [_BIASED.format("Maximum likelihood")] if has_errors and method == ML else []
         return Binding(
             solver,
-            "graph" if engine != "auto" else "exact",
+            "graph" if engine.wants_graph else "exact",
             graph,
             notes=[*biased, *_swamped(survey, errors)],
             columns=self._error_columns,
@@ -172,7 +172,7 @@ class _GraphFitted(ExactMeasurementError):
         psi = self._graph.estimate(self._graph.sample.observed, method)
         # The graph's search works on log σ², so it only approaches zero.
         boundary = psi["sigma2_u"] < 1e-3 * self.assess(psi, method).standard_errors["sigma2_u"]
-        return Parameters({name: psi[name] for name in ("beta", "sigma2_u")}, psi.converged, boundary)
+        return Parameters({name: psi[name] for name in ("beta", "sigma2_u")}, psi.converged, {"sigma2_u": boundary})
 
 
 def _position(term: str, design: Coding) -> int:
@@ -202,7 +202,7 @@ def _swamped(survey: Survey, errors: Mapping[int, str]) -> list[str]:
     for term, name in errors.items():
         if np.median(rows.columns[name]) > spreads[term] / 2:
             notes.append(
-                f"By the variances in {name!r}, most of the spread of {survey.design.terms[term]!r} is error, so its "
+                f"By the variances in {name!r}, most of the spread of {survey.coding.terms[term]!r} is error, so its "
                 "slope is poorly determined. Check that they are variances of the estimates, and on the same scale."
             )
     return notes

@@ -9,28 +9,29 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saeppl.arrays import Rows, Sample
+from saeppl.core.arrays import Rows, Sample, precision_of
+from saeppl.core.contract import Solver
+from saeppl.core.scales import IdentityScale, PowerScale
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError, count
 from saeppl.families.base import Model
-from saeppl.families.binding import GRAPH_METHODS, Binding, LazyGraph
-from saeppl.families.effect_term import TermSolver
-from saeppl.families.informative import allowing_for, weight_columns
-from saeppl.families.nested_error_compressed import CompressedNestedError, is_worth_compressing
-from saeppl.families.nested_error_exact import METHODS, NormalNestedError, precision_of
-from saeppl.families.nested_error_weighted import SURVEY_WEIGHT, WeightedNestedError
 from saeppl.families.priors import WeakPriors
-from saeppl.families.responses import BackTransformedResponse, NormalErrorResponse
-from saeppl.families.scale_search import ScaleSearch
-from saeppl.families.transformed import Scales, TransformedSolver
-from saeppl.scales import IdentityScale, PowerScale
-from saeppl.survey.design import Informative, check_informative
+from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.informative.options import Informative, check_informative
+from saeppl.solvers.informative.solver import allowing_for, weight_columns
+from saeppl.solvers.nested_error.compressed import CompressedNestedError, is_worth_compressing
+from saeppl.solvers.nested_error.exact import METHODS, NormalNestedError
+from saeppl.solvers.nested_error.weighted import SURVEY_WEIGHT, WeightedNestedError
+from saeppl.solvers.responses.normal import BackTransformedResponse, NormalErrorResponse
+from saeppl.solvers.wrappers.named_effect import TermSolver
+from saeppl.solvers.wrappers.transform_search import ScaleSearch
+from saeppl.solvers.wrappers.transformed import Scales, TransformedSolver
 from saeppl.transforms import MANY_ZEROS_ADVICE, Transform, as_transform
 
 if TYPE_CHECKING:
-    from saeppl.engine.declaration import ModelData
+    from saeppl.engine.graph.declaration import ModelData
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,12 +97,14 @@ class NestedError(Model):
     def _methods(self, engine: str) -> Sequence[str]:
         return METHODS if engine == "auto" and self.effect == Normal() else GRAPH_METHODS
 
-    def _bind(self, survey: Survey, method: str, engine: str) -> Binding:
-        sample = survey.sample
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         scales, notes = self._scales(survey, method)
-        is_weighted = bool(
-            survey.sampling.weights and engine == "auto" and self.effect == Normal() and not self.informative
-        )
+        return self._wrapped(replace(self._on_model_scale(survey, scales, engine), notes=notes), survey, scales, engine)
+
+    def _on_model_scale(self, survey: Survey, scales: Scales, engine: Engine) -> Binding:
+        """Choose the solver of the transformed response."""
+        sample, has_exact_form = survey.sample, not engine.wants_graph and self.effect == Normal()
+        is_weighted = bool(survey.sampling.weights and has_exact_form and not self.informative)
         if is_weighted:
             columns = {**sample.rows.columns, SURVEY_WEIGHT: survey.selection.weights / survey.selection.weights.mean()}
             sample = replace(sample, rows=Rows(sample.rows.x, columns))
@@ -109,22 +112,30 @@ class NestedError(Model):
         exact = (WeightedNestedError if is_weighted else NormalNestedError)(working, self.error_weights)
         exact.check_identified(working.y)
         graph = LazyGraph(partial(self._declare, working), survey, working, engine)
-        inner: Any = exact
+        solver: Solver
+        if has_exact_form:
+            solver = exact
+        elif engine.wants_graph:
+            solver = graph.solver()
+        elif not self.informative and is_worth_compressing(working):
+            solver = CompressedNestedError(graph, self.error_weights, partial(self._unknowns, working))
+        else:
+            solver = TermSolver(graph.solver("u"), "u")
+        kind = "exact" if has_exact_form else "graph"
+        return Binding(solver, kind, graph, columns=self._error_columns, uses_weights=is_weighted)
+
+    def _wrapped(self, binding: Binding, survey: Survey, scales: Scales, engine: Engine) -> Binding:
+        """Put the transformation, and any allowance for informative sampling, around that solver."""
+        inner: Any = binding.solver
         normal_errors = partial(NormalErrorResponse, error_weights=self.error_weights)
-        if engine != "auto":
-            inner = graph.solver()
-        elif self.effect != Normal() and not self.informative and is_worth_compressing(working):
-            inner = CompressedNestedError(survey, working, self.error_weights, partial(self._unknowns, working))
-        elif self.effect != Normal():
-            inner = TermSolver(graph.solver("u"), "u")
-        binding = Binding(inner, "exact" if inner is exact else "graph", graph, notes, self._error_columns)
         if self.informative:
-            if self.informative.area_weights and engine != "auto":
-                raise InputError(f"The model for area_weights needs exact formulas. Leave out engine={engine!r}.")
-            plain = inner.response if engine != "auto" else normal_errors(Scales(IdentityScale()))
+            if self.informative.area_weights and engine.wants_graph:
+                raise InputError(f"The model for area_weights needs exact formulas. Leave out engine={engine.name!r}.")
+            plain = inner.response if engine.wants_graph else normal_errors(Scales(IdentityScale()))
             return allowing_for(self.informative, binding, survey, plain, scales)
-        response = BackTransformedResponse(inner.response, scales) if engine != "auto" else normal_errors(scales)
-        return replace(binding, solver=TransformedSolver(sample, inner, scales, response), uses_weights=is_weighted)
+        response = BackTransformedResponse(inner.response, scales) if engine.wants_graph else normal_errors(scales)
+        sample = inner.sample.observing(survey.sample.observed)
+        return replace(binding, solver=TransformedSolver(sample, inner, scales, response))
 
     def _scales(self, survey: Survey, method: str) -> tuple[Scales, list[str]]:
         transform, sample = as_transform(self.transform), survey.sample
@@ -133,7 +144,7 @@ class NestedError(Model):
         scale = transform._scale(sample.y, survey.response_name)
         if transform._fitted is None:
             return Scales(scale), []
-        if "Intercept" not in survey.design.terms:
+        if "Intercept" not in survey.coding.terms:
             raise InputError("A transformation that is fitted to the data needs an intercept in the formula.")
         assert isinstance(scale, PowerScale)
         normal = NormalNestedError(sample, self.error_weights)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from saeppl.arrays import Array
+from saeppl.core.area_contract import AreaFormulas, normal_direct_interval
+from saeppl.core.arrays import Array
+from saeppl.core.scales import IdentityScale, PowerScale
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.families.linked import LinkedModel, check_column_name, separated
-from saeppl.formulas import AreaFormulas, normal_direct_interval
-from saeppl.scales import IdentityScale, PowerScale
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 
 
 @dataclass(frozen=True)

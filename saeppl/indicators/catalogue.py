@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.errors import InputError, listing, suggestion
 from saeppl.indicators import kernels
 from saeppl.indicators.draws import Draws, Roster
@@ -56,17 +56,14 @@ def _ranked(kernel: Callable[[Array, Array, Array], Array]) -> Callable[[Draws],
 
 
 _BUILT_IN = {
-    indicator.name: indicator
-    for indicator in (
-        Indicator("mean", lambda draws: _total(draws) / draws.roster.total, "y", is_level=True),
-        Indicator("total", _total, "y", is_total=True),
-        _poverty("headcount", 0, 1),
-        _poverty("gap", 1, np.inf),  # negative incomes can take it past one
-        _poverty("severity", 2, np.inf),
-        Indicator("gini", _ranked(kernels.gini), bounds=(0, np.inf)),
-        _percentile("median", 0.5),
-        Indicator("quintile_share", _ranked(kernels.quintile_share), bounds=(1, np.inf)),
-    )
+    "mean": Indicator("mean", lambda draws: _total(draws) / draws.roster.total, "y", is_level=True),
+    "total": Indicator("total", _total, "y", is_total=True),
+    "headcount": _poverty("headcount", 0, 1),
+    "gap": _poverty("gap", 1, np.inf),  # negative incomes can take it past one
+    "severity": _poverty("severity", 2, np.inf),
+    "gini": Indicator("gini", _ranked(kernels.gini), bounds=(0, np.inf)),
+    "median": _percentile("median", 0.5),
+    "quintile_share": Indicator("quintile_share", _ranked(kernels.quintile_share), bounds=(1, np.inf)),
 }
 
 

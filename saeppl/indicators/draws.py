@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.indicators import kernels
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeppl.arrays import Array
-from saeppl.compiled import kernel
+from saeppl.core.arrays import Array
+from saeppl.core.jit import kernel
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.errors import InputError
 from saeppl.indicators.catalogue import IndicatorRequest, requested
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
-from saeppl.arrays import Array, Observed, Parameters
-from saeppl.contract import Simulated, Solver
-from saeppl.data.population import AreaUnits
-from saeppl.survey.direct import Observations
-from saeppl.workers import Workers
+from saeppl.core.arrays import Array, Observed, Parameters
+from saeppl.core.contract import Simulated, Solver
+from saeppl.data.population.records import AreaUnits
+from saeppl.runtime.workers import Workers
+from saeppl.survey.estimators import Observations
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Summary(Protocol):
         """(K, A, L), in random order. A draw belongs to the same population for every indicator."""
 
 
-class Centre(Summary, Protocol):
+class FittedDistribution(Summary, Protocol):
     """θ given the survey and one parameter vector, in full; replicates are worked out around it."""
 
     @property
@@ -80,7 +81,7 @@ class Block(Protocol):
     def sizes(self) -> Array:
         """The number of people in each of its cells: its areas, or a domain's part of each."""
 
-    def centre(self, psi: Parameters) -> Centre: ...
+    def centre(self, psi: Parameters) -> FittedDistribution: ...
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
         """The true θ (K, A, B) of populations that go with simulated surveys."""
@@ -117,5 +118,21 @@ class Targets(Protocol):
     def solver(self) -> Solver: ...
 
     @property
+    def area_by_area(self) -> Any:
+        """These targets as `AreaTargets` if they are the single areas of an area-level model, and otherwise None."""
+
+    @property
     def portions(self) -> Sequence[Callable[[Workers], Blocks]]:
         """Each loads some of the areas, in order. A portion can be pickled, and run on another machine."""
+
+
+class PosteriorDraws:
+    """The `Summary` of θ when the parameters are drawn from their posterior, and not fixed at an estimate."""
+
+    def __init__(self, block: Block, psi: Parameters) -> None:
+        self._draws = block.draw_each(psi)
+        self.mean, self.variance = self._draws.mean(axis=-1), self._draws.var(axis=-1, ddof=1)
+        self.estimate, self.sorted_draws = self.mean, np.sort(self._draws)
+
+    def draws_on_demand(self) -> Callable[[], Array]:
+        return partial(np.asarray, self._draws)

@@ -13,16 +13,16 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from saeppl.arrays import Array, Observed, Parameters
-from saeppl.contract import Simulated, Solver
-from saeppl.data.population import AreaUnits
-from saeppl.prediction.area_block import AreaTargets
+from saeppl.core.arrays import Array, Observed, Parameters
+from saeppl.core.contract import Simulated, Solver, require_independent_areas
+from saeppl.data.population.records import AreaUnits
+from saeppl.prediction.area.block import AreaTargets
 from saeppl.prediction.block import Block, Blocks, Predictive
-from saeppl.prediction.integrals import Integrals
-from saeppl.prediction.joint_block import JointBlock
-from saeppl.prediction.unit_block import UnitBlock, UnitTargets
-from saeppl.survey.direct import Observations
-from saeppl.workers import Workers
+from saeppl.prediction.unit.block import UnitBlock, UnitTargets
+from saeppl.prediction.unit.integrals import Integrals
+from saeppl.prediction.unit.joint_block import JointBlock
+from saeppl.runtime.workers import Workers
+from saeppl.survey.estimators import Observations
 
 _CELLS_AT_ONCE = 8
 
@@ -32,6 +32,7 @@ class _Part:
     block: Block
     rows: list[int]  # the indicators that it adds to
     weights: Array  # (len(rows), cells)
+    is_joint: bool = False  # it gives one figure for all the cells
 
 
 class DomainBlock:
@@ -56,8 +57,8 @@ class DomainBlock:
         assert total is not None
         return total
 
-    def centre(self, psi: Parameters) -> DomainCentre:
-        return DomainCentre(self, psi)
+    def centre(self, psi: Parameters) -> DomainDistribution:
+        return DomainDistribution(self, psi)
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
         return self.add(part.block.realise(psi, simulated) for part in self.parts)
@@ -75,7 +76,7 @@ class DomainBlock:
         return np.array([max(part.block.out_of_range(psi).max() for part in self.parts)])
 
 
-class DomainCentre:
+class DomainDistribution:
     def __init__(self, block: DomainBlock, psi: Parameters) -> None:
         self._block, self._centres = block, [part.block.centre(psi) for part in block.parts]
         self.mean, self.estimate = (
@@ -93,11 +94,7 @@ class DomainCentre:
     def cell_estimates(self) -> Array:
         """(K, cells), for the indicators that add up."""
         estimates = np.full((self._block.count, len(self._block.sizes)), np.nan)
-        pairs = [
-            pair
-            for pair in zip(self._block.parts, self._centres, strict=True)
-            if not isinstance(pair[0].block, JointBlock)
-        ]
+        pairs = [pair for pair in zip(self._block.parts, self._centres, strict=True) if not pair[0].is_joint]
         if pairs:
             estimates[pairs[0][0].rows] = np.hstack([centre.estimate for _, centre in pairs])
         return estimates
@@ -140,6 +137,10 @@ class DomainCentre:
 class DomainTargets:
     solver: Solver
     portions: Sequence[Callable[[Workers], Blocks]]
+    area_by_area = None
+
+    def __post_init__(self) -> None:
+        require_independent_areas(self.solver.capabilities, "Adding up areas for by=")
 
     @staticmethod
     def of_units(targets: UnitTargets) -> DomainTargets:
@@ -194,7 +195,7 @@ def _unit_domain(targets: UnitTargets, cells: Sequence[AreaUnits], integrals: In
         parts.append(_Part(block, adding, weights))
     if others:
         joint = JointBlock(replace(targets, indicators=[indicators[at] for at in others]), cells)
-        parts.append(_Part(joint, others, np.ones((len(others), 1))))
+        parts.append(_Part(joint, others, np.ones((len(others), 1)), is_joint=True))
     samples = [one for block in blocks for one in block.observations() if one]
     observations = Observations.join(samples) if len(samples) == len(cells) else None
     direct = observations.hajek(indicators) if observations else np.full(len(indicators), np.nan)

@@ -1,44 +1,48 @@
-"""Single draws of the effects of a block of areas, (A, B), keyed by area."""
+"""The normal scores behind a block's effects. They are keyed by area, so no result depends on the order of work."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from saeppl.arrays import Array, Parameters, Sample
-from saeppl.contract import Simulated, Solver
-from saeppl.streams import generator, stratified_scores, stream
+from saeppl.core.arrays import AREA, Areas, Array, Effects, Parameters
+from saeppl.core.contract import Simulated, Solver
+from saeppl.core.streams import generator, stratified_scores, stream
 
 _BATCH = 250
 
 
-def true_effects(
-    solver: Solver,
-    psi: Parameters,
-    simulated: Simulated,
-    sample: Sample,
-    sampled: Array,
-    keys: Sequence[object],
-    seed: int,
-) -> Array:
-    """The effects behind simulated surveys, and fresh ones from the prior for unsampled areas."""
-    effects = simulated.effects[:, sampled].T
-    unsampled = np.flatnonzero(sampled < 0)
-    if len(unsampled):
-        streams = (generator(stream(seed, "true effect", keys[index])) for index in unsampled.tolist())
-        scores = np.array([rng.standard_normal(effects.shape[1]) for rng in streams])
-        rows = None if sample.area_rows is None else sample.area_rows.take(unsampled)
-        prior = solver.conditional(psi, sample.select(unsampled, rows))
-        effects[unsampled] = prior.quantile(scores.reshape(len(scores), len(psi), -1)).reshape(scores.shape)
-    return effects
+def scores_around(solver: Solver, areas: Areas, leading: Array, seed: int | None, purpose: str = "") -> Effects:
+    """Scores (levels, 1, L, D) for every term, given those (A, L) of each area's first effect.
+
+    The others are independent draws, or zero if `seed` is None.
+    """
+    count, terms = leading.shape[1], {}
+    for term, size in solver.capabilities.terms.items():
+        levels = areas.level_counts(term)
+        if seed is None or (term == AREA and size == 1):
+            terms[term] = np.zeros((levels.sum(), 1, count, size))
+            continue
+        streams = (generator(stream(seed, purpose, term, key)) for key in areas.keys)
+        # The draws come first, so that asking for fewer gives the first of them.
+        parts = [rng.standard_normal((count, own, size)) for rng, own in zip(streams, levels, strict=True)]
+        terms[term] = np.concatenate(parts, axis=1).swapaxes(0, 1)[:, None]
+    terms[AREA][:, 0, :, 0] = leading
+    return Effects(terms)
 
 
-def one_effect_each(solver: Solver, psi: Parameters, sample: Sample, keys: Sequence[object], seed: int) -> Array:
-    """One effect given the data under each parameter vector."""
-    streams = (generator(stream(seed, "one each", key)) for key in keys)
-    scores = np.array([rng.permutation(stratified_scores(rng, len(psi))) for rng in streams])
+def true_effects(solver: Solver, psi: Parameters, simulated: Simulated, areas: Areas, seed: int) -> Effects:
+    """The effects (levels, B, 1, D) behind B simulated surveys, with fresh ones for whatever was not sampled."""
+    leading = np.zeros((len(areas), simulated.effects.batch))
+    for area in np.flatnonzero(areas.sampled < 0).tolist():
+        leading[area] = generator(stream(seed, "true effect", areas.keys[area])).standard_normal(leading.shape[1])
+    scores = scores_around(solver, areas, leading, seed, "true effect")
+    return solver.true_effects(psi, simulated, areas, scores.batch_as_draws())
+
+
+def one_effect_each(solver: Solver, psi: Parameters, areas: Areas, seed: int) -> Effects:
+    """One draw (levels, B, 1, D) of the effects given the survey, under each of B parameter vectors."""
+    streams = (generator(stream(seed, "one each", key)) for key in areas.keys)
+    leading = np.array([rng.permutation(stratified_scores(rng, len(psi))) for rng in streams])
+    scores = scores_around(solver, areas, leading, seed, "one each").batch_as_draws()
     parts = (slice(start, start + _BATCH) for start in range(0, len(psi), _BATCH))
-    return np.hstack(
-        [solver.conditional(psi.take(part), sample).quantile(scores[:, part, None])[..., 0] for part in parts]
-    )
+    return Effects.join([solver.condition(psi.take(part)).select(areas).draw(scores.take(part)) for part in parts], 1)

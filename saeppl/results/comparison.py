@@ -35,7 +35,7 @@ class IntervalComparison(Displayed):
 
     def plot(self, indicator: str | None = None) -> Figure:
         """Draw both intervals of every area, in rank order, for one indicator or for all."""
-        from saeppl.results.plots import paired_intervals
+        from saeppl.results.plots.intervals import paired_intervals
 
         settings = self.frequentist.settings
         return paired_intervals(rows_for(self.to_frame(), indicator), settings["interval"], settings["level"])

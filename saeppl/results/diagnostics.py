@@ -123,7 +123,7 @@ class Diagnostics(Displayed):
 
     def plot(self) -> Figure:
         """Draw normal Q-Q plots of the residuals and the effects."""
-        from saeppl.results.check_plots import normal_quantiles
+        from saeppl.results.plots.checks import normal_quantiles
 
         if not self._standardised:
             raise InputError("This fit has no residuals or effects to plot.")

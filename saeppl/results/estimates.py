@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.data.labels import part_columns, shown, shown_columns
 from saeppl.errors import InputError, check_choice, count, listing
 from saeppl.results.display import Displayed, Part
-from saeppl.results.publishing import CV_BANDS, check_bands, save
+from saeppl.results.files.publishing import CV_BANDS, Level, check_bands, save
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,7 +102,8 @@ class Estimates(Displayed):
         `kind` is "intervals" for the areas in rank order, "direct" for model against direct estimates,
         or "cv" for the CV against the sample size, with lines at `cv_bands`.
         """
-        from saeppl.results import check_plots, plots
+        from saeppl.results.plots import checks as check_plots
+        from saeppl.results.plots import intervals as plots
 
         check_choice("kind", kind, ["intervals", "direct", "cv"])
         if kind == "intervals":
@@ -122,7 +123,7 @@ class Estimates(Displayed):
         by default the one named like the area column, or else the only one that holds the codes.
         `column` may be "cv" or another figure of the table.
         """
-        from saeppl.results.maps import area_names, choropleth
+        from saeppl.results.plots.maps import area_names, choropleth
 
         check_choice("column", column, COLUMNS[2:])
         rows = rows_for(self._coded_table, indicator or self._table["indicator"].iloc[0])
@@ -135,7 +136,10 @@ class Estimates(Displayed):
         "unreliable". Further results, such as those of `by=`, get a sheet each in a workbook; in the
         other formats they follow, and a column "level" tells them apart.
         """
-        save([self, *others], Path(path), cv_bands)
+        save({name: one._as_level() for name, one in by_level([self, *others]).items()}, Path(path), cv_bands)
+
+    def _as_level(self) -> Level:
+        return Level(self._table, self.settings, self.notes, self.benchmarks, is_direct=self._draws is None)
 
     def _heading(self) -> str:
         mse, interval = self.settings["mse"], self.settings["interval"]
@@ -147,6 +151,17 @@ class Estimates(Displayed):
 
     def _parts(self) -> list[Part]:
         return [self._heading(), self._table, *self.notes]
+
+
+def by_level(results: Sequence[Estimates]) -> dict[str, Estimates]:
+    """Each result under the name of its areas or domains."""
+    named: dict[str, Estimates] = {}
+    for result in results:
+        if not isinstance(result, Estimates):
+            raise InputError(f"Only what predict or direct returns can be saved, not {type(result).__name__}.")
+        name = str(result.settings["by"] or "all areas")
+        named[f"{name} ({len(named) + 1})" if name in named else name] = result
+    return named
 
 
 def rows_for(table: pd.DataFrame, indicator: str | None) -> pd.DataFrame:

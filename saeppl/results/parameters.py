@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array, Parameters
+from saeppl.core.arrays import Array, Parameters
 
 
 def label_parameters(psi: Parameters, terms: Sequence[str], by_term: Sequence[str]) -> dict[str, Any]:

@@ -19,8 +19,8 @@ from saeppl.errors import InputError
 from saeppl.results.diagnostics import Diagnostics
 from saeppl.results.display import Displayed, parts_html, table_html
 from saeppl.results.estimates import Estimates
-from saeppl.results.export import replacing
-from saeppl.results.publishing import record, with_reliability
+from saeppl.results.files.export import replacing
+from saeppl.results.files.publishing import record, with_reliability
 
 MOST_ROWS = 20_000  # of each table of estimates
 _CAPTIONS = {
@@ -58,7 +58,8 @@ def write_report(
     sections += [("Model", parts_html(fit._parts(), None)), ("Checks on the model", checks)]
     if check is not None:
         sections.append(("Survey against population", parts_html(check._parts(), None)))
-    sections.append(("To repeat this run", f'<div class="record">{table_html(record(levels, cv_bands), None)}</div>'))
+    settings = record({name: one._as_level() for name, one in levels.items()}, cv_bands)
+    sections.append(("To repeat this run", f'<div class="record">{table_html(settings, None)}</div>'))
     links = "".join(f'<a href="#s{at}">{html.escape(title)}</a>' for at, (title, _) in enumerate(sections))
     body = "".join(
         f'<section id="s{at}"><h2>{html.escape(title)}</h2>{content}</section>\n'
@@ -70,7 +71,7 @@ def write_report(
 
 
 def _level(estimates: Estimates, cv_bands: Sequence[float], shapes: Any, key: str | None) -> Iterator[str]:
-    table = with_reliability(estimates, cv_bands)
+    table = with_reliability(estimates._as_level(), cv_bands)
     yield f"<p>{html.escape(estimates._heading())}.</p>"
     counts = pd.crosstab(table["indicator"], table["reliability"]).rename_axis(columns=None)
     grades = [grade for grade in ("reliable", "caution", "unreliable", "unknown") if grade in counts]

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.errors import check_choice, count
 from saeppl.results.display import Displayed, Part
 from saeppl.results.estimates import rows_for
@@ -69,7 +69,7 @@ class Study(Displayed):
 
     def plot(self, indicator: str | None = None, *, by: str | Mapping[Any, Any] | None = "sampled") -> Figure:
         """Draw each figure with two Monte Carlo errors to either side, for one indicator or for all."""
-        from saeppl.results.study_plot import study_plot
+        from saeppl.results.plots.study import study_plot
 
         return study_plot(rows_for(self.to_frame(by), indicator), self._levels)
 

@@ -11,18 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
-from saeppl.data.domains import column_list
+from saeppl.api.fit import Fit, fit_quietly
+from saeppl.core.arrays import Array
 from saeppl.data.labels import shown
-from saeppl.data.population import Population
+from saeppl.data.population.domains import column_list
+from saeppl.data.population.records import Population
 from saeppl.data.tables import as_table
 from saeppl.errors import InputError, ModelError, listing, suggestion
 from saeppl.families.base import Model
-from saeppl.front.choices import wishes
-from saeppl.front.fit import Fit
-from saeppl.front.fitting import quiet_fit
-from saeppl.front.requesting import outcomes
-from saeppl.front.targets import Wanted
+from saeppl.pipeline.options import predict_options
+from saeppl.pipeline.request import PredictRequest
+from saeppl.pipeline.run import outcomes
 from saeppl.studies.truth import Subject
 
 # What an unlucky survey can cause. Anything else is a mistake, and stops the study.
@@ -57,7 +56,7 @@ def procedures(models: Any, shared: Mapping[str, Any]) -> list[Procedure]:
     for name, entry in (models if isinstance(models, Mapping) else {"model": models}).items():
         model, own = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, {})
         if isinstance(model, Fit):
-            own, model = {"method": model.method, "engine": model._engine, **own}, model._model
+            own, model = {"method": model.method, "engine": model._state.engine.name, **own}, model._state.model
         for option in (*shared, *own):
             if option not in _DEFAULTS:
                 raise InputError(
@@ -99,7 +98,7 @@ class Run:
             if not any(known == model for known, _ in self._solvers):
                 self._solvers.append((model, {}))
             solvers = next(solvers for known, solvers in self._solvers if known == model)
-            self._fits.append((key, fit := quiet_fit(model, self.survey, solvers=solvers, **options)))
+            self._fits.append((key, fit := Fit(fit_quietly(model, self.survey, compiled=solvers, **options))))
         if not fit.converged:
             raise InputError("The fit did not converge.")
         return fit
@@ -137,15 +136,15 @@ def apply_models(group: Sequence[Procedure], run: Run, subject: Subject, target:
     fit = run.fit(model, **{name: options[name] for name in _OF_FIT})
     shared = options["draws"], options["replicates"], seed
     each = [
-        wishes(own["mse"], own["interval"], own["level"], *shared, n_jobs=1, progress=False, client=None)
+        predict_options(own["mse"], own["interval"], own["level"], *shared, n_jobs=1, progress=False, client=None)
         for own in (one.options for one in group)
     ]
     with ExitStack() as cleanup:
         chosen = subject.indicators, subject.threshold, options["predictor"], options["by"]
-        wanted = Wanted(target, *chosen, seed, each[0].draws, each[0].placement(cleanup))
-        found = outcomes(fit, wanted, each, options["benchmark"])
-    names = [indicator.name for indicator in found[0].request.indicators]
-    return [Rows.of_arrays(one.request.areas, names, one.found.columns) for one in found]
+        wanted = PredictRequest(target, *chosen, each[0].placement(cleanup), wants_notes=False)
+        found = outcomes(fit._state, wanted, each, options["benchmark"])
+    names = [indicator.name for indicator in found[0].plan.indicators]
+    return [Rows.of_arrays(one.plan.areas, names, one.found.columns) for one in found]
 
 
 def grouping(procedure: Procedure, area: str) -> tuple[str, ...]:

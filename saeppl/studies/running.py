@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeppl.cluster import Cluster, Processes
-from saeppl.data.population import Population
+from saeppl.api.fit import Fit
+from saeppl.data.population.records import Population
 from saeppl.data.tables import Table
 from saeppl.errors import InputError, check_limit, count, listing, warn
 from saeppl.families.base import Model
-from saeppl.front.choices import chosen_seed, chosen_threads, whole_number
-from saeppl.front.fit import Fit
-from saeppl.front.targets import Threshold
 from saeppl.indicators.catalogue import IndicatorRequest
+from saeppl.pipeline.options import chosen_seed, chosen_threads, whole_number
+from saeppl.pipeline.request import Threshold
 from saeppl.results.study import Study
+from saeppl.runtime.cluster import Cluster, Processes
 from saeppl.studies.populations import populations
 from saeppl.studies.procedures import procedures
 from saeppl.studies.trial import DIRECT, Batch, Design, Trial
@@ -88,7 +88,7 @@ def study(
     """
     chosen, runs, seed = procedures(models, options), whole_number("runs", runs, 2), chosen_seed(seed)
     check_limit("runs", runs, _MOST_RUNS, 1000)
-    candidates = [one.model for one in chosen] + [truth._model if isinstance(truth, Fit) else truth]
+    candidates = [one.model for one in chosen] + [truth._state.model if isinstance(truth, Fit) else truth]
     declared = [model for model in candidates if isinstance(model, Model)]
     if not declared:
         raise InputError("A study needs a model, among the procedures or as the truth, to name the area and response.")

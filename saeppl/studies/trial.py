@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
-from saeppl.data.population import Population
+from saeppl.core.arrays import Array
+from saeppl.core.streams import stream
+from saeppl.data.population.records import Population
 from saeppl.errors import InputError, SaepplWarning, listing
-from saeppl.streams import stream
 from saeppl.studies.populations import Populations
 from saeppl.studies.procedures import FAILURES, Procedure, Rows, Run, apply_models, grouping
 from saeppl.studies.truth import Figures, Subject, groups_of

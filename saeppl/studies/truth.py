@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.data.codes import index_codes
 from saeppl.data.columns import numbers
-from saeppl.data.formula import Formula
+from saeppl.data.formulas.coding import Formula
 from saeppl.data.labels import shown, shown_text
-from saeppl.data.population import Population
+from saeppl.data.population.records import Population
 from saeppl.data.tables import read_table
 from saeppl.errors import InputError
-from saeppl.front.targets import Threshold, poverty_line
 from saeppl.indicators.catalogue import IndicatorRequest, evaluate, unit_indicators
 from saeppl.indicators.draws import Roster
 from saeppl.indicators.of_theta import theta_functions
+from saeppl.pipeline.request import Threshold, poverty_line
 from saeppl.studies.populations import THETA
 
 WEIGHT = "weight"  # the survey's column of design weights, if it has one

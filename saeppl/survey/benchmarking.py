@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.errors import InputError, check_choice
 
 METHODS = ("ratio", "difference", "mse-weighted")

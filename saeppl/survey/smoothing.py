@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.errors import InputError
 
 _FEWEST = 5

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, cast
 
-from saeppl.arrays import Array, Parameters
-from saeppl.contract import allows_for_selection
-from saeppl.prediction.area_block import AreaBlock, AreaTargets
-from saeppl.prediction.block import Block, Centre, Predictive, Targets
-from saeppl.uncertainty.resampling import Resampler, World
+from saeppl.core.arrays import Array, Parameters
+from saeppl.prediction.area.block import AreaBlock
+from saeppl.prediction.block import Block, FittedDistribution, Predictive, Targets
+from saeppl.uncertainty.replicates import BootstrapRun
+from saeppl.uncertainty.resampling import Resampler
 
 
 class View:
@@ -18,9 +18,9 @@ class View:
 
     def __init__(self, block: Block, psi: Parameters) -> None:
         self.block = block
-        self._centres: dict[int, Centre] = {}
-        self._variations: dict[World, Predictive] = {}
-        self._truths: dict[World, tuple[Array, Predictive]] = {}
+        self._centres: dict[int, FittedDistribution] = {}
+        self._variations: dict[BootstrapRun, Predictive] = {}
+        self._truths: dict[BootstrapRun, tuple[Array, Predictive]] = {}
         self.flags: dict[str, Array] = {}
         self.estimate = self.centre(psi).estimate
         self.mse: Array | None = None
@@ -28,21 +28,20 @@ class View:
     @property
     def area_block(self) -> AreaBlock:
         """For the methods that serve only area-level models."""
-        assert isinstance(self.block, AreaBlock)
-        return self.block
+        return cast(AreaBlock, self.block)
 
-    def centre(self, psi: Parameters) -> Centre:
+    def centre(self, psi: Parameters) -> FittedDistribution:
         if id(psi) not in self._centres:
             self._centres[id(psi)] = self.block.centre(psi)
         return self._centres[id(psi)]
 
-    def under_refits(self, world: World, draws: bool = False) -> Predictive:
+    def under_refits(self, world: BootstrapRun, draws: bool = False) -> Predictive:
         """θ under each refit, given the original survey."""
         if world not in self._variations or (draws and self._variations[world].draws is None):
             self._variations[world] = self.centre(world.psi).vary(world.refits, draws=draws)
         return self._variations[world]
 
-    def replayed(self, world: World) -> tuple[Array, Predictive]:
+    def replayed(self, world: BootstrapRun) -> tuple[Array, Predictive]:
         """Each replicate's true θ, and its prediction from that replicate's own survey and refit."""
         assert world.simulated is not None
         if world not in self._truths:
@@ -60,17 +59,44 @@ MseOfBlock: TypeAlias = Callable[[View], Array]
 IntervalOfBlock: TypeAlias = Callable[[View], tuple[Array, Array]]
 
 
-def area_level_only(targets: Targets) -> str | None:
-    return None if isinstance(targets, AreaTargets) else "it serves only area-level models, area by area"
+# What a method may need: how to tell whether the targets have it, and what to say if they do not.
+_NEEDS: dict[str, tuple[Callable[[Targets], object], str]] = {
+    "area_level": (lambda targets: targets.area_by_area, "it serves only area-level models, area by area"),
+    "can_simulate": (
+        lambda targets: targets.solver.capabilities.can_simulate,
+        "it needs simulated surveys, and this model cannot simulate a survey with its weights",
+    ),
+    "can_leave_out": (
+        lambda targets: targets.solver.capabilities.can_leave_out,
+        "it refits the model without each area in turn, which this model cannot do",
+    ),
+    "independent_areas": (
+        lambda targets: targets.solver.capabilities.independent_areas,
+        "it takes the areas to be independent, and under this model they are not",
+    ),
+    "exact_covariates": (
+        lambda targets: not targets.solver.capabilities.mismeasured_covariates,
+        "it needs covariates that are known without error",
+    ),
+}
 
 
 class Method:
-    _keeps_surveys: ClassVar[bool] = False
+    """The base of every MSE and interval method. It declares what it needs, and never asks which model it has."""
+
+    _needs: ClassVar[tuple[str, ...]] = ()  # keys of `_NEEDS`
+    _uses_replicates: ClassVar[bool] = True
+    _keeps_surveys: ClassVar[bool] = False  # it holds every simulated survey in memory
+
+    def _refusal(self, targets: Targets) -> str | None:
+        """Why the method does not apply to these targets, or None if it does."""
+        for has_it, otherwise in (_NEEDS[need] for need in self._needs):
+            if not has_it(targets):
+                return otherwise
+        return self._obstacle(targets)
 
     def _obstacle(self, targets: Targets) -> str | None:
-        """Why the method does not apply to these targets, or None if it does."""
-        if self._keeps_surveys and allows_for_selection(targets.solver):
-            return "it simulates surveys, and nothing says how their weights would fall"
+        """Any further reason of the method's own. It is asked only once the declared needs are met."""
         return None
 
 

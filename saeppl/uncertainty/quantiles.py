@@ -11,8 +11,8 @@ import math
 import numpy as np
 from scipy import special
 
-from saeppl.arrays import Array
-from saeppl.compiled import kernel
+from saeppl.core.arrays import Array
+from saeppl.core.jit import kernel
 
 
 def last_score(draws: int) -> float:

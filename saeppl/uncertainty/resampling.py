@@ -2,51 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import TypeAlias
-
 import numpy as np
 
-from saeppl.arrays import Observed, Parameters, join_columns, take_columns
-from saeppl.contract import Simulated, Solver, allows_for_selection
+from saeppl.core.arrays import Observed, Parameters
 from saeppl.errors import InputError
-from saeppl.prediction.area_block import AreaTargets
+from saeppl.prediction.area.block import AreaTargets
 from saeppl.prediction.block import Targets
-from saeppl.streams import generator, stream
-from saeppl.workers import Workers
-
-_BATCH_CELLS = 500_000  # replicates × units refitted together
-_LARGEST_BATCH = 50
-
-# From simulated surveys and the fit behind them, their refits.
-Refit: TypeAlias = Callable[[Observed, Parameters], Parameters]
-
-
-@dataclass(frozen=True, eq=False)
-class World:
-    """A fit taken as the truth, and the refits of surveys simulated from it."""
-
-    psi: Parameters
-    refits: Parameters  # the converged ones
-    simulated: Simulated | None
-    failed: int
-    refit: Refit | None = None  # how the refits were made, for a second stage
-
-
-def _refit(solver: Solver, method: str, observed: Observed, start: Parameters) -> Parameters:
-    return solver.estimate(observed, method, start)
+from saeppl.runtime.workers import Workers
+from saeppl.uncertainty.replicates import BootstrapRun, ReplicateSource, refits_at_a_time
 
 
 class Resampler:
     def __init__(
-        self, targets: Targets, psi: Parameters, method: str, replicates: int, seed: int, workers: Workers
+        self,
+        targets: Targets,
+        psi: Parameters,
+        method: str,
+        replicates: int,
+        seed: int,
+        workers: Workers,
+        source: ReplicateSource,
     ) -> None:
         self.targets, self.solver, self.psi, self.method = targets, targets.solver, psi, method
         self.replicates, self.seed, self.workers = replicates, seed, workers
+        self._source = source
         self._fits = {method: psi}
-        self._worlds: dict[str, World] = {}
+        self._worlds: dict[str, BootstrapRun] = {}
         self._further_attempted = self._further_failed = 0
 
     @property
@@ -69,8 +50,8 @@ class Resampler:
     @property
     def area_targets(self) -> AreaTargets:
         """For the methods that serve only area-level models."""
-        assert isinstance(self.targets, AreaTargets)
-        return self.targets
+        assert self.targets.area_by_area is not None
+        return self.targets.area_by_area
 
     @property
     def was_adjusted(self) -> bool:
@@ -93,85 +74,53 @@ class Resampler:
             self._fits[method] = psi
         return self._fits[method]
 
-    def world(self, adjusted: bool, keep_data: bool = False) -> World:
+    def world(self, adjusted: bool, keep_data: bool = False) -> BootstrapRun:
         method = self.method_for(adjusted)
         if method not in self._worlds or (keep_data and self._worlds[method].simulated is None):
-            self._worlds[method] = self._resample(self.fit(adjusted), method, keep_data)
+            self._worlds[method] = self._source.run(self.fit(adjusted), method, keep_data)
         return self._worlds[method]
 
-    def world_clear_of_zero(self) -> World:
+    def world_clear_of_zero(self) -> BootstrapRun:
         """The fit's own world, unless the area variance is so near zero that a refit lands there."""
         world = self.world(adjusted=False)
         return self.world(adjusted=True) if world.refits.boundary.any() else world
 
-    def floored_world(self, floor: float | None) -> World:
+    def floored_world(self, floor: float | None) -> BootstrapRun:
         """The world of the fit's own method, with every area variance raised to a floor."""
         floored, name = self.area_targets.formulas.floored, f"floor {floor}"
-        plain = partial(_refit, self.solver, self.method)  # a world may travel to a worker, and must not hold self
+        solver, method = self.solver, self.method  # a world may travel to a worker, and must not hold self
         assert floored is not None
 
         def refit(observed: Observed, start: Parameters) -> Parameters:
-            return floored(plain(observed, start), observed, floor)
+            return floored(solver.estimate(observed, method, start), observed, floor)
 
         if name not in self._worlds:
             psi = floored(self.psi, self.solver.sample.observed, floor)
-            self._worlds[name] = self._resample(psi, self.method, True, refit)
+            self._worlds[name] = self._source.run(psi, self.method, True, refit)
         return self._worlds[name]
 
-    def second_stage(self, world: World, offset: int) -> World:
+    def second_stage(self, world: BootstrapRun, offset: int) -> BootstrapRun:
         """One survey from each refit. Each reuses the random numbers of the replicate `offset` places before it.
 
         The two stages then rise and fall together, and no refit meets the numbers that made it.
         """
         truths = world.refits.take((np.arange(self.replicates) + offset) % len(world.refits))
-        second = self._resample(truths, self.method, True, world.refit)
+        second = self._source.run(truths, self.method, True, world.refit)
         self.count_refits(self.replicates, second.failed)
         return second
 
-    def jackknife(self) -> World:
+    def jackknife(self) -> BootstrapRun:
         """The refits that each leave out one area."""
         if "jackknife" in self._worlds:
             return self._worlds["jackknife"]
         solver, psi, method = self.area_targets.solver, self.fit(adjusted=False), self.method_for(adjusted=False)
         areas = np.arange(solver.sample.n_areas)
-        batches = np.split(areas, areas[:: self._batch_size][1:])
+        batches = np.split(areas, areas[:: refits_at_a_time(solver)][1:])
         refits = Parameters.join(
             self.workers.map(lambda batch: solver.leave_out(batch, method, psi), batches, "Leaving out each area")
         )
         good = refits.converged
         if good.mean() < 0.5:
             raise InputError(f"Only {good.sum()} of {len(good)} jackknife refits converged. Choose another MSE.")
-        self._worlds["jackknife"] = World(psi, refits.take(good), None, int((~good).sum()))
+        self._worlds["jackknife"] = BootstrapRun(psi, refits.take(good), None, int((~good).sum()))
         return self._worlds["jackknife"]
-
-    @property
-    def _batch_size(self) -> int:
-        return int(np.clip(_BATCH_CELLS // len(self.solver.sample.y), 1, _LARGEST_BATCH))
-
-    def _resample(self, psi: Parameters, method: str, keep_data: bool, refit: Refit | None = None) -> World:
-        if allows_for_selection(self.solver):
-            rng = generator(stream(self.seed, "parameters"))
-            return World(psi, self.solver.parameter_draws(psi, method, self.replicates, rng), None, 0)
-        size = self._batch_size
-        refit = refit or partial(_refit, self.solver, method)
-
-        def run(start: int) -> tuple[Parameters, Simulated | None]:
-            rng = generator(stream(self.seed, "survey", start))
-            truth = psi if len(psi) == 1 else psi.take(slice(start, start + size))
-            simulated = self.solver.simulate(truth, min(size, self.replicates - start), rng)
-            return refit(simulated.observed, truth), simulated if keep_data else None
-
-        batches = self.workers.map(run, range(0, self.replicates, size), "Refitting replicates")
-        refits = Parameters.join([fits for fits, _ in batches])
-        good = refits.converged
-        if good.sum() < max(2, self.replicates / 2):
-            raise InputError(
-                f"Only {good.sum()} of {self.replicates} bootstrap replicates converged, too few for an honest "
-                "MSE or interval. Simplify the model, or ask for estimates alone with mse=None and interval=None."
-            )
-        kept = [data for _, data in batches if data is not None]
-        simulated = None
-        if kept:
-            observed = take_columns(join_columns([data.observed for data in kept]), good)
-            simulated = Simulated(np.concatenate([data.effects for data in kept])[good], observed)
-        return World(psi if len(psi) == 1 else psi.take(good), refits.take(good), simulated, int((~good).sum()), refit)

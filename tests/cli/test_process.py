@@ -32,8 +32,8 @@ def test_ctrl_c_stops_without_waiting_for_busy_threads(tables, tmp_path):
     script = """
 import os, signal, threading
 from saeppl.cli import main
-from saeppl.front import predicting
-from saeppl.workers import Workers
+from saeppl.pipeline import blocks as predicting
+from saeppl.runtime.workers import Workers
 
 def never_ends(*arguments):
     os.write(1, b"busy\\n")

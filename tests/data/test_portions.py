@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import saeppl as sp
-from saeppl.data import census as census_module
 from saeppl.data.files import delimited, parquet
-from saeppl.data.formula import Formula
-from saeppl.data.large_matrix import matrix_at
-from saeppl.workers import Workers
+from saeppl.data.formulas.coding import Formula
+from saeppl.data.population import census as census_module
+from saeppl.data.population.large_matrix import matrix_at
+from saeppl.runtime.workers import Workers
 
 OPTIONS = {"indicators": ["mean", "gap", "gini"], "threshold": "line", "draws": 30, "replicates": 10, "seed": 1}
 

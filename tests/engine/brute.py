@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import integrate
 
 import saeppl as sp
-from saeppl.arrays import Parameters
-from saeppl.engine.solver import _PRECISE
+from saeppl.core.arrays import Parameters
+from saeppl.engine.quadrature.solver import _PRECISE
+from saeppl.solvers.binding import Engine
 
 
 def survey(sizes=(6,) * 20, seed=0):
@@ -38,12 +39,12 @@ def fit_graph(declare, data, formula="y ~ x", level="unit", **options):
 
 def graph_solver(model, data, *targets):
     """The solver of a model, without a fit."""
-    return model._bind(model._read(data, "raise", sp.Design()), "ml", "auto").graph.solver(*targets)
+    return model._bind(model._read(data, "raise", sp.Design()), "ml", Engine("auto")).graph.solver(*targets)
 
 
 def parameters(**values):
     batch = {name: np.array([value], dtype=float) for name, value in values.items()}
-    return Parameters(batch, np.array([True]), np.array([False]))
+    return Parameters(batch, np.array([True]))
 
 
 def likelihood(solver):

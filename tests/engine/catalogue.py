@@ -17,8 +17,8 @@ from pytensor.graph.replace import clone_replace
 from scipy import stats
 
 import saeppl as sp
-from saeppl.engine.densities import unbounded
-from saeppl.engine.integrand import Integrand
+from saeppl.engine.graph.densities import unbounded
+from saeppl.engine.quadrature.integrand import Integrand
 
 AREAS, UNITS = 25, 8
 PYTHON = Mode("py", None)
@@ -207,7 +207,7 @@ def fitted(case, table, **options):
 
 def compare(fit):
     """What differs from PyMC among the joint density, its gradient, and the draws of the effect and the response."""
-    solver, psi, model = fit._binding.solver, fit._psi, fit.pymc_model
+    solver, psi, model = fit._state.binding.solver, fit._state.psi, fit.pymc_model
     integrand = Integrand(solver._functions, psi.values, solver.sample)
     effects = solver.conditional(psi, solver.sample).quantile(np.full((1, 1, 1), 0.3))[:, 0, 0]
     names = solver._functions.parameters

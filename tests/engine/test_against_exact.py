@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saeppl as sp
-from saeppl.engine.program import Program
+from saeppl.engine.linker.program import Program
 
 SEGMENTS, _ = sp.datasets.corn()
 CORN = "corn ~ corn_pixels + soybean_pixels"
@@ -59,8 +59,8 @@ def test_a_variance_of_zero_is_flagged():
 def test_replicates_reach_the_exact_maximum(income, method):
     model = sp.NestedError("income ~ age + education", area="district", transform="log")
     exact, graph = assert_same_fit(model, income[0], method)
-    observed = graph._binding.solver.simulate(graph._psi, 40, np.random.default_rng(0)).observed
-    truth, refits = (fit._binding.solver.estimate(observed, method, fit._psi) for fit in (exact, graph))
+    observed = graph._state.binding.solver.simulate(graph._state.psi, 40, np.random.default_rng(0)).observed
+    truth, refits = (fit._state.binding.solver.estimate(observed, method, fit._state.psi) for fit in (exact, graph))
     assert refits.converged.all()
     for name in ("beta", "sigma2_u", "sigma2_e"):
         assert (np.abs(refits[name] - truth[name]) < 0.03 * truth[name].std(axis=0)).all()

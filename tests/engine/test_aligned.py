@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from saeppl.engine.aligned import AlignedGenerator
+from saeppl.engine.linker.aligned import AlignedGenerator
 
 SIZE = 40_000
 CASES = [

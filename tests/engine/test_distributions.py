@@ -1,4 +1,4 @@
-"""One distribution of each kind from the sweep in benchmarks/distributions.py, and shapes that run to a limit."""
+"""One distribution of each kind from the benchmark's sweep, and shapes that run to a limit."""
 
 import numpy as np
 import pymc as pm

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import saeppl as sp
-from saeppl.engine import optimise
+from saeppl.engine.search import optimise
 from tests.engine.brute import fit_graph, likelihood, survey
 
 DATA = survey(np.arange(20) % 7 + 2)
@@ -104,7 +104,7 @@ def test_standard_errors_match_a_numerical_hessian():
         [sum(s * t * loglik(best + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-6 for a in steps]
         for b in steps
     ]
-    errors = fit._assessment.standard_errors
+    errors = fit._state.assessment.standard_errors
     found = np.r_[errors["beta"], errors["sd_u"], errors["sd_e"]]
     assert_allclose(found, np.sqrt(np.diag(-np.linalg.inv(hessian))), rtol=2e-3)
 
@@ -115,9 +115,9 @@ def test_standard_errors_under_a_kinked_response():
         pm.Laplace("y", data.x @ pm.Normal("beta", dims="term") + u[data.area], pm.HalfNormal("b"), observed=data.y)
 
     fit = fit_graph(declare, survey(), "y ~ x + I(area == 3)")
-    point, steps = fit._psi["_point"][0], 0.05 * fit._psi["_basis"][0].T
+    point, steps = fit._state.psi["_point"][0], 0.05 * fit._state.psi["_basis"][0].T
     # Each column of the basis is one standard error long, so the log-likelihood must bend by one along it.
-    above, below = np.split(likelihood(fit._binding.solver).values(point + np.vstack([steps, -steps])), 2)
+    above, below = np.split(likelihood(fit._state.binding.solver).values(point + np.vstack([steps, -steps])), 2)
     assert_allclose((2 * fit.loglik - above - below) / 0.05**2, 1, atol=0.05)
 
 
@@ -133,7 +133,7 @@ def test_binomial_logit_normal_matches_lme4(reference_data, expected):
     assert fit.loglik == pytest.approx(truth["loglik"], abs=1e-6)
     assert fit.params["sigma2_u"] == pytest.approx(truth["sigma2_u"], rel=1e-5)
     assert fit.params["beta"]["Intercept"] == pytest.approx(truth["beta"]["Intercept"], rel=1e-5)
-    assert fit._assessment.standard_errors["beta"][0] == pytest.approx(truth["beta_se"]["Intercept"], rel=1e-3)
+    assert fit._state.assessment.standard_errors["beta"][0] == pytest.approx(truth["beta_se"]["Intercept"], rel=1e-3)
     areas, estimates = pd.DataFrame(reference["per_area"]), fit.predict(mse=None, interval=None).to_frame()
     assert_allclose(estimates["estimate"], areas["p_posterior_mean"], rtol=1e-5)
 

@@ -11,9 +11,11 @@ from scipy import integrate, stats
 
 import saeppl as sp
 from saeppl import effects
-from saeppl.data.portions import Placement
-from saeppl.front.targets import Wanted, unit_request
-from saeppl.workers import Workers
+from saeppl.data.population.portions import Placement
+from saeppl.pipeline.options import predict_options
+from saeppl.pipeline.request import PredictRequest, unit_level_plan
+from saeppl.runtime.workers import Workers
+from saeppl.solvers.binding import Engine
 from tests.engine.brute import parameters, survey
 
 DATA = survey()
@@ -25,7 +27,7 @@ CENSUS = pd.DataFrame({"area": np.repeat([0, UNSAMPLED], UNITS)})
 def bound(effect, transform, engine):
     model = sp.NestedError("positive ~ 1", area="area", effect=effect, transform=transform)
     table = model._read(DATA, "raise", sp.Design())
-    return table, model._bind(table, "ml", engine).solver
+    return table, model._bind(table, "ml", Engine(engine)).solver
 
 
 def centre_at(effect, sd_u, sd_e, indicators, transform="log", engine="auto", draws=400):
@@ -33,8 +35,11 @@ def centre_at(effect, sd_u, sd_e, indicators, transform="log", engine="auto", dr
     psi = parameters(beta=[1], sigma2_u=sd_u**2, sigma2_e=sd_e**2)
     threshold = 2.0 if "headcount" in indicators else None
     here = Placement(ExitStack(), Workers())
-    request = unit_request(
-        *bound(effect, transform, engine), psi, Wanted(CENSUS, indicators, threshold, None, None, 1, draws, here)
+    request = unit_level_plan(
+        *bound(effect, transform, engine),
+        psi,
+        PredictRequest(CENSUS, indicators, threshold, None, None, here),
+        predict_options(None, None, 0.95, draws, None, 1, 1, False, None),
     )
     with np.errstate(over="ignore", invalid="ignore"):
         centre = request.targets.portions[0](Workers()).block(slice(0, 2)).centre(psi)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import saeppl as sp
-from saeppl.families.effect_term import TermSolver
+from saeppl.solvers.wrappers.named_effect import TermSolver
 from tests.engine.brute import fit_graph, graph_solver, law_moments, likelihood, parameters, quad_moments, survey
 
 DATA = survey([4, 1, 6, 3, 5, 2, 4, 5])
@@ -116,7 +116,7 @@ def test_an_outlying_area_has_two_modes(residual, sd):
     data = DATA.assign(y=np.where(DATA["area"] == 1, residual, DATA["y"]))
     solver = graph_solver(sp.NestedError("y ~ 1", area="area", effect=sp.effects.StudentT(3)), data, "u")
     psi = parameters(beta=[0], sigma2_u=sd**2, sigma2_e=1)
-    law = TermSolver(solver, "u").conditional(psi, solver.sample.select(np.array([1])))
+    law = TermSolver(solver, "u").law_given(psi, solver.sample.select(np.array([1])))
 
     def log_density(u):
         return stats.t.logpdf(u, 3, scale=sd / 3**0.5) - (u - residual) ** 2 / 2
@@ -139,7 +139,7 @@ def test_a_discrete_effect_is_summed():
         stats.norm.logpdf(r[:, None], 0.3 * k, values["b"]).sum(axis=0) for r in residuals
     ]
     assert likelihood(solver).values(point[None])[0] == pytest.approx(special.logsumexp(joint, axis=1).sum(), abs=1e-9)
-    law, weights = solver.conditional(parameters(**values), solver.sample), special.softmax(joint, axis=1)
+    law, weights = solver.law_given(parameters(**values), solver.sample), special.softmax(joint, axis=1)
     assert_allclose(np.squeeze(law_moments(*law.nodes())), law_moments(k, weights), atol=1e-9)
     scores = np.linspace(-3, 3, 13)
     quantiles = [np.searchsorted(row.cumsum(), stats.norm.cdf(scores)) for row in weights]
@@ -161,9 +161,9 @@ def test_poisson_gamma_matches_its_closed_form():
         best = optimize.minimize(lambda point, power=power: loss(point) + power * point[2], np.zeros(3)).x
         assert_allclose([*fit.params["beta"], np.log(fit.params["delta"])], best, atol=1e-4)
         assert fit.loglik == pytest.approx(-loss(best), abs=1e-4 if power else 1e-7)
-    solver, delta = fit._binding.solver, fit.params["delta"]
+    solver, delta = fit._state.binding.solver, fit.params["delta"]
     rates = delta + np.bincount(area, DATA["w"] * np.exp(np.polyval(fit.params["beta"].to_numpy()[::-1], DATA["x"])))
-    log_u, weights = solver.conditional(fit._psi, solver.sample).nodes()
+    log_u, weights = solver.law_given(fit._state.psi, solver.sample).nodes()
     found = np.squeeze(law_moments(np.exp(log_u), weights))
     assert_allclose(found, stats.gamma.stats(delta + totals, scale=1 / rates), rtol=1e-6)
 
@@ -171,9 +171,9 @@ def test_poisson_gamma_matches_its_closed_form():
 def test_simulated_data_follow_the_model():
     solver = solver_of(poisson_gamma, "count ~ x")
     simulated = solver.simulate(parameters(beta=[1, 0.5], delta=0.7), 4000, np.random.default_rng(0))
-    u, rng = np.exp(simulated.effects), np.random.default_rng(1)
+    u, rng = np.exp(simulated.scalar_effects), np.random.default_rng(1)
     assert stats.kstest(u.ravel(), stats.gamma(0.7, scale=1 / 0.7).cdf).pvalue > 1e-3
-    assert np.abs(np.corrcoef(simulated.effects.T)[np.triu_indices(8, 1)]).max() < 4 / np.sqrt(len(u))
+    assert np.abs(np.corrcoef(simulated.scalar_effects.T)[np.triu_indices(8, 1)]).max() < 4 / np.sqrt(len(u))
     y, rows = simulated.observed["y"], solver.sample.rows
     law = stats.poisson(rows.columns["w"] * np.exp(rows.x @ [1, 0.5]) * u[:, solver.sample.area])
     uniform = law.cdf(y) - rng.random(y.shape) * law.pmf(y)

@@ -11,9 +11,9 @@ from pytensor.graph.replace import vectorize_graph
 from scipy import stats
 
 import saeppl as sp
-from saeppl.engine import agreement, aligned, batched_ops, numpy_ops
-from saeppl.engine.aligned import AlignedGenerator
-from saeppl.engine.program import Program
+from saeppl.engine.linker import agreement, aligned, batched_ops, numpy_ops
+from saeppl.engine.linker.aligned import AlignedGenerator
+from saeppl.engine.linker.program import Program
 from tests.engine.catalogue import CASES, PYTHON, fitted, survey
 
 X = np.array([-2.0, -0.5, 0.0, 1.5, 3.0])

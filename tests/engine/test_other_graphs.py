@@ -9,11 +9,11 @@ import pytest
 import xarray as xr
 
 import saeppl as sp
-from saeppl.engine.digest import digest
-from saeppl.engine.pooling import pooling_notes
-from saeppl.engine.structure import read_structure
-from saeppl.families.binding import LazyGraph
-from saeppl.front.interrupting import interruptible
+from saeppl.engine.graph.digest import digest
+from saeppl.engine.graph.pooling import pooling_notes
+from saeppl.engine.graph.structure import read_structure
+from saeppl.runtime.interrupting import interruptible
+from saeppl.solvers.binding import LazyGraph
 from tests.engine.brute import fit_graph, survey
 
 DATA = survey()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import saeppl as sp
-from saeppl.families.nested_error_exact import NormalNestedError
+from saeppl.solvers.nested_error.exact import NormalNestedError
 from tests.data.samples import fit, predict, tables
 
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import saeppl as sp
-from saeppl.families.fay_herriot_exact import LIKELIHOODS, METHODS, linear_law
-from saeppl.families.fay_herriot_mse import SecondOrder
+from saeppl.solvers.fay_herriot.exact import LIKELIHOODS, METHODS, linear_law
+from saeppl.solvers.fay_herriot.mse import SecondOrder
 
 POINT = {"mse": None, "interval": None}
 
@@ -55,7 +55,7 @@ def test_each_method_and_its_leave_one_out_fits_match_their_definitions(method):
     data = areas()
     fit = model().fit(data, method=method)
     assert_allclose([fit.params["sigma2_u"], *fit.params["beta"]], plain_fit(data, method), rtol=1e-6)
-    short = fit._binding.solver.leave_out(np.array([4, 29]), method, fit._psi)
+    short = fit._state.binding.solver.leave_out(np.array([4, 29]), method, fit._state.psi)
     for row, area in enumerate([4, 29]):
         assert_allclose([short["sigma2_u"][row], *short["beta"][row]], plain_fit(data.drop(area), method), rtol=1e-6)
 
@@ -105,9 +105,11 @@ def test_under_a_t_effect_the_best_predictor_spares_an_outlier_and_the_eblup_doe
 def test_the_bias_and_variance_of_the_area_variance_match_simulation(method):
     data = areas(150, between=1.0).assign(**{f"z{k}": np.cos(k * np.arange(150.0)) for k in range(1, 5)})
     fit = model("y ~ x + z1 + z2 + z3 + z4").fit(data, method=method)
-    solver, runs = fit._binding.solver, 10_000
-    found = solver.estimate(solver.simulate(fit._psi, runs, np.random.default_rng(0)).observed, method)["sigma2_u"]
-    bias, variance = (part[0] for part in solver.variance_error(fit._psi, method))
+    solver, runs = fit._state.binding.solver, 10_000
+    found = solver.estimate(solver.simulate(fit._state.psi, runs, np.random.default_rng(0)).observed, method)[
+        "sigma2_u"
+    ]
+    bias, variance = (part[0] for part in solver.variance_error(fit._state.psi, method))
     # The formulas leave out terms smaller by the ratio of terms to areas.
     assert found.mean() - fit.params["sigma2_u"] == pytest.approx(bias, abs=4 * stats.sem(found) + 0.1 * abs(bias))
     assert found.var() == pytest.approx(variance, rel=0.15)
@@ -118,7 +120,7 @@ def test_the_bias_and_variance_of_the_area_variance_match_simulation(method):
 def test_the_analytic_mses_are_nearly_unbiased_in_sampled_and_unsampled_areas(method, form):
     data = areas(200, between=0.5, unit=0.5).assign(z=np.cos(np.arange(200.0)), w=np.sin(np.arange(200.0)))
     fit = model("y ~ x + z + w").fit(data, method=method)
-    solver, truth, runs = fit._binding.solver, fit._psi, 20_000
+    solver, truth, runs = fit._state.binding.solver, fit._state.psi, 20_000
     observed = solver.simulate(truth, runs, np.random.default_rng(0)).observed
     refits = solver.estimate(observed, method)
     for chosen in (np.arange(200), np.full(200, -1)):

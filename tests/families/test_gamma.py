@@ -91,7 +91,7 @@ def test_additive_indicators_have_their_closed_forms(tables, exact):
 @pytest.mark.parametrize(("delta", "problem"), [(0.9, "no finite mean"), (1.8, "no finite variance"), (2.2, None)])
 def test_a_missing_moment_is_reported(tables, delta, problem):
     fit = MODEL.fit(tables[1])
-    fit._psi = fit._psi.adding(delta=np.array([delta]))
+    fit._state.psi = fit._state.psi.adding(delta=np.array([delta]))
     with pytest.warns(sp.SaepplWarning):
         found = fit.predict(tables[0], indicators=["mean", "headcount"], threshold=0.3, replicates=20, seed=1)
     flags = found.flags[found.flags["problem"].str.contains("finite")]

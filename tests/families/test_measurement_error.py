@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import saeppl as sp
-from saeppl.families.effect_term import TermSolver
-from saeppl.families.measurement_error_exact import METHODS
+from saeppl.solvers.measurement_error.exact import METHODS
+from saeppl.solvers.wrappers.named_effect import TermSolver
 from tests.families.mismeasured import Country
 
 pytestmark = pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
@@ -103,14 +103,18 @@ def test_the_graph_and_the_exact_solver_agree(areas):
     assert_allclose(point(graph), point(exact), rtol=1e-4)
     assert_allclose(*(fit.predict(**QUICK).to_frame()[FIGURES] for fit in (graph, exact)), rtol=1e-3)
 
-    general, solver, psi = exact._binding.graph.solver("eta", "theta"), exact._binding.solver, exact._psi
+    general, solver, psi = (
+        exact._state.binding.graph.solver("eta", "theta"),
+        exact._state.binding.solver,
+        exact._state.psi,
+    )
     assert general.log_likelihood(psi) == pytest.approx(exact.loglik, abs=1e-5)
     chosen, rows = np.r_[-1, 1:39, -1], solver.sample.area_rows
-    wanted = solver.conditional(psi, solver.sample.select(chosen, rows)).moments()
+    wanted = solver.law_given(psi, solver.sample.select(chosen, rows)).moments()
     assert_allclose(
-        TermSolver(general, "eta").conditional(psi, general.sample.select(chosen, rows)).moments(), wanted, 1e-4
+        TermSolver(general, "eta").law_given(psi, general.sample.select(chosen, rows)).moments(), wanted, 1e-4
     )
-    theta = TermSolver(general, "theta").conditional(psi, general.sample).moments()[0][:, 0]
+    theta = TermSolver(general, "theta").law_given(psi, general.sample).moments()[0][:, 0]
     assert_allclose(theta, estimates(exact, predictor="best"), rtol=1e-4)
 
 
@@ -126,10 +130,13 @@ def test_the_posterior_shares_the_bias_of_ml_and_says_so(areas):
 
 def test_leaving_out_an_area_is_fitting_without_it(areas):
     fit = SEVERAL.fit(areas.assign(group=np.where(areas["area"] == 7, 2, areas["group"])))
-    assert fit._binding.solver.leave_out(np.array([6, 7]), fit.method, fit._psi).converged.tolist() == [True, False]
+    assert fit._state.binding.solver.leave_out(np.array([6, 7]), fit.method, fit._state.psi).converged.tolist() == [
+        True,
+        False,
+    ]
     for method in METHODS:
         fit = SEVERAL.fit(areas, method=method)
-        refits = fit._binding.solver.leave_out(np.array([0, 13]), method, fit._psi)
+        refits = fit._state.binding.solver.leave_out(np.array([0, 13]), method, fit._state.psi)
         for index, area in enumerate([0, 13]):
             wanted = point(SEVERAL.fit(areas.drop(index=area), method=method))
             assert_allclose([*refits["beta"][index], refits["sigma2_u"][index]], wanted, rtol=1e-5)
@@ -137,12 +144,12 @@ def test_leaving_out_an_area_is_fitting_without_it(areas):
 
 def test_a_replicate_redraws_the_covariates(areas):
     fit, count = SEVERAL.fit(areas), 20_000
-    drawn = fit._binding.solver.simulate(fit._psi, count, np.random.default_rng(0))
+    drawn = fit._state.binding.solver.simulate(fit._state.psi, count, np.random.default_rng(0))
     tolerance = 4.5 * (2 / count) ** 0.5
     assert_allclose(drawn.observed["w1"].var(axis=0), areas["c"], rtol=tolerance, atol=1e-20)
     assert_allclose(drawn.observed["w3"].var(axis=0), areas["d"], rtol=tolerance)
-    assert_allclose((drawn.observed["y"] - drawn.effects).var(axis=0), areas["psi"], rtol=tolerance)
-    assert_allclose(drawn.effects.var(axis=0), fit.params["sigma2_u"], rtol=tolerance)
+    assert_allclose((drawn.observed["y"] - drawn.scalar_effects).var(axis=0), areas["psi"], rtol=tolerance)
+    assert_allclose(drawn.scalar_effects.var(axis=0), fit.params["sigma2_u"], rtol=tolerance)
 
 
 @pytest.mark.parametrize("engine", ["auto", "graph"])

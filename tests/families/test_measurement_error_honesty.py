@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import saeppl as sp
-from saeppl.arrays import Parameters
+from saeppl.core.arrays import Parameters
 from tests.families.mismeasured import Country, study
 
 
@@ -22,8 +22,11 @@ def many_surveys(country, count):
 @pytest.mark.parametrize("name", ["unbiased", "best", "no-error"])
 def test_r1_and_the_bias_at_known_parameters(name):
     fit, observed, effects = many_surveys(Country(sampled=12, unsampled=0), 200_000)
-    psi = Parameters({"beta": np.ones((1, 2)), "sigma2_u": np.array([0.1])}, np.array([True]), np.array([False]))
-    predictor, sample = fit._binding.formulas.predictors[name], fit._binding.solver.sample.observing(observed)
+    psi = Parameters({"beta": np.ones((1, 2)), "sigma2_u": np.array([0.1])}, np.array([True]))
+    predictor, sample = (
+        fit._state.binding.formulas.predictors[name],
+        fit._state.binding.solver.sample.observing(observed),
+    )
     errors = predictor.estimate(psi, sample) - np.exp(effects.T)
 
     def scores(values):
@@ -40,7 +43,7 @@ def test_sandwich_errors_match_the_spread():
     # Half the spread of w is error here, and the paper's Theorem 2 gives about half the true figure.
     country, count = Country(sampled=1000, unsampled=0, sigma2_u=0.7, psi=(0.3,), c=(1.0,)), 1000
     fit, observed, _ = many_surveys(country, count)
-    solver = fit._binding.solver
+    solver = fit._state.binding.solver
     refits = solver.estimate(observed, fit.method)
     found = np.column_stack([refits["beta"], refits["sigma2_u"]])
     assert refits.converged.all()

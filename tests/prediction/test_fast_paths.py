@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import saeppl as sp
+from saeppl.core.normals import normal_errors
 from saeppl.families import nested_error
 from saeppl.indicators.draws import Draws, Roster
-from saeppl.normals import normal_errors
 from tests.prediction.cases import LINE, SAMPLED, census, effect_given, few_areas, fitted, survey
 from tests.simulation import plain_indicators
 
@@ -66,7 +66,7 @@ def test_sufficient_statistics_give_the_whole_graphs_results(effect, error_weigh
     quick = model.fit(table, method=method)
     monkeypatch.setattr(nested_error, "is_worth_compressing", lambda sample: False)
     whole = model.fit(table, method=method)
-    assert type(quick._binding.solver.inner) is not type(whole._binding.solver.inner)
+    assert type(quick._state.binding.solver.inner) is not type(whole._state.binding.solver.inner)
     pd.testing.assert_frame_equal(quick.summary(), whole.summary(), rtol=2e-3)
     assert (quick.loglik, quick.aic) == pytest.approx((whole.loglik, whole.aic), abs=1e-4)
     population, options = (

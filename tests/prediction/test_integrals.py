@@ -5,8 +5,8 @@ import pytest
 from scipy import special, stats
 
 import saeppl as sp
-from saeppl.prediction import integrals
-from saeppl.prediction.lattice import add_shifted_sums, spread_units
+from saeppl.prediction.unit import integrals
+from saeppl.prediction.unit.lattice import add_shifted_sums, spread_units
 from tests.prediction.cases import LINE, SAMPLED, UNSAMPLED, census, effect_given, few_areas, fitted, survey
 
 pytestmark = few_areas

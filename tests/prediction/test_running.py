@@ -8,9 +8,9 @@ import pytest
 from scipy.special import ndtr
 
 import saeppl as sp
-from saeppl.streams import generator, stratified_scores, stream
-from saeppl.tails import count_moments
-from saeppl.workers import Workers
+from saeppl.core.streams import generator, stratified_scores, stream
+from saeppl.core.tails import count_moments
+from saeppl.runtime.workers import Workers
 from tests.prediction.cases import LINE, census, few_areas, fitted, survey
 
 pytestmark = few_areas

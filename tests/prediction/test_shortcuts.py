@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import saeppl as sp
-from saeppl.prediction import unit_area
-from saeppl.prediction.anchors import extend
-from saeppl.prediction.simulation import AreaSimulation
+from saeppl.prediction.unit import one_area as unit_area
+from saeppl.prediction.unit.anchors import extend
+from saeppl.prediction.unit.simulation import AreaSimulation
 from tests.prediction.cases import LINE, SAMPLED, UNSAMPLED, census, few_areas, fitted, survey
 
 pytestmark = few_areas

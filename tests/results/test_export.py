@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import saeppl as sp
-from saeppl.results.export import TABLE_SUFFIXES, check_destination, replacing, write_table
+from saeppl.results.files.export import check_destination, replacing, write_table
+from saeppl.results.files.publishing import WRITERS
 
 TABLE = pd.DataFrame({"area": ['a "b", c', "Zürich", "two\nlines"], "mse": [1 / 3, np.nan, np.inf], "n": [1, 0, 2]})
 
@@ -59,13 +60,13 @@ def test_an_input_is_recognised_under_another_name(tmp_path, link):
     (tmp_path / "survey.csv").touch()
     link(tmp_path / "out.csv", tmp_path / "survey.csv")
     with pytest.raises(sp.InputError, match="would change the input"):
-        check_destination(tmp_path / "out.csv", TABLE_SUFFIXES, [tmp_path / "survey.csv"])
+        check_destination(tmp_path / "out.csv", WRITERS, [tmp_path / "survey.csv"])
 
 
 def test_a_folder_of_parquet_files_is_neither_joined_nor_replaced(tmp_path):
     folder = tmp_path / "census.parquet"
     folder.mkdir()
     with pytest.raises(sp.InputError, match="would change the input"):
-        check_destination(folder / "out.parquet", TABLE_SUFFIXES, [folder])
+        check_destination(folder / "out.parquet", WRITERS, [folder])
     with pytest.raises(sp.InputError, match="is a folder"):
-        check_destination(folder, TABLE_SUFFIXES)
+        check_destination(folder, WRITERS)

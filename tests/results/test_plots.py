@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import saeppl as sp
-from saeppl.results.plots import ranked_intervals
+from saeppl.results.plots.intervals import ranked_intervals
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import saeppl as sp
-from saeppl.engine.solver import GraphSolver
+from saeppl.engine.quadrature.solver import GraphSolver
 from tests.data.samples import tables
 from tests.simulation import plain_indicators
 

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import saeppl as sp
-from saeppl.families.fay_herriot_exact import NormalFayHerriot
 from saeppl.interval import Bootstrap, DoubleBootstrap, Synthetic
+from saeppl.solvers.fay_herriot.exact import NormalFayHerriot
 
 SAMPLING = np.repeat([4.0, 0.6, 0.5, 0.4, 0.2], 3)  # of Chen, Hirose and Lahiri's hardest design
 pytestmark = pytest.mark.filterwarnings("ignore:The area variance is estimated at zero")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import saeppl as sp
-from saeppl.families.fay_herriot_exact import METHODS
+from saeppl.solvers.fay_herriot.exact import METHODS
 from tests.families.linked import CASES, LOGNORMAL, NORMAL, Brute, case, parameters_of
 
 NORMAL_MODEL = Brute(

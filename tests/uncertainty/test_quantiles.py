@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from saeppl.uncertainty.calibrated import _calibrate
+from saeppl.uncertainty.intervals.calibrated import _calibrate
 from saeppl.uncertainty.quantiles import central_interval, last_score, probability_of, two_sided_score
 
 

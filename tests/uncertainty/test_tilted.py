@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import saeppl as sp
-from saeppl.arrays import Parameters
-from saeppl.uncertainty.expected_leading import condensed
+from saeppl.core.arrays import Parameters
+from saeppl.uncertainty.mse.expected_leading import condensed
+from saeppl.uncertainty.mse.tilt import Space, Surface
 from saeppl.uncertainty.resampling import Resampler
-from saeppl.uncertainty.tilt import Space, Surface
 from tests.families.linked import BINOMIAL, NORMAL, Z, case, parameters_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
@@ -150,7 +150,7 @@ def test_the_tilt_of_a_known_surface(all_directions):
         return np.exp(np.array([2 * point[0], point[0] + point[1] / 100, -point[1] / 80, 0]))
 
     def batch(rows):
-        return Parameters({"a": rows[:, 0], "b": rows[:, 1:]}, np.ones(len(rows), bool), np.zeros(len(rows), bool))
+        return Parameters({"a": rows[:, 0], "b": rows[:, 1:]}, np.ones(len(rows), bool))
 
     space = Space.from_refits(batch(point[None]), batch(refits))
     surface = Surface(space, lambda psi: leading([psi["a"][0], psi["b"][0, 0]])[None], leading(point)[None])
@@ -160,7 +160,7 @@ def test_the_tilt_of_a_known_surface(all_directions):
 
 def test_probabilities_keep_their_sum_and_their_range():
     shares = np.random.default_rng(0).dirichlet([2, 3, 9], 201)
-    batch = Parameters({"shares": shares}, np.ones(201, bool), np.zeros(201, bool))
+    batch = Parameters({"shares": shares}, np.ones(201, bool))
     space = Space.from_refits(batch.one(0), batch.take(slice(1, None)))
     moved = space.at(np.vstack([np.diag(space.lowest), np.diag(space.highest)]))["shares"]
     assert_allclose(moved.sum(axis=1), 1)

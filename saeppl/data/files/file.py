@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from saeppl.arrays import Array
+from saeppl.core.arrays import Array
 from saeppl.data.files.evidence import Evidence
 from saeppl.data.files.format import Format
 from saeppl.data.files.notes import Findings, Record

@@ -1,0 +1,204 @@
+"""`saeppl.direct`: estimates from each area's own sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from saeppl.core.arrays import Array
+from saeppl.core.streams import generator, stream
+from saeppl.data.codes import code_text, index_codes, labelled_like, lookalike_notes
+from saeppl.data.columns import numbers, positive_numbers, suspect_codes, usable_rows
+from saeppl.data.files.notes import Record
+from saeppl.data.labels import area_name
+from saeppl.data.population.area_table import rows_by_area
+from saeppl.data.survey_design import Design, Selection, as_design
+from saeppl.data.tables import Table, read_table
+from saeppl.errors import InputError, check_choice, check_limit, warn_of
+from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
+from saeppl.pipeline.options import MOST_REPLICATES, check_level, whole_number
+from saeppl.pipeline.request import Threshold, poverty_line
+from saeppl.results.estimates import COLUMNS, Estimates, label_estimates
+from saeppl.survey.estimators import Observations
+from saeppl.survey.smoothing import smoothed
+
+MOST_BOOTSTRAP_WEIGHTS = 500_000_000
+
+
+def direct(
+    survey: Table,
+    response: str,
+    *,
+    area: str | Sequence[str] | None = None,
+    weights: str | Design | None = None,
+    indicators: IndicatorRequest = "mean",
+    threshold: Threshold = None,
+    estimator: str = "hajek",
+    areas: Table | None = None,
+    size: str | None = None,
+    smooth: bool = False,
+    level: float = 0.95,
+    replicates: int = 200,
+    seed: int = 0,
+    missing: str = "raise",
+) -> Estimates:
+    """Design-based estimates for each sampled area, with their variances as `mse`.
+
+    With one indicator, the result can be given to `FayHerriot(..., variance="mse").fit` as it is.
+
+    Parameters
+    ----------
+    area
+        The column of area codes, or a list of columns. Without it, the whole survey is one area.
+    weights
+        A column of survey weights, or a `saeppl.Design` with strata and clusters.
+    indicators, threshold, level, missing
+        As in `Fit.predict` and `fit`.
+    estimator
+        "hajek" divides by the sum of the weights, and "horvitz-thompson" by the area's `size`. They
+        differ only for the mean, total and poverty measures.
+    areas, size
+        A table with one row per area, whose other columns are added to the result to serve as
+        covariates; and its column of population sizes.
+    smooth
+        Replace the variances by a smooth function of the sample size. This also fills in those that
+        are zero or cannot be estimated.
+    replicates, seed
+        For the bootstrap variance of an indicator that does not add up, such as the Gini.
+
+    Examples
+    --------
+    >>> import saeppl as sp
+    >>> survey, census = sp.datasets.income()
+    >>> shares = census.groupby("district", as_index=False)["urban"].mean()
+    >>> means = sp.direct(survey, "income", area="district", areas=shares, smooth=True)
+    >>> fit = sp.FayHerriot("estimate ~ urban", area="area", variance="mse").fit(means)
+    """
+    design, level = as_design(weights), check_level(level)
+    check_choice("estimator", estimator, ["hajek", "horvitz-thompson"])
+    replicates, seed = whole_number("replicates", replicates, 20), whole_number("seed", seed, 0)
+    area = None if area is None else area_name(area)
+    codes, lines = [area] if area else [], [threshold] if isinstance(threshold, str) else []
+    used, record = [*codes, response, *design._columns, *lines], Record()
+    frame = read_table(survey, "survey", used, codes=[*codes, *design._codes], numbers=used, record=record)
+    with record.explaining():
+        usable, dropped = usable_rows(frame, missing, [design.weights] if design.weights else [])
+        numbers(frame[response][usable], "survey")
+    notes = [*record.notes, *dropped]
+    names = frame[area] if area else pd.Series(["all areas"] * len(frame))
+    selection = Selection.read(frame, design, names, usable)
+    frame, names = frame[usable].reset_index(drop=True), names[usable].reset_index(drop=True)
+    notes += suspect_codes(frame[[response]])
+    (index, labels), y = index_codes(names), numbers(frame[response], "survey")
+    notes += lookalike_notes(labels, "survey")
+    # The bootstrap reweights even an unweighted sample.
+    chosen = unit_indicators(indicators, weighted=True)
+    line = poverty_line(threshold, y, selection.weights, chosen)
+    by_unit = positive_numbers(frame[line], names, "survey") if isinstance(line, str) else line
+    further, sizes = _about_areas(areas, area, size, labels, notes)
+    if further is not None:
+        labels = labelled_like(labels, pd.Index(further.pop(area).tolist()))
+    _check_estimator(estimator, design, selection, chosen, size)
+    if not all(indicator.summand for indicator in chosen):
+        check_limit("replicates", replicates, MOST_REPLICATES, len(y))
+        check_limit(
+            "replicates × the rows of one area", replicates * np.bincount(index).max(), MOST_BOOTSTRAP_WEIGHTS, 3
+        )
+
+    order = np.lexsort((selection.weights, y, index))  # one order, whatever that of the table
+    samples = [
+        Observations(y[own], selection.take(own), by_unit[own] if isinstance(by_unit, np.ndarray) else by_unit, total)
+        for own, total in zip(np.split(order, np.bincount(index).cumsum()[:-1]), sizes, strict=True)
+    ]
+    streams = (generator(stream(seed, "direct", code_text(label))) for label in labels)
+    found = [
+        _estimate(*pair, chosen, estimator, not design._codes, replicates)
+        for pair in zip(samples, streams, strict=True)
+    ]
+    estimate, variance = np.transpose(found, (1, 2, 0))
+    freedom, tail = np.array([sample.freedom or 1 for sample in samples]), (1 + level) / 2
+    if smooth:
+        effective = np.array([one.selection.weights.sum() ** 2 / (one.selection.weights**2).sum() for one in samples])
+        scale = np.array([[one.population if one.population > 0 else one.selection.weights.sum() for one in samples]])
+        scale = np.where([[one.is_total] for one in chosen], scale**2, 1)
+        variance = np.array([smoothed(row, effective) for row in variance / scale]) * scale
+    margin = (special.ndtri(tail) if smooth else special.stdtrit(freedom, tail)) * np.sqrt(variance)
+    bounds = np.array([indicator.bounds for indicator in chosen]).T[..., None]
+    lower, upper = np.clip([estimate - margin, estimate + margin], *bounds)
+    flags = {
+        "One unit or cluster cannot give a variance; smooth=True fills it in": np.isnan(variance),
+        "The variance is estimated at zero, which understates it; smooth=True fills it in": variance == 0,
+    }
+    if design._codes and (lonely := len(np.unique(selection.stratum[selection.stratum_size == 1]))):
+        notes.append(f"Strata with a single cluster ({lonely:,} of them) make the variances err high.")
+    settings = {
+        "method": estimator,
+        "threshold": line,
+        "mse": "smoothed design" if smooth else "design",
+        "interval": "t",
+    }
+    estimates = label_estimates(
+        areas=labels,
+        indicators=[indicator.name for indicator in chosen],
+        columns={"estimate": estimate, "mse": variance, "lower": lower, "upper": upper, "direct": estimate},
+        n_sample=np.bincount(index),
+        n_population=sizes,
+        further=further,
+        flags={problem: where for problem, where in flags.items() if where.any()},
+        settings=settings
+        | {"level": level, "replicates": replicates, "seed": seed, "by": area and str(area)}
+        | record.settings,
+        notes=notes,
+    )
+    warn_of(estimates.notes)
+    return estimates
+
+
+def _estimate(
+    sample: Observations,
+    rng: np.random.Generator,
+    chosen: Sequence[Indicator],
+    estimator: str,
+    is_poisson: bool,
+    replicates: int,
+) -> tuple[Array, Array]:
+    estimate, variance = sample.hajek(chosen), np.empty(len(chosen))
+    for at, indicator in enumerate(chosen):
+        if not indicator.summand:
+            continue
+        if estimator != "hajek" or (indicator.is_total and np.isnan(sample.population)):
+            estimate[at], variance[at] = sample.horvitz_thompson(indicator.summand, indicator.is_total, is_poisson)
+        else:
+            variance[at] = sample.hajek_variance(indicator.summand, indicator.is_total)
+    if others := [at for at, indicator in enumerate(chosen) if not indicator.summand]:
+        variance[others] = sample.bootstrap_variance([chosen[at] for at in others], replicates, rng)
+    return estimate, variance
+
+
+def _check_estimator(
+    estimator: str, design: Design, selection: Selection, chosen: Sequence[Indicator], size: str | None
+) -> None:
+    expands = estimator != "hajek" or (size is None and any(indicator.is_total for indicator in chosen))
+    if expands and (design.weights is None or selection.weights.min() < 1 - 1e-9):
+        raise InputError(
+            "A Horvitz-Thompson estimate, which a total is unless size= is given, needs weights= that are one over "
+            "the probabilities of selection, and so at least 1."
+        )
+    if estimator != "hajek" and size is None and any(one.summand and not one.is_total for one in chosen):
+        raise InputError("A Horvitz-Thompson mean divides by the area's population. Give areas= and size=.")
+
+
+def _about_areas(
+    table: Table | None, area: str | None, size: str | None, labels: pd.Index, notes: list[str]
+) -> tuple[pd.DataFrame | None, Array]:
+    unknown = np.full(len(labels), np.nan)
+    if table is None and size is None:
+        return None, unknown
+    if table is None or area is None:
+        raise InputError("size= names a column of areas=, a table with one row for each code in area=.")
+    frame = rows_by_area(table, area, labels, [size] if size else [], notes, everything=True)
+    sizes = positive_numbers(frame[size], frame[area], "table of areas") if size else unknown
+    return frame.drop(columns=[name for name in COLUMNS if name != area], errors="ignore"), sizes

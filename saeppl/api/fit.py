@@ -1,0 +1,363 @@
+"""A fitted model."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from saeppl.api.posterior import fingerprint, posterior_parameters, sample_posterior, sampler_notes
+from saeppl.data.population.records import AreaMeans, Population
+from saeppl.data.survey_design import Design, as_design
+from saeppl.data.tables import Table, as_table
+from saeppl.diagnostics.model_checks import against_direct, checks
+from saeppl.diagnostics.population_checks import check_population
+from saeppl.errors import InputError, SaepplWarning, check_choice, check_limit, count, warn, warn_of
+from saeppl.indicators.catalogue import IndicatorRequest
+from saeppl.pipeline.blocks import predict_from_posterior
+from saeppl.pipeline.options import MOST_POSTERIOR_NUMBERS, predict_options, whole_number
+from saeppl.pipeline.request import PredictRequest, Threshold
+from saeppl.pipeline.run import outcomes, plan_for
+from saeppl.results.comparison import IntervalComparison
+from saeppl.results.diagnostics import Diagnostics
+from saeppl.results.display import Displayed, Part
+from saeppl.results.estimates import Estimates, by_level
+from saeppl.results.files.export import check_destination
+from saeppl.results.files.publishing import CV_BANDS, check_bands
+from saeppl.results.parameters import label_parameters, parameter_table
+from saeppl.results.population_check import PopulationCheck
+from saeppl.runtime.interrupting import interruptible
+from saeppl.runtime.waiting import has_audience
+from saeppl.solvers.binding import Bindable, Engine, FitState
+from saeppl.survey.benchmarking import Benchmark
+from saeppl.uncertainty.method import IntervalMethod, MseMethod
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class Fit(Displayed):
+    """A model fitted to a survey, as `model.fit` returns it.
+
+    Attributes
+    ----------
+    method, engine
+        How it was fitted; the engine is "exact", "graph" or "compiled".
+    converged
+        Whether the optimiser found a maximum.
+    boundary
+        Whether the area variance is estimated at zero.
+    """
+
+    def __init__(self, state: FitState) -> None:
+        self._state = state
+        self.method = state.method
+        self.engine = "compiled" if state.engine.name == "compiled" else state.binding.engine
+        self.converged = state.converged
+        self.boundary = bool(state.psi.boundary[0])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Everything that needs attention, in sentences. `fit` also gives them as one warning."""
+        survey, binding = self._state.survey, self._state.binding
+        notes = [*survey.notes, *binding.notes]
+        if survey.sampling.weights and not binding.uses_weights:
+            notes.append(
+                "This model is fitted without the survey weights, which serve only its direct estimates. To allow "
+                "for the design, use informative=, or NestedError with a normal effect."
+            )
+        if not self.converged:
+            notes.append("The fit did not converge, so its parameters cannot be trusted.")
+        elif self.boundary:
+            notes.append(
+                f"The area variance is estimated at zero (on the boundary), so {binding.at_zero}. "
+                "MSEs and intervals will use an adjusted likelihood, which keeps it positive."
+            )
+        return (*notes, *self._state.cautions)
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """The estimates by name, on the model's scale: `params["beta"]` is a Series by term."""
+        return MappingProxyType(
+            label_parameters(self._state.psi, self._state.survey.coding.terms, self._state.binding.by_term)
+        )
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood on the model's scale: restricted under REML, and never adjusted."""
+        return self._state.assessment.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better.
+
+        It uses the ML fit, whatever `method`, and the likelihood of the response on its original
+        scale. So it is comparable between formulas, transformations, effects and families.
+        """
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion: as `aic`, with the log of the number of survey rows for each parameter."""
+        return self._criterion(math.log(len(self._state.survey.sample.y)))
+
+    def _criterion(self, penalty: float) -> float:
+        assessment = self._state.by_ml.assessment
+        return (
+            penalty * assessment.n_parameters - 2 * assessment.full_loglik if self._state.by_ml.converged else math.nan
+        )
+
+    @cached_property
+    def pymc_model(self) -> pm.Model:
+        """The model as a PyMC graph over this survey."""
+        return self._state.binding.graph.build().model
+
+    def summary(self) -> pd.DataFrame:
+        """One row per parameter, with its estimate and standard error."""
+        return parameter_table(self.params, self._state.assessment.standard_errors)
+
+    def diagnostics(self, estimates: Estimates | None = None) -> Diagnostics:
+        """Checks on the fit and on the model's assumptions. Print the result, or call its `plot()`.
+
+        Given what `predict` returned, it also sets the model's estimates against the direct ones. An
+        area-level model does that by itself.
+        """
+        found = checks(self._state) if self.converged else {}
+        if estimates is None and self._state.binding.formulas and self.converged:
+            # The other checks are most needed when the bootstrap fails.
+            with suppress(InputError), warnings.catch_warnings(action="ignore", category=SaepplWarning):
+                estimates = self.predict(interval=None, seed=0)
+        if estimates is not None:
+            found["direct"] = against_direct(estimates)
+        return Diagnostics(converged=self.converged, boundary=self.boundary, notes=self.notes, **found)
+
+    def check_population(self, population: Table | Population) -> PopulationCheck:
+        """Compare a table of units with the survey, before predicting: area codes, categories and covariates.
+
+        Faults that `predict` would refuse are listed here, all at once, in the result's `problems`.
+        """
+        if self._state.binding.formulas or isinstance(population, AreaMeans):
+            raise InputError("The check compares the units of a survey and a census, so it needs a table of units.")
+        return check_population(self._state.survey, population)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        estimates: Estimates,
+        *others: Estimates,
+        population: Table | Population | None = None,
+        shapes: Any = None,
+        key: str | None = None,
+        cv_bands: Sequence[float] = CV_BANDS,
+    ) -> None:
+        """Write one self-contained HTML file: the model, its checks, plots, tables, and how to repeat the run.
+
+        `others` are further results, such as those of `by=`. `population` adds `check_population`.
+        `shapes` and `key` add maps of the first result, as in `Estimates.map`.
+        """
+        from saeppl.results.report import write_report
+
+        check_destination(Path(path), [".html"])
+        levels, check = (
+            by_level([estimates, *others]),
+            None if population is None else self.check_population(population),
+        )
+        write_report(Path(path), self, self.diagnostics(estimates), check, levels, check_bands(cv_bands), shapes, key)
+
+    def predict(
+        self,
+        population: Table | Population | AreaMeans | None = None,
+        *,
+        indicators: IndicatorRequest | None = None,
+        threshold: Threshold = None,
+        mse: str | MseMethod | None = "auto",
+        interval: str | IntervalMethod | None = "auto",
+        level: float = 0.95,
+        draws: int | None = None,
+        replicates: int | None = None,
+        predictor: str | None = None,
+        by: str | Sequence[str] | None = None,
+        benchmark: str | Benchmark | None = None,
+        posterior: Any = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> Estimates:
+        """Estimate each indicator in every area of the population, sampled or not.
+
+        Parameters
+        ----------
+        population
+            A table of units, a `Population` or `AreaMeans`. An area-level model needs none; a table
+            with one row per area adds unsampled areas.
+        indicators
+            Any of "mean" (the default), "total", "headcount", "gap", "severity", "gini", "median",
+            a percentile such as "q25", "quintile_share", and `{"name": function}`. A function takes
+            an area's responses, and also `weights` and `threshold` if it has such arguments.
+            An area-level model has "theta" (its default) and functions of θ, such as `np.exp`.
+        threshold
+            The poverty line: a number, a column of the population, or a function of the survey's
+            responses, which also gets `weights` if it has that argument. It is treated as known.
+        mse
+            "auto", "conditional", "bootstrap", "double-bootstrap", "sumca", an object from `saeppl.mse`,
+            or None. Area-level models also take "analytic", "jackknife" and "tilted".
+        interval
+            "auto", "calibrated", "naive", "normal", an object from `saeppl.interval`, or None.
+            Area-level models also take "bootstrap", "double-bootstrap", "synthetic" and "direct".
+        level
+            The coverage that the intervals claim.
+        draws, replicates
+            The number of draws of θ (500 by default) and of bootstrap replicates (200, or 400
+            for a model whose automatic interval is "bootstrap").
+        predictor
+            "best" is the conditional mean of θ. Unit-level models also offer "marginal" and "plug-in",
+            and area-level models others, such as "eblup" and "kernel".
+        by
+            A column of the population, or several, whose groups are estimated in place of the areas:
+            "state" for regions, or ["district", "sex"] for subgroups within areas.
+        benchmark
+            "direct", or a `saeppl.Benchmark`: figures that the areas' estimates must add up to.
+        posterior
+            The result of `posterior()`. The table then holds posterior means, variances (as mse)
+            and central intervals.
+        seed
+            Fixes every number, whatever `n_jobs`. One that is left out is chosen and recorded.
+        n_jobs
+            The number of threads; all cores by default.
+        client
+            A `dask.distributed` client. Its workers predict the areas, and read a population file for
+            themselves, so they need the same path. The numbers are those of a local run.
+        progress
+            Show a progress bar. By default it appears on long work, in a terminal, or in a notebook
+            that has ipywidgets.
+        """
+        options = predict_options(mse, interval, level, draws, replicates, seed, n_jobs, progress, client)
+        if posterior is not None and (
+            mse not in ("auto", None) or interval not in ("auto", None) or replicates or predictor or benchmark
+        ):
+            raise InputError(
+                "A posterior gives its own estimate, variance and interval; leave out mse, interval, "
+                "replicates, predictor and benchmark."
+            )
+        with ExitStack() as cleanup:
+            request = PredictRequest(
+                as_table(population), indicators, threshold, predictor, by, options.placement(cleanup)
+            )
+            if posterior is None:
+                return outcomes(self._state, request, [options], benchmark)[0].labelled()
+            sampled = posterior_parameters(posterior, self._state.psi, fingerprint(self._state), options.draws)
+            plan = plan_for(self._state, replace(request, predictor="best"), options)
+            notes = [*self._state.binding.posterior_notes, *sampler_notes(posterior)]
+            return predict_from_posterior(plan, self._state.psi, sampled, plan.settle(options), notes).labelled()
+
+    def posterior(
+        self,
+        *,
+        draws: int = 1000,
+        tune: int = 1000,
+        chains: int = 4,
+        priors: Mapping[str, Any] | None = None,
+        target_accept: float = 0.9,
+        seed: int | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> Any:
+        """Sample the same graph with NUTS, and return what `pm.sample` does, ready for ArviZ.
+
+        The attributes "divergences" and "max_r_hat" of its posterior group sum up the sampling, and
+        a warning follows if either is bad. Pass the result to `predict` for the indicators.
+
+        Parameters
+        ----------
+        draws, tune, chains, target_accept
+            As in `pm.sample`; `draws` is for each chain.
+        priors
+            Replacements by parameter name, such as `{"sigma2_u": pm.Exponential.dist(10)}`. The
+            built-in models' own priors are weak and scaled to the data.
+        n_jobs
+            The number of chains to run at once, each in its own process.
+        """
+        if self._state.binding.posterior_notes:
+            warn(" ".join(self._state.binding.posterior_notes))
+        if self._state.binding.uses_weights:
+            raise InputError(
+                "Survey weights are no part of the graph, so a fit that uses them has no posterior. Fit without "
+                "weights= and informative= to sample the model of the sample."
+            )
+        steps = whole_number("chains", chains, 1) * (whole_number("draws", draws, 1) + whole_number("tune", tune, 0))
+        unknowns = self._state.survey.sample.n_areas + self._state.assessment.n_parameters
+        check_limit("chains × (tune + draws) × unknowns", steps * unknowns, MOST_POSTERIOR_NUMBERS, 2)
+        return sample_posterior(
+            self._state,
+            priors or {},
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            target_accept=target_accept,
+            random_seed=seed,
+            cores=n_jobs,
+            progressbar=has_audience() if progress is None else progress,
+        )
+
+    def compare_intervals(
+        self, population: Table | Population | AreaMeans | None = None, *, posterior: Any = None, **options: Any
+    ) -> IntervalComparison:
+        """Set Bayesian intervals beside the frequentist ones, for `to_frame()` and `plot()`.
+
+        The options are those of `predict`. A `posterior` that is left out is sampled with the defaults.
+        """
+        frequentist = self.predict(population, **options)
+        seed = frequentist.settings["seed"]
+        if posterior is None:
+            posterior = self.posterior(seed=seed, progress=options.get("progress"))
+        shared = {
+            name: value for name, value in options.items() if name not in ("mse", "interval", "replicates", "predictor")
+        }
+        return IntervalComparison(frequentist, self.predict(population, posterior=posterior, **shared | {"seed": seed}))
+
+    def _parts(self) -> list[Part]:
+        sample, weighted = self._state.survey.sample, ", with survey weights" * self._state.binding.uses_weights
+        heading = (
+            f"Fitted by {self.method} ({self.engine} engine{weighted}) to {count(len(sample.y), 'row')} in "
+            f"{count(sample.n_areas, 'area')}; log-likelihood {self.loglik:.3f}"
+        )
+        return [repr(self._state.model), heading, self.summary(), *self.notes]
+
+
+def fit_and_warn(model: Bindable, data: Table, **options: Any) -> Fit:
+    """What `model.fit` does: fit the model, and give its notes as one warning."""
+    with interruptible():
+        fit = Fit(fit_quietly(model, data, **options))
+        notes = fit.notes
+    warn_of(notes)
+    return fit
+
+
+def fit_quietly(
+    model: Bindable,
+    data: Table,
+    *,
+    method: str | None = None,
+    engine: str = "auto",
+    weights: str | Design | None = None,
+    missing: str = "raise",
+    compiled: dict[Any, Any] | None = None,
+) -> FitState:
+    """Check the options and fit the model. `compiled` keeps its graph's solvers from one survey to the next."""
+    check_choice("engine", engine, ["auto", "graph", "compiled"])
+    methods, sampling = model._methods(engine), as_design(weights)
+    method = methods[0] if method is None else method
+    check_choice("method", method, methods)
+    if sampling != Design() and model._is_area_level:
+        raise InputError("An area-level model takes direct estimates, which are already weighted. Leave weights= out.")
+    return FitState.estimate(model, model._read(as_table(data), missing, sampling), method, Engine(engine, compiled))

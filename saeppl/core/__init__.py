@@ -1,0 +1,1 @@
+"""The contracts between models and methods, and the records, scales and random streams that all layers share."""

@@ -1,0 +1,246 @@
+"""The unlabelled records that travel between the stages.
+
+Shapes are written with these letters: n units, p terms, A areas, B parameter vectors or data
+sets in a batch, L draws, K indicators, D effects for each level of a term.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+# Every observed column of B data sets, each (B, n). "y" is the response on the user's scale.
+Observed: TypeAlias = Mapping[str, Array]
+
+AREA = "area"  # the term whose levels are the areas
+
+
+def sum_segments(values: Array, sizes: Array, axis: int = -1) -> Array:
+    """Sum consecutive runs of the given sizes along an axis. An empty run sums to zero."""
+    filled = sizes > 0
+    starts = np.cumsum(sizes) - sizes
+    if filled.all():
+        return np.add.reduceat(values, starts, axis=axis)
+    shape = list(values.shape)
+    shape[axis] = len(sizes)
+    sums = np.zeros(shape)
+    if filled.any():
+        np.moveaxis(sums, axis, 0)[filled] = np.moveaxis(np.add.reduceat(values, starts[filled], axis=axis), axis, 0)
+    return sums
+
+
+def expand_segments(starts: Array, sizes: Array) -> Array:
+    """The indices start, start + 1, ... of each run, end to end."""
+    return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+
+
+def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and variance along the last axis, under weights that sum to one."""
+    mean = np.vecdot(values, weights)
+    return mean, np.vecdot((values - mean[..., None]) ** 2, weights)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What a model knows of units before it sees their responses."""
+
+    x: Array  # (n, p)
+    columns: Mapping[str, Array] = field(default_factory=dict)  # each (n,)
+    groups: Mapping[str, Array] = field(default_factory=dict)  # each unit's level (n,) in each term but the area's
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, index: Array | slice) -> Rows:
+        return Rows(self.x[index], take_columns(self.columns, index), take_columns(self.groups, index))
+
+
+def precision_of(rows: Rows, error_weights: str | None) -> Array:
+    """What divides each unit's error variance, (n,): the column of error weights, or one."""
+    return np.ones(len(rows)) if error_weights is None else rows.columns[error_weights]
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Random effects by term, each (levels, B, L, D). A term is a way to group units, such as by area or cluster."""
+
+    terms: Mapping[str, Array]
+
+    @staticmethod
+    def from_scalars(values: Array) -> Effects:
+        """From one effect for each area, (A, B, L)."""
+        return Effects({AREA: values[..., None]})
+
+    @staticmethod
+    def of_one_area(draws: Array) -> Effects:
+        """From draws (L,) of one area's scalar effect under one parameter vector."""
+        return Effects({AREA: draws[None, None, :, None]})
+
+    @property
+    def scalars(self) -> Array:
+        """The one effect of each area, (A, B, L)."""
+        assert len(self.terms) == 1 and self.terms[AREA].shape[-1] == 1, "the model has several effects for an area"
+        return self.terms[AREA][..., 0]
+
+    @property
+    def scalar_draws(self) -> Array:
+        """The draws (L,) of one area's scalar effect under one parameter vector."""
+        return self.scalars[0, 0]
+
+    @property
+    def batch(self) -> int:
+        """B"""
+        return self.terms[AREA].shape[1]
+
+    @property
+    def draws(self) -> int:
+        """L"""
+        return self.terms[AREA].shape[2]
+
+    def take(self, batch: Array | slice = slice(None), draws: Array | slice = slice(None)) -> Effects:
+        """Some of the parameter vectors or data sets, and some of the draws."""
+        return Effects({term: values[:, batch][:, :, draws] for term, values in self.terms.items()})
+
+    def one(self, index: int, draws: slice = slice(None)) -> Effects:
+        """The draws under one parameter vector or data set."""
+        return Effects({term: values[:, index : index + 1, draws] for term, values in self.terms.items()})
+
+    def batch_as_draws(self) -> Effects:
+        """One draw under each of B parameter vectors or data sets, laid out as B draws under one."""
+        return Effects({term: values.swapaxes(1, 2) for term, values in self.terms.items()})
+
+    def by_area(self, areas: Areas) -> list[Effects]:
+        """The effects of a selection of areas, split into those of each area."""
+        ends = {term: areas.level_counts(term).cumsum().tolist() for term in self.terms}
+        parts = {term: np.split(values, ends[term][:-1]) for term, values in self.terms.items()}
+        return [Effects({term: own[area] for term, own in parts.items()}) for area in range(len(areas))]
+
+    @staticmethod
+    def join(parts: Sequence[Effects], axis: int) -> Effects:
+        """Join them along the levels (0), the batch (1) or the draws (2)."""
+        return Effects({term: np.concatenate([part.terms[term] for part in parts], axis) for term in parts[0].terms})
+
+
+@dataclass(frozen=True)
+class Areas:
+    """A selection of areas, sampled or not. A term's levels are laid out area after area."""
+
+    sampled: Array  # (A,) each one's position in the survey, or -1
+    keys: Sequence[str] = ()  # their codes, which name their random streams
+    rows: Rows | None = None  # their covariates, under an area-level model
+    # For each term but the area's, and each area: the levels that the survey saw there, in increasing order.
+    levels: Mapping[str, Sequence[Array]] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.sampled)
+
+    def take(self, index: Array | slice) -> Areas:
+        """Some of these areas."""
+        chosen = np.arange(len(self))[index].tolist() if self.levels or not isinstance(index, slice) else []
+        keys = self.keys[index] if isinstance(index, slice) else [self.keys[area] for area in chosen if self.keys]
+        levels = {term: [own[area] for area in chosen] for term, own in self.levels.items()}
+        return Areas(self.sampled[index], keys, None if self.rows is None else self.rows.take(index), levels)
+
+    def level_counts(self, term: str) -> Array:
+        """How many levels of a term each area has, (A,)."""
+        return np.ones(len(self), dtype=int) if term == AREA else np.array([len(own) for own in self.levels[term]])
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Sampled units, sorted by area. An area may have none."""
+
+    rows: Rows
+    observed: Observed
+    sizes: Array  # (A,)
+    area_rows: Rows | None = None  # one row per area, sampled or not; area-level models only
+
+    @property
+    def y(self) -> Array:
+        """The response of the first data set, (n,)."""
+        return self.observed["y"][0]
+
+    @property
+    def n_areas(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def starts(self) -> Array:
+        return np.cumsum(self.sizes) - self.sizes
+
+    @property
+    def area(self) -> Array:
+        return np.repeat(np.arange(self.n_areas), self.sizes)
+
+    @property
+    def areas(self) -> Areas:
+        """All of the survey's areas."""
+        return self.choose(np.arange(self.n_areas), rows=self.area_rows)
+
+    def choose(self, sampled: Array, keys: Sequence[str] = (), rows: Rows | None = None) -> Areas:
+        """The areas at these positions, where -1 stands for an unsampled one, with the levels that the survey saw."""
+        ends = zip(self.starts[sampled], np.where(sampled >= 0, self.sizes[sampled], 0), strict=True)
+        parts = [slice(start, start + size) for start, size in ends] if self.rows.groups else []
+        levels = {term: [np.unique(groups[part]) for part in parts] for term, groups in self.rows.groups.items()}
+        return Areas(sampled, keys, rows, levels)
+
+    def select(self, areas: Array, area_rows: Rows | None = None) -> Sample:
+        """The given areas, in the given order; -1 stands for an unsampled area."""
+        sizes = np.where(areas >= 0, self.sizes[areas], 0)
+        units = expand_segments(self.starts[areas], sizes)
+        observed = {name: values[:, units] for name, values in self.observed.items()}
+        return Sample(self.rows.take(units), observed, sizes, area_rows)
+
+    def observing(self, observed: Observed) -> Sample:
+        return replace(self, observed=observed)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A batch of parameter vectors ψ. Names that start with "_" are the solver's own."""
+
+    values: Mapping[str, Array]  # each (B, ...)
+    converged: Array  # (B,)
+    at_zero: Mapping[str, Array] = field(default_factory=dict)  # (B,) for each variance: whether it is zero
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.values[name]
+
+    @property
+    def boundary(self) -> Array:
+        """Whether any variance is zero, (B,)."""
+        return np.any([np.zeros(len(self), dtype=bool), *self.at_zero.values()], axis=0)
+
+    def take(self, index: Array | slice) -> Parameters:
+        return Parameters(take_columns(self.values, index), self.converged[index], take_columns(self.at_zero, index))
+
+    def one(self, index: int) -> Parameters:
+        return self.take(slice(index, index + 1))
+
+    def adding(self, **values: Array) -> Parameters:
+        return replace(self, values={**self.values, **values})
+
+    @staticmethod
+    def join(batches: Sequence[Parameters]) -> Parameters:
+        return Parameters(
+            join_columns([batch.values for batch in batches]),
+            np.concatenate([batch.converged for batch in batches]),
+            join_columns([batch.at_zero for batch in batches]),
+        )
+
+
+def join_columns(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def take_columns(columns: Mapping[str, Array], index: Array | slice) -> dict[str, Array]:
+    return {name: values[index] for name, values in columns.items()}

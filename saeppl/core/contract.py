@@ -1,0 +1,299 @@
+"""The contract between models and methods.
+
+A solver is one model bound to one survey. Prediction and uncertainty code sees only the protocols here, and asks a
+solver's `Capabilities` what it can do. Shapes use the letters of `saeppl.core.arrays`. Wherever parameters meet data,
+either may be a batch of one, which is then shared.
+
+To get the effects of some areas, condition on the whole survey and then select: `solver.condition(psi).select(areas)`.
+In that order a model whose areas depend on each other still sees the neighbours' data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, TypeGuard
+
+import numpy as np
+
+from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Rows, Sample, take_columns
+from saeppl.errors import InputError
+
+TAIL_STEP = 2**0.5  # each of the effects from `ScalarLaw.tails` lies this many times as far out as the last
+POVERTY_ORDER = {"headcount": 0, "gap": 1, "severity": 2}  # the power of a poor unit's relative shortfall
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capabilities:
+    """What a solver can do. A method that needs something refuses a solver that does not declare it."""
+
+    level: Literal["unit", "area"]
+    terms: Mapping[str, int] = field(default_factory=lambda: {AREA: 1})  # the number of effects for each level
+    independent_areas: bool = True  # given the parameters; the solver is then an `IndependentSolver`
+    can_simulate: bool = True  # whole surveys, which it can then refit; if not, it is a `DrawingSolver`
+    can_leave_out: bool = True
+    mismeasured_covariates: bool = False  # simulated surveys redraw some covariates
+    informative_sampling: bool = False  # it is an `InformativeSampling`
+
+    @property
+    def scalar_effect(self) -> bool:
+        """Whether each area has one effect and nothing more. The solver's laws are then `ScalarLaw`s."""
+        return dict(self.terms) == {AREA: 1}
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """B data sets drawn from the model at the survey's own covariates."""
+
+    effects: Effects  # for the survey's own levels, with one draw for each data set
+    observed: Observed
+
+    @staticmethod
+    def with_scalar_effects(effects: Array, observed: Observed) -> Simulated:
+        """From one effect for each data set and area, (B, A)."""
+        return Simulated(Effects.from_scalars(effects.T[..., None]), observed)
+
+    @property
+    def scalar_effects(self) -> Array:
+        """The one effect of each data set and area, (B, A)."""
+        return self.effects.scalars[..., 0].T
+
+    def take(self, index: Array | slice) -> Simulated:
+        """Some of the data sets."""
+        return Simulated(self.effects.take(batch=index), take_columns(self.observed, index))
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """How well one parameter vector fits the survey."""
+
+    loglik: float  # on the model's scale; restricted if the method is
+    full_loglik: float  # of the response on the user's scale, so comparable between models
+    n_parameters: int
+    standard_errors: Mapping[str, Array]
+    undetermined: Sequence[str] = ()  # parameters along which the likelihood is flat
+    measure: str = "a density of the response"  # what the likelihood is; only like can be compared with like
+    notes: Sequence[str] = ()  # anything else that the user must be told
+
+
+class EffectLaw(Protocol):
+    """The joint distribution of the effects of A selected areas, under B parameter vectors or data sets."""
+
+    def draw(self, scores: Effects) -> Effects:
+        """Turn independent standard normal scores, each term's (levels, 1 or B, L, D), into effects.
+
+        The map is smooth in the parameters, so that replicates which share their scores share their noise.
+        """
+
+
+class ScalarLaw(EffectLaw, Protocol):
+    """The law of one effect for each area. The closed forms and quadrature in prediction need one."""
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the effect takes only whole values, as a latent class does."""
+
+    def nodes(self) -> tuple[Array, Array]:
+        """Quadrature nodes and weights that sum to one, each (A, B, Q)."""
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the variance, each (A, B)."""
+
+    def quantile(self, scores: Array) -> Array:
+        """The effects (A, B, L) whose normal scores are given, as (A, 1, L) or (A, B, L)."""
+
+    def tails(self) -> tuple[Array, Array] | None:
+        """Effects ever further from the centre, and their log-densities per unit of log distance.
+
+        Each is (A, 2 sides, T), for the first parameter vector only. None if the tails are known to be normal.
+        """
+
+
+class Conditioned(Protocol):
+    """The effects of every area, given a whole survey or given nothing."""
+
+    def select(self, areas: Areas) -> EffectLaw:
+        """The law of these areas' effects. They may be sampled or not."""
+
+
+class UnitErrors(Protocol):
+    """The distribution of a response given its linear predictor, the centre, under B parameter vectors."""
+
+    @property
+    def link(self) -> Literal["identity", "log"] | None:
+        """ "identity" if y is the centre plus an error, "log" if it is exp(centre) times an error, or else None."""
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the error is normal on the centre's scale."""
+
+    @property
+    def width(self) -> Array:
+        """The distance (B,) between centres over which the moments change appreciably."""
+
+    @property
+    def variance(self) -> Array:
+        """The variance of the error on the centre's scale, (B, 1) or (B, n)."""
+
+    def moments(self, centre: Array, summands: Sequence[str], threshold: float) -> Array:
+        """The mean and variance (B, summands, 2, M) of "y" and of the poverty measures, at centres (B, M)."""
+
+    def score(self, y: Array, centre: Array) -> Array:
+        """The normal score of the distribution function, (B, M)."""
+
+
+class UnitResponse(Protocol):
+    """Turns one area's effects into its units' responses, on the user's scale."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is a `LinearResponse`."""
+
+    def edges(self, psi: Parameters) -> tuple[float, float]:
+        """The responses given to draws that fall below or above a transformation's range."""
+
+    def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Any:
+        """All the unit-level randomness of some draws, to be reused under other parameters."""
+
+    def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: Any) -> Array:
+        """Responses (L, n) under one parameter vector, from L draws of the effects of the rows' area.
+
+        `rows.groups` gives each unit's level in any term but the area's. The noise of one draw may serve all.
+        """
+
+
+class LinearResponse(UnitResponse, Protocol):
+    """A response that depends on the covariates and a scalar effect only through x'coefficients + effect.
+
+    Prediction then integrates additive indicators instead of simulating them.
+    """
+
+    def coefficients(self, psi: Parameters) -> Array:
+        """The coefficients of the linear predictor, (B, p)."""
+
+    def precision(self, rows: Rows) -> Array:
+        """What divides each unit's error variance, (n,)."""
+
+    def errors(self, psi: Parameters, precision: Array | float = 1.0) -> UnitErrors:
+        """The distribution of the responses of units that have this precision."""
+
+
+class Solver(Protocol):
+    """One model bound to one survey."""
+
+    @property
+    def sample(self) -> Sample:
+        """The survey. An area-level model's has `area_rows`."""
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What this solver can do."""
+
+    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set of a batch. `start` holds the fits that they were simulated from, as in `simulate`."""
+
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the survey without each of these areas in turn."""
+
+    def adjusted(self, method: str) -> str:
+        """The method nearest to `method` that never puts an effect's variance at zero."""
+
+    def assess(self, psi: Parameters, method: str) -> Assessment:
+        """The likelihood and the standard errors of one fit to the survey."""
+
+    def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """Draw effects and every observed column, `count` times: an equal run for each parameter vector."""
+
+    def condition(self, psi: Parameters, observed: Observed | None = None) -> Conditioned:
+        """The effects given the survey, or given other data sets at the survey's covariates."""
+
+    def prior(self, psi: Parameters) -> Conditioned:
+        """The effects given no data."""
+
+    def true_effects(self, psi: Parameters, simulated: Simulated, areas: Areas, scores: Effects) -> Effects:
+        """These areas' effects (levels, B, 1, D) in the worlds that the B simulated surveys came from.
+
+        Those of unsampled areas are drawn now, from `scores` of that same shape. `psi` has one entry or B.
+        """
+
+    def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Put the parameters on scales without bounds, and add `LOG_VARIANCE`. Unknown names stay as they are."""
+
+    def constrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """The inverse of `unconstrain`."""
+
+
+LOG_VARIANCE = "_log_variance"  # the log of the area variance, up to a constant
+
+
+class IndependentSolver(Solver, Protocol):
+    """A solver whose areas are independent given the parameters, so that each needs only its own data."""
+
+    def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
+        """The effects of the areas of any sample. An area without units gets the prior."""
+
+
+class UnitSolver(Solver, Protocol):
+    """The solver of a unit-level model."""
+
+    @property
+    def response(self) -> UnitResponse:
+        """The response of the population's units."""
+
+
+class DrawingSolver(Solver, Protocol):
+    """A solver that cannot simulate surveys, and draws its parameters in place of bootstrap refits."""
+
+    def parameter_draws(self, psi: Parameters, method: str, count: int, rng: np.random.Generator) -> Parameters:
+        """Draws that vary about the fit as refits would."""
+
+
+class InformativeSampling(UnitSolver, Protocol):
+    """A solver that allows for how the survey was selected."""
+
+    @property
+    def as_sampled(self) -> tuple[UnitResponse, Sample]:
+        """The sample's own response and data, on the model's scale."""
+
+    def remainder(self, area: int) -> UnitResponse:
+        """The response of the units that a sampled area has left."""
+
+    def selection_p_values(self, psi: Parameters, method: str) -> tuple[float, float | None]:
+        """Tests that the units' weights, and the areas' if there are any, do not depend on the response."""
+
+
+def is_linear(response: UnitResponse) -> TypeGuard[LinearResponse]:
+    """Whether the response declares the closed forms of a `LinearResponse`."""
+    return response.is_linear
+
+
+def is_unit_level(solver: Solver) -> TypeGuard[UnitSolver]:
+    """Whether the solver declares a unit-level model."""
+    return solver.capabilities.level == "unit"
+
+
+def is_informative(solver: Solver) -> TypeGuard[InformativeSampling]:
+    """Whether the solver declares that it allows for informative sampling."""
+    return solver.capabilities.informative_sampling
+
+
+def draws_parameters(solver: Solver) -> TypeGuard[DrawingSolver]:
+    """Whether the solver declares that it cannot simulate surveys."""
+    return not solver.capabilities.can_simulate
+
+
+def has_scalar_independent_areas(solver: Solver) -> TypeGuard[IndependentSolver]:
+    """Whether the solver declares one effect for each area, and areas that are independent."""
+    return solver.capabilities.independent_areas and solver.capabilities.scalar_effect
+
+
+def scalar_law(solver: Solver, conditioned: Conditioned, areas: Areas) -> ScalarLaw:
+    """The law of these areas, from a solver that declares a scalar effect."""
+    assert solver.capabilities.scalar_effect, "the caller must first ask whether the effect is scalar"
+    return conditioned.select(areas)  # type: ignore[return-value]
+
+
+def require_independent_areas(capabilities: Capabilities, what: str) -> None:
+    """Refuse work that treats each area by itself, unless the solver declares that this is sound."""
+    if not capabilities.independent_areas:
+        raise InputError(f"{what} takes the areas to be independent, and under this model they are not.")

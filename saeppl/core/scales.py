@@ -1,0 +1,136 @@
+"""Increasing maps from the user's scale to the model's scale, and back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from saeppl.core.arrays import Array
+
+Number: TypeAlias = float | Array  # an array has shape (B, 1): one scale per parameter vector
+_SMALLEST_POWER_OF_Y = 1e-6  # below this, Box-Cox's "− 1" would take six digits or more
+
+
+class Scale(Protocol):
+    def forward(self, y: Number) -> Array: ...
+
+    def inverse(self, t: Array) -> Array:
+        """Map back. A value beyond `limits` is first moved to the limit."""
+
+    def log_slope(self, y: Array) -> Array: ...
+
+    @property
+    def limits(self) -> tuple[Number, Number]:
+        """The range, on the model's scale, that can be mapped back."""
+
+
+class IdentityScale:
+    limits = (-np.inf, np.inf)
+
+    def forward(self, y: Number) -> Array:
+        return np.asarray(y)
+
+    def inverse(self, t: Array) -> Array:
+        return t
+
+    def log_slope(self, y: Array) -> Array:
+        return np.zeros_like(y)
+
+
+class ArcsineScale:
+    limits = (0.0, np.pi / 2)
+
+    def forward(self, y: Number) -> Array:
+        return np.arcsin(np.sqrt(np.clip(y, 0, 1)))
+
+    def inverse(self, t: Array) -> Array:
+        return np.sin(np.clip(t, *self.limits)) ** 2
+
+    def log_slope(self, y: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return -0.5 * np.log(4 * y * (1 - y))
+
+
+@dataclass(frozen=True)
+class PowerScale:
+    """t = level + gain ((r^power − 1) / power), with r = (y + shift) / pivot; the log at power 0.
+
+    A negative power has a pole, so its inverse stops at `ceiling`.
+    """
+
+    power: Number
+    shift: Number = 0.0
+    pivot: Number = 1.0
+    level: Number = 0.0
+    gain: Number = 1.0
+    ceiling: float = np.inf
+
+    @property
+    def is_plain_log(self) -> bool:
+        """Whether t = log(y + shift), for one shift."""
+        numbers = (self.power, self.level, self.pivot, self.gain, self.shift)
+        return all(isinstance(number, float) for number in numbers) and numbers[:4] == (0, 0, 1, 1)
+
+    @property
+    def _is_log(self) -> bool:
+        return not (self.power.any() if isinstance(self.power, np.ndarray) else self.power)
+
+    @property
+    def _nonzero_power(self) -> Array:
+        return np.where(self.power == 0, 1e-30, self.power)
+
+    def _log_ratio(self, y: Number) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(y + self.shift, 0) / self.pivot)
+
+    def forward(self, y: Number) -> Array:
+        curve = self._log_ratio(y)
+        if not self._is_log:
+            curve = np.expm1(self._nonzero_power * curve) / self._nonzero_power
+        return self.level + self.gain * curve
+
+    def inverse(self, t: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            if self._is_log:
+                y = t / self.gain
+                y += np.log(self.pivot) - self.level / self.gain
+            else:
+                power = self._nonzero_power
+                y = np.minimum(t, self.limits[1]) - self.level
+                y *= power / self.gain
+                np.log1p(np.maximum(y, -1, out=y), out=y)
+                y /= power
+                y += np.log(self.pivot)
+            np.exp(y, out=y)
+        y -= self.shift
+        return y
+
+    def log_slope(self, y: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.log(self.gain / self.pivot) + (self.power - 1) * self._log_ratio(y)
+
+    @property
+    def limits(self) -> tuple[Number, Number]:
+        power = np.asarray(self.power)
+        lower = np.where(power > 0, self.level - self.gain / self._nonzero_power, -np.inf)
+        return lower, np.where(power < 0, self.forward(self.ceiling), np.inf)
+
+    def bent(self, at: float, power: Number, shift: Number) -> PowerScale:
+        """Another power and shift, with this scale's value and slope at one response.
+
+        Replicates that refit the transformation thereby keep comparable parameters.
+        """
+        pivot = at + shift
+        gain = np.exp(self.log_slope(np.asarray(at))) * pivot
+        return PowerScale(power, shift, pivot, self.forward(at), gain, self.ceiling)
+
+
+def box_cox_scale(power: float, shift: float, typical: float, ceiling: float) -> PowerScale:
+    """((y + shift)^power − 1) / power, less its constant if that would swamp a typical response."""
+    pivot = typical + shift
+    size = pivot**power
+    if size >= _SMALLEST_POWER_OF_Y:
+        return PowerScale(power, shift, ceiling=ceiling)
+    return PowerScale(power, shift, pivot, size / power, size, ceiling)

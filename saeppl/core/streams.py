@@ -1,0 +1,25 @@
+"""Random streams, keyed by purpose and area so that no result depends on the order of work."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+from scipy import special
+
+from saeppl.core.arrays import Array
+
+
+def stream(seed: int, *keys: object) -> np.random.SeedSequence:
+    digest = hashlib.blake2b("\0".join(map(str, keys)).encode(), digest_size=16).digest()
+    return np.random.SeedSequence([seed, int.from_bytes(digest, "little")])
+
+
+def generator(seed: np.random.SeedSequence) -> np.random.Generator:
+    # SFC64 draws normals faster than the default, and they are the largest cost of a draw.
+    return np.random.Generator(np.random.SFC64(seed))
+
+
+def stratified_scores(rng: np.random.Generator, draws: int) -> Array:
+    """Increasing standard normal draws, one from each of `draws` equally likely strata."""
+    return special.ndtri((np.arange(draws) + rng.uniform(1e-9, 1 - 1e-9, draws)) / draws)

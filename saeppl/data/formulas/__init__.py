@@ -1,0 +1,1 @@
+"""Reads a formula, and codes a table's columns as a model matrix."""

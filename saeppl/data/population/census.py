@@ -1,0 +1,205 @@
+"""Read a table of population units against a survey, and split it by area."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from saeppl.core.arrays import Array, Rows
+from saeppl.data.codes import code_text, index_codes, labelled_like, match_areas, match_codes
+from saeppl.data.columns import positive_numbers, require_complete
+from saeppl.data.files.notes import Record
+from saeppl.data.formulas.coding import Coding
+from saeppl.data.population.crossing import Cells
+from saeppl.data.population.domains import Domains
+from saeppl.data.population.large_matrix import grouped_positions, matrix_at
+from saeppl.data.population.linking import SurveyIds
+from saeppl.data.population.portions import Placement, split_population
+from saeppl.data.population.records import AreaUnits, Census, Population, Units
+from saeppl.data.survey import Column, Survey, model_columns
+from saeppl.data.survey_design import Selection
+from saeppl.errors import InputError, listing
+from saeppl.runtime.workers import Workers
+
+PORTION_CELLS = 36_000_000  # rows × (terms + columns read): about 300 MB
+
+
+def read_census(
+    population: Population, survey: Survey, threshold: float | str | None, placement: Placement, domains: Domains | None
+) -> Census:
+    """By area or, given domains, by the cells in which they meet the areas."""
+    area, by = population.area or survey.area_column, [] if domains is None else list(domains.labels)
+    unit_columns = [name for name in (population.weights, threshold) if isinstance(name, str)]
+    codes = [area] if population.unit is None else [area, population.unit]
+    used = [*codes, *survey.coding.columns, *(column.name for column in survey.columns), *unit_columns]
+    most_rows = PORTION_CELLS // (len(survey.coding.terms) + len(used))
+    numbers = [*(column.name for column in survey.columns), *unit_columns]
+    uses, record = {"codes": [*codes, *by], **survey.coding.uses(*numbers)}, Record()
+    with record.explaining():
+        split = split_population(population.table, [*used, *by], uses, [*by, area][0], most_rows, placement, record)
+
+    areas = split.labels if domains is None else domains.areas
+    sampled, notes = match_areas(survey.areas, areas)
+    if not population.excludes_sample:
+        counts = split.counts if domains is None else np.bincount(domains.area, domains.rows).astype(int)
+        _check_sizes(areas, counts, np.append(survey.sample.sizes, 0)[sampled])
+    keeps_sample = population.excludes_sample or population.unit is not None
+    cells = (
+        Cells.of_areas(split, survey, sampled)
+        if domains is None
+        else Cells.of_domains(domains, survey, sampled, keeps_sample)
+    )
+    reader = _Reader(
+        area=area,
+        areas=areas,
+        sampled=sampled,
+        domains=domains,
+        cells=cells,
+        coding=survey.coding,
+        columns=survey.columns,
+        weight_column=population.weights,
+        threshold=threshold,
+        keeps_sample=keeps_sample,
+        ids=None if population.unit is None else SurveyIds.read(survey, population.unit),
+        surveyed=None if population.unit else _surveyed_units(survey, population, unit_columns, threshold),
+        selection=survey.selection,
+        sample_starts=survey.sample.starts,
+        record=record,
+    )
+    portions = []
+    for portion in split.portions:
+        first, last = (listing([label]) for label in split.labels[portion.part][[0, -1]])
+        caveat = f" The count covers {'groups' if by else 'areas'} {first} to {last}; others may have more."
+        own = slice(*np.searchsorted(cells.leading, [portion.part.start, portion.part.stop]))
+        portions.append(partial(reader.read, portion.load, own, caveat * (len(split.portions) > 1)))
+    n_sample, rows = (np.bincount(cells.domain, values).astype(int) for values in (cells.n_sample, cells.rows))
+    n_population = rows + n_sample * population.excludes_sample
+    labels = labelled_like(areas, survey.areas) if domains is None else domains.names
+    return Census(
+        portions,
+        labels,
+        n_sample if cells.knows_sample else n_sample * np.nan,
+        n_population,
+        [*record.notes, *notes],
+        cells.area,
+        cells.domain,
+        record.files,
+    )
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """All that turns a portion's rows into areas. It holds no table, so it can travel to a worker."""
+
+    area: str
+    areas: pd.Index
+    sampled: Array
+    domains: Domains | None
+    cells: Cells
+    coding: Coding
+    columns: Sequence[Column]
+    weight_column: str | None
+    threshold: float | str | None
+    keeps_sample: bool
+    ids: SurveyIds | None
+    surveyed: Units | None
+    selection: Selection
+    sample_starts: Array
+    record: Record
+
+    def read(self, load: Callable[[], pd.DataFrame], own: slice, caveat: str, workers: Workers) -> list[AreaUnits]:
+        frame = load()
+        try:
+            with self.record.explaining():
+                return self._units(frame, range(len(self.cells.area))[own], workers)
+        except InputError as error:
+            raise InputError(f"{error}{caveat}") from None
+
+    def _units(self, frame: pd.DataFrame, own: range, workers: Workers) -> list[AreaUnits]:
+        require_complete(frame)
+        cells, (index, labels) = self.cells, index_codes(frame[self.area])
+        area = match_codes(list(self.areas), list(labels)).position.astype(np.int32)[index]
+        cell = (area if self.domains is None else cells.find(self.domains.of_rows(frame), area)) - own.start
+        if cell.min() < 0 or not np.array_equal(np.bincount(cell, minlength=len(own)), cells.rows[own]):
+            raise InputError("The population changed while it was being read. Run again.")
+        names = [name for name in (self.weight_column, self.threshold) if isinstance(name, str)]
+        values = {name: positive_numbers(frame[name], frame[self.area], "population") for name in names}
+        surveyed, sizes = self.surveyed, cells.rows[own]
+        if self.ids is not None:  # sampled units go to a last group, which is not simulated
+            needed = (own.start <= cells.of_sample) & (cells.of_sample < own.stop)
+            linked = self.ids.link(frame, area, self.sampled, needed)
+            if (cell[linked[needed]] + own.start != cells.of_sample[needed]).any():
+                raise InputError("The survey and the population put some sampled units in different groups of by=.")
+            cell[linked[needed]], sizes = len(own), sizes - cells.n_sample[own]
+            surveyed = _units(values, self.weight_column, self.threshold).take(linked)
+        bounds = np.r_[0, sizes.cumsum()]
+        positions = grouped_positions(cell, bounds)
+
+        def grouped(columns: Mapping[str, Array]) -> dict[str, Array]:
+            moved = {name: np.empty(len(positions)) for name in columns}
+            for name, column in columns.items():
+                moved[name][positions] = column
+            return moved
+
+        columns = grouped(model_columns(frame, self.columns, self.area, "population"))
+        rows = Rows(matrix_at(self.coding, frame, positions, "population", workers), columns)
+        units = _units(grouped(values), self.weight_column, self.threshold)
+        parts = map(slice, bounds, bounds[1:])
+        return [
+            self._cell(at, rows.take(part), units.take(part), surveyed) for at, part in zip(own, parts, strict=True)
+        ]
+
+    def _cell(self, at: int, rows: Rows, simulated: Units, surveyed: Units | None) -> AreaUnits:
+        area, domain, members = self.cells.area[at], self.cells.domain[at], self.cells.members[at]
+        key, sampled = code_text(self.areas[area]), int(self.sampled[area])
+        if self.domains is not None and self.cells.is_split[area]:
+            key = "\0".join([key, *map(code_text, self.domains.labels.iloc[domain])])
+        return AreaUnits(
+            key=key,
+            sampled=sampled,
+            rows=rows,
+            simulated=simulated,
+            surveyed=surveyed.take(members) if surveyed and self.cells.knows_sample else None,
+            keeps_sample=self.keeps_sample,
+            selection=self.selection.take(members),
+            members=members - self.sample_starts[sampled],
+            domain=int(domain),
+        )
+
+
+def _check_sizes(labels: pd.Index, listed: Array, n_sample: Array) -> None:
+    short = np.flatnonzero(listed < n_sample)
+    if len(short):
+        raise InputError(
+            f"The survey has more units than the population in area {listing(labels[short])} (the first: "
+            f"{n_sample[short[0]]:,} against {listed[short[0]]:,}). If the table holds only the unsampled "
+            "units, say so with Population(table, excludes_sample=True); if it holds area means, use AreaMeans."
+        )
+
+
+def _units(values: Mapping[str, Array], weight_column: str | None, threshold: float | str | None) -> Units:
+    return Units(
+        None if weight_column is None else values[weight_column],
+        values[threshold] if isinstance(threshold, str) else threshold,
+    )
+
+
+def _surveyed_units(
+    survey: Survey, population: Population, names: list[str], threshold: float | str | None
+) -> Units | None:
+    areas = pd.Series(survey.areas[survey.sample.area])
+    values = {}
+    for name in names:
+        column = survey.read_column(name)
+        if not population.excludes_sample and (column is None or column.isna().any()):
+            return None  # only the direct estimates need it
+        if column is None:
+            raise InputError(
+                f"With excludes_sample=True the survey supplies the sampled units, so it needs column {name!r} too."
+            )
+        values[name] = positive_numbers(column, areas, "survey")
+    return _units(values, population.weights, threshold)

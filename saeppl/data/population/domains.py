@@ -1,0 +1,99 @@
+"""Regions and subgroups: the domains that columns of the population define, and how they cut across areas."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from saeppl.core.arrays import Array
+from saeppl.data.codes import index_codes, labelled_like, match_codes
+from saeppl.data.columns import require_complete, require_complete_tally
+from saeppl.data.labels import shown_text
+from saeppl.data.population.portions import Placement
+from saeppl.data.survey import Survey
+from saeppl.data.tables import Table, is_path, open_file, read_table
+from saeppl.errors import InputError
+
+
+@dataclass(frozen=True)
+class Domains:
+    """A cell is the part of one domain that lies in one area. Cells are sorted by domain, then by area."""
+
+    labels: pd.DataFrame  # a row for each domain, and a column for each name
+    areas: pd.Index
+    domain: Array  # of each cell
+    area: Array
+    rows: Array
+
+    @property
+    def names(self) -> pd.Index:
+        if self.labels.shape[1] == 1:
+            return pd.Index(self.labels.iloc[:, 0])
+        return pd.Index([" / ".join(map(shown_text, row)) for row in self.labels.itertuples(index=False)])
+
+    @property
+    def splitting(self) -> list[str]:
+        """The columns that vary within some area."""
+        cells = self.labels.iloc[self.domain].groupby(self.area)
+        return [name for name in self.labels if cells[name].nunique().max() > 1]
+
+    def labelled_like(self, survey: Survey) -> Domains:
+        """The same domains under the value labels that the survey's file has for their codes."""
+        labels = self.labels.copy()
+        for name in labels if survey.has_labels else ():
+            if (column := survey.read_column(name, code=True)) is not None:
+                labels[name] = labelled_like(pd.Index(labels[name]), pd.Index(column.dropna().unique().tolist()))
+        return replace(self, labels=labels)
+
+    def of_rows(self, columns: pd.DataFrame) -> Array:
+        """The domain of each row of a table with these columns, or -1."""
+        known, new = [], []
+        for name in self.labels:
+            (own, labels), (index, codes) = index_codes(self.labels[name]), pd.factorize(columns[name])
+            known.append(own)
+            new.append(np.append(match_codes(list(labels), list(codes)).position, -1)[index])
+        return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(new))
+
+    def of_survey(self, survey: Survey, area: Array) -> Array | None:
+        """From each sampled unit's area: its domain, or -1. None if the survey lacks a column that is needed."""
+        columns = self.labels.iloc[self.domain[np.unique(self.area, return_index=True)[1]][area]].reset_index(drop=True)
+        for name in self.splitting:
+            if (column := survey.read_column(name, code=True)) is None:
+                return None
+            columns[name] = column
+        return np.where(area >= 0, self.of_rows(columns), -1)
+
+
+def column_list(by: str | Sequence[str]) -> list[str]:
+    names = [by] if isinstance(by, str) else by
+    if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"by must name a column of the population, or a list of them, not {by!r}.")
+    return list(dict.fromkeys(names))
+
+
+def read_domains(table: Table, area: str, by: Sequence[str], placement: Placement) -> Domains:
+    names = list(dict.fromkeys([*by, area]))
+    cells, counts = _distinct_rows(table, names, placement)
+    indices, labels = zip(*(index_codes(cells[name]) for name in (*by, area)), strict=True)
+    distinct, cell = np.unique(np.column_stack(indices), axis=0, return_inverse=True)
+    domains, domain = np.unique(distinct[:, :-1], axis=0, return_inverse=True)
+    table = pd.DataFrame({name: codes[index] for name, codes, index in zip(by, labels, domains.T, strict=False)})
+    return Domains(table, labels[-1], domain.ravel(), distinct[:, -1], np.bincount(cell.ravel(), counts).astype(int))
+
+
+def _distinct_rows(table: Table, names: list[str], placement: Placement) -> tuple[pd.DataFrame, Array]:
+    if not is_path(table):
+        frame = read_table(table, "population", names, codes=names)
+        require_complete(frame)
+        counts = frame.groupby(names, observed=True, sort=False).size()
+        return counts.index.to_frame(index=False), counts.to_numpy()
+    file = open_file(table, "population", names, codes=names)
+    job = partial(file.tally, names)
+    file, cells, rows = placement.run(job) if file.format.is_streamed else job()
+    frame = file.frame([cells])
+    require_complete_tally(frame, rows)
+    return frame, rows

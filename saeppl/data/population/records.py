@@ -1,0 +1,128 @@
+"""The ways to describe a population, and the record of one area that prediction works from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.core.arrays import Array, Rows
+from saeppl.data.labels import area_name
+from saeppl.data.survey_design import Selection
+from saeppl.data.tables import Table
+from saeppl.errors import InputError
+from saeppl.runtime.workers import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """A table of population units, and how it relates to the survey.
+
+    With neither `unit` nor `excludes_sample`, the table lists every unit and all are simulated
+    (census EB). That is also what a bare table means.
+
+    Parameters
+    ----------
+    table
+        A pandas or Polars frame, an Arrow table, the path of a file, or a `saeppl.Table`.
+    area
+        Its area column, or a list of columns, if not named as in the survey.
+    weights
+        A column that says how many people each row stands for, such as household size. Under an
+        area-level model, each area's size, which `by=` and `benchmark=` need.
+    unit
+        An id column in both tables. Sampled units then keep their observed values.
+    excludes_sample
+        The table holds only the unsampled units; the survey supplies the rest.
+    """
+
+    table: Table
+    _: KW_ONLY
+    area: str | None = None
+    weights: str | None = None
+    unit: str | None = None
+    excludes_sample: bool = False
+
+    def __post_init__(self) -> None:
+        if self.area is not None:
+            object.__setattr__(self, "area", area_name(self.area))
+        if self.unit is not None and self.excludes_sample:
+            raise InputError(
+                "Give unit= if the table includes the sampled units, or excludes_sample=True if it "
+                "leaves them out, but not both."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class AreaMeans:
+    """Covariate means by area, for the mean or total under a linear, untransformed model.
+
+    Parameters
+    ----------
+    table
+        One row per area. Each term of the formula has a column of its name, which holds the mean
+        over all the area's units: "age" for a covariate, "C(sex)[T.male]" for a share.
+    size
+        The column of population sizes. Without it, populations are taken to be infinite.
+    area
+        The area column, or a list of columns, if not named as in the survey.
+    """
+
+    table: Table
+    _: KW_ONLY
+    size: str | None = None
+    area: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.area is not None:
+            object.__setattr__(self, "area", area_name(self.area))
+
+
+@dataclass(frozen=True)
+class Units:
+    """How some units enter an indicator. A weight of None is one; a threshold may be shared."""
+
+    weights: Array | None
+    threshold: Array | float | None
+
+    def take(self, index: Array | slice) -> Units:
+        threshold = self.threshold
+        return Units(
+            None if self.weights is None else self.weights[index],
+            threshold if threshold is None or isinstance(threshold, float) else threshold[index],
+        )
+
+    @staticmethod
+    def join(parts: Sequence[Units]) -> Units:
+        columns = zip(*((part.weights, part.threshold) for part in parts), strict=True)
+        return Units(*(np.concatenate(column) if np.ndim(column[0]) else column[0] for column in columns))
+
+
+@dataclass(frozen=True)
+class AreaUnits:
+    """One area of the population, or the part of it that lies in one domain."""
+
+    key: str  # names the area's random streams
+    sampled: int  # its position in the survey, or -1
+    rows: Rows  # the units to simulate
+    simulated: Units
+    surveyed: Units | None  # the sampled units; None if the survey lacks their weights or thresholds
+    keeps_sample: bool  # the sampled units count, at their observed values
+    selection: Selection | None = None  # of the sampled units
+    members: Array | None = None  # which of the area's sampled units those are, if not all
+    domain: int = 0
+
+
+@dataclass(frozen=True)
+class Census:
+    portions: Sequence[Callable[[Workers], Sequence[AreaUnits]]]  # each reads some areas, in the labels' order
+    labels: pd.Index
+    n_sample: Array
+    n_population: Array  # rows of the population, with those that the survey supplies
+    notes: Sequence[str]
+    cell_areas: Array  # the area of each record that the portions give
+    cell_domains: Array
+    files: Mapping[str, Any]  # how the population was read, if from a file

@@ -1,0 +1,30 @@
+"""Generalised residuals: each response's normal score under its fitted distribution, at the predicted effect."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from saeppl.core.arrays import Array, Effects, Parameters, Sample
+from saeppl.core.contract import UnitResponse, is_linear
+from saeppl.core.streams import generator, stream
+
+DRAWS = 2000  # where the distribution function has no formula
+_UNITS = 200  # drawn at a time
+
+
+def generalised_residuals(response: UnitResponse, psi: Parameters, sample: Sample, effects: Effects) -> Array:
+    """(n,), from one draw of the survey's effects. A tie, as between counts, is broken at random, with a fixed seed."""
+    if is_linear(response):
+        centre = response.coefficients(psi) @ sample.rows.x.T + effects.scalars[sample.area, 0, 0]
+        return response.errors(psi, response.precision(sample.rows)).score(sample.y[None], centre)[0]
+    by_area = effects.by_area(sample.areas)
+    ranks, ties = np.empty((2, len(sample.y)))
+    for area, (start, size) in enumerate(zip(sample.starts, sample.sizes, strict=True)):
+        for first in range(start, start + size, _UNITS):
+            units = slice(first, min(first + _UNITS, start + size))
+            rows = sample.rows.take(units)
+            noise = response.noise(rows, DRAWS, stream(0, "residual", first))
+            draws = response.draw(psi, rows, by_area[area].take(draws=np.zeros(DRAWS, dtype=int)), noise)
+            ranks[units], ties[units] = (draws < sample.y[units]).sum(axis=0), (draws == sample.y[units]).sum(axis=0)
+    return special.ndtri((ranks + generator(stream(0, "ties")).uniform(0, ties + 1)) / (DRAWS + 1))

@@ -1,0 +1,1 @@
+"""Reads a PyMC graph: its effects, parameters, observed columns and densities."""

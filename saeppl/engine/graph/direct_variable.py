@@ -1,0 +1,33 @@
+"""Find the direct estimate of θ in an area-level graph."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from saeppl.core.arrays import Array
+from saeppl.engine.graph.declaration import Graph
+from saeppl.engine.graph.structure import read_structure
+from saeppl.engine.linker.tools import Variable, op_name, sources
+from saeppl.errors import ModelError
+
+# Where the location stands among a distribution's parameters.
+_LOCATIONS = {"NormalRV": 0, "LaplaceRV": 0, "LogisticRV": 0, "StudentTRV": 1}
+
+
+def direct_estimates(graph: Graph) -> Array:
+    """The variable named "direct"; failing that, the response if it is centred on θ; otherwise NaN."""
+    model, response = graph.model, read_structure(graph).observed["y"]
+    if "direct" in model.named_vars:
+        if model["direct"].ndim != 1 or not sources([model["direct"]]).isdisjoint(model.basic_RVs):
+            raise ModelError("'direct' must have one value for each area, worked out from the data alone.")
+        return np.asarray(graph.function({}, [model["direct"]])({}.__getitem__)[0], dtype=float)
+    position = _LOCATIONS.get(op_name(response))
+    if position is not None and _bare(response.owner.op.dist_params(response.owner)[position]) is _bare(model["theta"]):
+        return graph.sample.y
+    return np.full(graph.sample.n_areas, np.nan)
+
+
+def _bare(variable: Variable) -> Variable:
+    while op_name(variable) == "ViewOp":
+        variable = variable.owner.inputs[0]
+    return variable

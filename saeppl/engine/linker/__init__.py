@@ -1,0 +1,1 @@
+"""Turns a PyTensor graph into a fast function, and holds it to PyTensor's own evaluation."""

@@ -1,0 +1,1 @@
+"""Solves a graph that has one effect for each area, by adaptive quadrature."""

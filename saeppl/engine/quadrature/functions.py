@@ -1,0 +1,133 @@
+"""Compile the few functions that the solver needs. Data and parameters are all inputs.
+
+Each graph is first cut down to a single row in an area of its own, and then vectorised over K values
+of the effect and R rows. Every row carries its own parameters, so one call can serve any mix of
+areas and bootstrap replicates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
+
+from saeppl.engine.graph.densities import AREA, EFFECT, Densities, Key, X
+from saeppl.engine.graph.gradients import gradients
+from saeppl.engine.graph.sparing import spared
+from saeppl.engine.linker.program import Runnable
+from saeppl.engine.linker.tools import (
+    Node,
+    Rule,
+    Variable,
+    checks_to_minus_infinity,
+    is_lookup,
+    rebuild,
+    signature,
+    simplify,
+    sources,
+    static_shapes,
+)
+
+WEIGHTS = ("weights", "")
+_MOST_REMEMBERED = 64
+_remembered: dict[Hashable, Runnable] = {}
+
+
+@dataclass(frozen=True)
+class Term:
+    """Part of the log-density: its values (K, R), and their weighted sum's gradient for each row."""
+
+    value: Runnable
+    gradient: Runnable
+
+
+class Functions:
+    def __init__(self, densities: Densities, targets: Sequence[str]) -> None:
+        self.parameters = list(densities.shapes)
+        self.is_discrete = densities.is_discrete
+        self._densities = densities
+        self._row = self._row_inputs()
+        self._simplified: dict[Variable, Variable] = {}
+        self.prior = self._term(densities.prior)
+        self.likelihood = self._term(densities.likelihood)
+        self.centre = self._compile(self._one_row(densities.centre), _values)
+        model = densities.graph.model
+        self.targets = {
+            name: self._compile(self._one_row(*densities.given([model[name]])), _values) for name in targets
+        }
+        self.observed = list(densities.structure.observed)
+        self.draw_observed = self._generative(list(densities.structure.observed.values()))
+        self.draw_response = self._generative([densities.structure.observed["y"]])
+
+    def _row_inputs(self) -> dict[Key, Variable]:
+        shapes: dict[Key, tuple[int, ...]] = {
+            ("parameter", name): shape for name, shape in self._densities.shapes.items()
+        }
+        shapes[X] = (1, self._densities.graph.sample.rows.x.shape[1])
+        return {
+            key: pt.tensor(key[1] or key[0], dtype=variable.dtype, shape=shapes.get(key, (1,)))
+            for key, variable in self._densities.inputs.items()
+            if key != AREA
+        }
+
+    def _own_areas(self, inputs: Mapping[Key, Variable], area: Variable, rows: Variable) -> tuple[dict, Rule]:
+        """The swaps and the rule that give each row an area of its own."""
+        densities = self._densities
+        swaps = {densities.inputs[key]: variable for key, variable in inputs.items()} | {densities.inputs[AREA]: area}
+        for name, length in densities.graph.model.dim_lengths.items():
+            if name in ("area", "unit"):
+                swaps[length] = rows.astype(length.dtype)
+            elif hasattr(length, "get_value"):
+                swaps[length] = pt.constant(length.get_value())
+
+        def skip_lookup(node: Node, arguments: list[Variable]) -> Variable | None:
+            by_area = is_lookup(node) and len(arguments) == 2 and arguments[1] is area and arguments[0].ndim == 1
+            return arguments[0] if by_area and inputs[EFFECT] in sources(arguments[:1]) else None
+
+        return swaps, skip_lookup
+
+    def _one_row(self, output: Variable) -> Variable:
+        swaps, skip_lookup = self._own_areas(self._row, pt.constant(np.zeros(1, dtype="int64")), pt.constant(1))
+        (row,) = rebuild([output], swaps, skip_lookup, checks_to_minus_infinity, static_shapes)
+        return pt.specify_shape(row, (1,))[0]
+
+    def _term(self, output: Variable) -> Term:
+        row = self._one_row(output)
+        return Term(self._compile(row, _values), self._compile(row, _gradients))
+
+    def _compile(self, row: Variable, finish: Callable[[dict[Key, Variable], Variable], list[Variable]]) -> Runnable:
+        """Another survey under the same model gives the same graph for one row, and so compiles nothing."""
+        key = (finish, self._densities.graph.is_compiled, signature(self._row, [row]))
+        if key not in _remembered:
+            batched = {
+                name: pt.tensor(dtype=one.dtype, shape=(None if name == EFFECT else 1, None, *one.type.shape))
+                for name, one in self._row.items()
+            }
+            if row not in self._simplified:
+                (self._simplified[row],) = simplify([row])
+            values = vectorize_graph(self._simplified[row], {self._row[name]: batched[name] for name in batched})
+            outputs = spared(finish(batched, values))
+            if len(_remembered) >= _MOST_REMEMBERED:
+                del _remembered[next(iter(_remembered))]
+            _remembered[key] = self._densities.graph.function(batched, outputs)
+        return _remembered[key]
+
+    def _generative(self, variables: list[Variable]) -> Runnable:
+        """Draws for any number of rows, each with its own effect, under one parameter vector."""
+        inputs = {key: variable.type() for key, variable in self._densities.inputs.items() if key != AREA}
+        rows = inputs[EFFECT].shape[0]
+        swaps, skip_lookup = self._own_areas(inputs, pt.arange(rows), rows)
+        return self._densities.graph.function(inputs, rebuild(self._densities.given(variables), swaps, skip_lookup))
+
+
+def _values(inputs: dict[Key, Variable], values: Variable) -> list[Variable]:
+    return [values]
+
+
+def _gradients(inputs: dict[Key, Variable], values: Variable) -> list[Variable]:
+    parameters = [variable for (kind, _), variable in inputs.items() if kind == "parameter"]
+    inputs[WEIGHTS] = pt.matrix("weights")
+    return gradients((inputs[WEIGHTS] * values).sum(), parameters)

@@ -1,0 +1,258 @@
+"""The solver for any supported graph."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from saeppl.core.adjustment import adjusted_form, adjustment_power, is_adjusted
+from saeppl.core.arrays import Array, Observed, Parameters, Sample, take_columns
+from saeppl.core.contract import LOG_VARIANCE, Assessment, Simulated
+from saeppl.core.independence import AreaByArea
+from saeppl.engine.graph.declaration import Graph
+from saeppl.engine.graph.densities import Densities
+from saeppl.engine.graph.pooling import pooling_notes
+from saeppl.engine.graph.structure import read_structure
+from saeppl.engine.linker.tools import is_discrete
+from saeppl.engine.quadrature.checks import GraphCheck, check_counts, check_proper
+from saeppl.engine.quadrature.functions import Functions
+from saeppl.engine.quadrature.integrand import Integrand
+from saeppl.engine.quadrature.law import QuadratureLaw
+from saeppl.engine.quadrature.likelihood import MarginalLikelihood
+from saeppl.engine.quadrature.response import GraphResponse, draw_rows, repeated
+from saeppl.engine.quadrature.start import StartSearch, moved
+from saeppl.engine.search.coordinates import Coordinates
+from saeppl.engine.search.optimise import Maximum, bfgs, first_guess, is_loose, newton, on_ridge, shortened, steadied
+from saeppl.errors import ModelError
+
+# Relative tolerances of one area's integral.
+_REPLICATE, _ROUGH, _PRECISE = 5e-3, 1e-3, 1e-8
+_WORST_ERROR = 1e-2
+_SLOPE_STEP, _WORST_SLOPE = 1e-3, 0.05  # in standard errors
+_PROBES = np.array([-3, -1.5, -0.5, 0.5, 1.5, 3])
+_MOST_RESTARTS = 3
+
+
+class GraphSolver(AreaByArea):
+    """`targets` names further variables of the graph, each with a value per area, to be evaluated."""
+
+    def __init__(self, graph: Graph, targets: Sequence[str] = ()) -> None:
+        structure = read_structure(graph)
+        self.sample = sample = _with_observed_columns(graph.sample, list(structure.observed))
+        coordinates = Coordinates(graph, structure)
+        densities = Densities(graph, structure, coordinates.shapes)
+        check_counts(densities, sample)
+        check = GraphCheck(densities, targets)
+        # Coefficients of zero would hide a mistake in whatever they multiply.
+        generic = coordinates.parameters(coordinates.initial + 0.1 * _generic_direction(coordinates.initial)[None])
+        try:
+            self._functions = Functions(densities, targets)
+        except ModelError:
+            raise
+        except NotImplementedError as error:
+            raise ModelError(
+                f"PyTensor cannot apply an operation of this graph to many rows at once. {error}"
+            ) from error
+        except (ValueError, TypeError, IndexError, AssertionError) as error:
+            raise check.explanation(generic) from error
+        check.verify(self._functions, generic, sample)
+        check.verify_influence(self._functions, generic, sample)
+        self._check, self._built_on, self._effect = check, sample, structure.effect.name
+        check_proper(self._functions, generic, sample, self._effect)
+        self.coordinates, self._start = StartSearch(self._functions, coordinates, sample).run()
+        check.verify(self._functions, self.coordinates.parameters(self._start[None]), sample)
+        self.graph = graph
+        self._notes = pooling_notes(graph, structure)
+        self._original: GraphSolver | None = None
+        self.response = GraphResponse(self._functions)
+        functions = self._functions
+        predicting = [functions.prior.value, functions.centre, *functions.targets.values()]
+        predicting += [] if graph.is_area_level else [functions.draw_response]
+        self.predicting_columns = {name for program in predicting for kind, name in program.needs if kind == "column"}
+        self._measure = " and ".join(
+            f"a {'probability' if is_discrete(variable) else 'density'} of "
+            + ("the response" if name == "y" else repr(name))
+            for name, variable in sorted(structure.observed.items())
+        )
+        shaping = {variable.name for variable in structure.shaping}
+        self._probed = [int(part.start) for name, part in coordinates.slices.items() if name in shaping]
+
+    def on(self, sample: Sample) -> GraphSolver:
+        """The same compiled functions for another survey, which has the same columns in the same units."""
+        other = copy.copy(self)
+        other.sample, other._original = _with_observed_columns(sample, list(self._functions.observed)), self
+        return other
+
+    @cached_property
+    def _warm_start(self) -> Parameters | None:
+        """From here, other surveys are fitted as bootstrap replicates are."""
+        psi = self.estimate(self.sample.observed, self.adjusted("ml"))
+        return psi if psi.converged[0] else None
+
+    def adjusted(self, method: str) -> str:
+        return adjusted_form(method) if self.coordinates.spread else method
+
+    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        sample = self.sample.observing(observed)
+        count = len(observed["y"])
+        if start is not None:
+            return self._refit(sample, method, start)
+        if self._original and (warm := self._original._warm_start):
+            psi = self._refit(sample, method, warm)
+            if psi.converged.all():
+                return psi
+        return self._parameters([self._fit(sample, method, index) for index in range(count)])
+
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        observed = take_columns(self.sample.observed, np.zeros(len(areas), dtype=int))
+        return self._refit(self.sample.observing(observed), method, start, areas)
+
+    def _refit(self, sample: Sample, method: str, start: Parameters, omitted: Array | None = None) -> Parameters:
+        count = len(sample.observed["y"])
+        starts = start.take(np.arange(count) * len(start) // count)
+        quick, likelihood = (self._likelihood(sample, method, tolerance, omitted) for tolerance in (_REPLICATE, _ROUGH))
+        # The jackknife magnifies small differences, so its refits must be exact.
+        if omitted is None:
+            points, converged = bfgs(quick, starts["_point"], starts["_basis"])
+            enough = 1e-4
+        else:
+            likelihood, enough = self._likelihood(sample, method, _PRECISE, omitted), 1e-6
+            points, converged = bfgs(likelihood, starts["_point"], starts["_basis"], enough=1e-9)
+        maxima = [
+            Maximum(point, basis, limits, np.nan, True)
+            for point, basis, limits in zip(points, starts["_basis"], starts["_limits"], strict=True)
+        ]
+        for index in np.flatnonzero(~converged).tolist():
+            maxima[index] = newton(likelihood, maxima[index], index, enough)
+        return self._parameters(maxima)
+
+    def assess(self, psi: Parameters, method: str) -> Assessment:
+        if self._original:  # the fit may still hold the curvature of the survey that it started from
+            psi = self._parameters([self._climb(self.sample, method, psi["_point"][0])])
+        point, basis = psi["_point"][0], psi["_basis"][0]
+        loglik = float(self._likelihood(self.sample, "ml", _PRECISE).values(point[None])[0])
+        fitted = self._likelihood(self.sample, method, _PRECISE)
+        loose = is_loose(fitted, basis, psi["_limits"][0]) | on_ridge(fitted, point, basis)
+        undetermined = [name for name, part in self.coordinates.slices.items() if loose[part].any()]
+        step = 1e-4
+        above, below = (self.coordinates.parameters(point + sign * step * basis.T) for sign in (1, -1))
+        errors = {name: np.linalg.norm(above[name] - below[name], axis=0) / (2 * step) for name in above}
+        spread = self.coordinates.spread
+        for name, part in self.coordinates.slices.items():
+            if name in undetermined or (psi.boundary[0] and spread and part.start == spread.index):
+                errors[name] = np.full_like(errors[name], np.nan)
+        return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure, notes=self._notes)
+
+    def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        sample, functions = self.sample, self._functions
+        prior = self.law_given(psi, sample.select(np.full(sample.n_areas, -1), sample.area_rows))
+        scores = rng.standard_normal((count, sample.n_areas)).T
+        effects = prior.quantile(scores.reshape(sample.n_areas, len(psi), -1)).reshape(scores.shape).T
+        rows = repeated(sample.rows, count // len(psi))
+        parts = [
+            draw_rows(functions.draw_observed, functions, psi.one(index), rows, part[:, sample.area].ravel(), rng)
+            for index, part in enumerate(np.split(effects, len(psi)))
+        ]
+        columns = [np.concatenate(column).reshape(count, -1) for column in zip(*parts, strict=True)]
+        return Simulated.with_scalar_effects(effects, dict(zip(functions.observed, columns, strict=True)))
+
+    def law_given(self, psi: Parameters, sample: Sample) -> QuadratureLaw:
+        return QuadratureLaw(Integrand(self._functions, psi.values, sample))
+
+    def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """The optimiser's own coordinates, which follow PyMC's transformations."""
+        points, spread = values["_point"], self.coordinates.spread
+        log_variance = np.log1p(points[:, spread.index] ** 2) if spread else np.zeros(len(points))
+        return {name: value for name, value in values.items() if name != "_basis"} | {LOG_VARIANCE: log_variance}
+
+    def constrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        points, spread = values["_point"].copy(), self.coordinates.spread
+        if spread:
+            points[:, spread.index] = np.sqrt(np.expm1(np.maximum(values[LOG_VARIANCE], 0)))
+        return {**values, **self.coordinates.parameters(points), "_point": points}
+
+    def log_likelihood(self, psi: Parameters) -> float:
+        """At any parameters, whichever solver estimated them."""
+        return float(self.law_given(psi, self.sample).log_integrals.sum())
+
+    def evaluate(self, target: str, psi: Parameters, sample: Sample, effects: Array) -> Array:
+        """A target's values at effects (A, B, L)."""
+        n_areas, batch, draws = effects.shape
+        integrand = Integrand(self._functions, psi.values, sample)
+        nodes = effects.transpose(2, 1, 0).reshape(draws, -1)
+        values = integrand.by_area(self._functions.targets[target], np.arange(batch * n_areas), nodes)
+        return values.reshape(draws, batch, n_areas).transpose(2, 1, 0)
+
+    def _likelihood(
+        self, sample: Sample, method: str, tolerance: float, omitted: Array | None = None
+    ) -> MarginalLikelihood:
+        if is_adjusted(method) and not self.coordinates.spread:
+            raise ModelError("No single parameter of this graph scales the area effect, so it has no adjusted form.")
+        adjustment = adjustment_power(self.sample) if is_adjusted(method) else 0.0
+        return MarginalLikelihood(self._functions, self.coordinates, sample, tolerance, adjustment, omitted)
+
+    def _fit(self, sample: Sample, method: str, index: int) -> Maximum:
+        sample = sample.observing({name: values[index : index + 1] for name, values in sample.observed.items()})
+        best = self._climb(sample, method, self._start)
+        plain = self._likelihood(sample, "ml", _ROUGH)
+        for _ in range(_MOST_RESTARTS if self._probed else 0):
+            # A shape can rest where the slope is zero without being best, as a skew-normal's does at zero.
+            probes = np.vstack([best.point, *(moved(best.point, at, best.point[at] + _PROBES) for at in self._probed)])
+            heights = plain.values(probes)
+            if not heights.max() > heights[0] + 10 * _ROUGH:
+                break
+            other = self._climb(sample, method, probes[heights.argmax()])
+            if not other.value > best.value + _ROUGH:
+                break
+            best = other
+        # Only now are the parameters surely in the data's units, where a mistake in the graph must show.
+        nearby = best.point + shortened(plain, best.basis @ _generic_direction(best.point))
+        self._check.verify(self._functions, self.coordinates.parameters(nearby[None]), self._built_on)
+        if best.converged:
+            check_proper(self._functions, self.coordinates.parameters(best.point[None]), self.sample, self._effect)
+        return best
+
+    def _climb(self, sample: Sample, method: str, point: Array) -> Maximum:
+        rough = self._likelihood(sample, method, _ROUGH)
+        near = newton(rough, first_guess(rough, point, 0), 0, enough=1e-2)
+        precise = self._likelihood(sample, method, _PRECISE)
+        if not near.converged and not precise(near.point[None], np.zeros(1, int)).error[0] < _WORST_ERROR:
+            return near  # rounding has taken over, as when the data have no noise
+        best = newton(precise, near, 0, enough=1e-6)
+        # A fresh search for each area's modes must confirm the value.
+        step = _SLOPE_STEP * best.basis @ _generic_direction(best.point)
+        afresh = self._likelihood(sample, method, _PRECISE)(best.point + np.outer([0, 1, -1], step), np.zeros(3, int))
+        with np.errstate(invalid="ignore"):
+            trusted = afresh.error[0] < _WORST_ERROR and abs(afresh.value[0] - best.value) < _WORST_ERROR
+            # Its values must be level too: a jump in the graph is invisible to the gradient.
+            is_level = abs(afresh.value[1] - afresh.value[2]) < 2 * _SLOPE_STEP * _WORST_SLOPE
+        if best.converged and trusted and is_level:
+            return replace(best, basis=steadied(precise, best))
+        return replace(best, converged=False)
+
+    def _parameters(self, maxima: Sequence[Maximum]) -> Parameters:
+        points = np.array([maximum.point for maximum in maxima])
+        values = self.coordinates.parameters(points) | {
+            "_point": points,
+            "_basis": np.array([maximum.basis for maximum in maxima]),
+            "_limits": np.array([maximum.limits for maximum in maxima]),
+        }
+        converged = np.array([maximum.converged for maximum in maxima])
+        spread = self.coordinates.spread
+        names = [name for name, part in self.coordinates.slices.items() if spread and part.start == spread.index]
+        return Parameters(values, converged, dict.fromkeys(names, self.coordinates.on_boundary(points)))
+
+
+def _generic_direction(point: Array) -> Array:
+    return np.cos(1 + np.arange(len(point)))
+
+
+def _with_observed_columns(sample: Sample, names: list[str]) -> Sample:
+    """A column that the graph observes is simulated in replicates, like the response."""
+    return sample.observing(
+        {name: sample.rows.columns[name][None] for name in names if name != "y"} | dict(sample.observed)
+    )

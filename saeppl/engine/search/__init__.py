@@ -1,0 +1,1 @@
+"""Maximises a likelihood over unbounded coordinates."""

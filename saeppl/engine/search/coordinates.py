@@ -1,0 +1,156 @@
+"""The unbounded coordinates that the optimiser moves in, and their map to the parameters."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph.replace import vectorize_graph
+from scipy import special
+
+from saeppl.core.arrays import Array
+from saeppl.engine.graph.declaration import Graph
+from saeppl.engine.graph.structure import Structure
+from saeppl.engine.linker.tools import checks_to_minus_infinity, rebuild
+from saeppl.errors import ModelError
+
+MOST_PARAMETERS = 1100
+_BOUNDARY = 30.0  # in units of the floor
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The coordinate that sets how much areas differ: their spread is exp(elasticity × value).
+
+    It is replaced by w, with spread = floor √(1 + w²). A variance of zero is then an ordinary maximum
+    at w = 0, and not a slope that runs on for ever.
+    """
+
+    index: int
+    elasticity: float  # 1 for a standard deviation, 1/2 for a variance, −1/2 for a precision
+    floor: float  # the value at which the effect is too small to matter
+    is_bounded: bool  # the value is a logit, as under a uniform prior
+
+
+class Coordinates:
+    """Points are (B, d). Coefficients of the formula's terms are taken on orthonormal covariates."""
+
+    def __init__(self, graph: Graph, structure: Structure) -> None:
+        model = graph.model
+        self.spread: Spread | None = None
+        initial = _initial_values(graph, structure)
+        sizes = [value.size for value in initial]
+        if not 0 < sum(sizes) <= MOST_PARAMETERS:
+            raise ModelError(f"The graph has {sum(sizes):,} parameters; it needs from 1 to {MOST_PARAMETERS:,}.")
+        names = [parameter.name for parameter in structure.parameters]
+        self.slices = {
+            name: slice(end - size, end) for name, size, end in zip(names, sizes, np.cumsum(sizes), strict=True)
+        }
+        transformed = [model.rvs_to_transforms[parameter] is not None for parameter in structure.parameters]
+        self.is_transformed = np.repeat(transformed, sizes)
+        reported = [variable.name for variable in (*structure.parameters, *structure.derived)]
+        self.by_term = [name for name in reported if tuple(model.named_vars_to_dims.get(name, ())) == ("term",)]
+        self.regressions = [
+            part for name, part in self.slices.items() if name in self.by_term and not self.is_transformed[part.start]
+        ]
+        x = graph.sample.rows.x
+        orthonormal, triangle = np.linalg.qr(x / np.sqrt(len(x)))
+        self.covariates = orthonormal * np.sqrt(len(x))
+        self._triangle, self._to_terms = triangle, np.linalg.inv(triangle)
+        self.initial = np.concatenate([value.ravel() for value in initial]).astype(float)
+        for part in self.regressions:
+            self.initial[part] = triangle @ self.initial[part]
+        self._compile(graph, structure, initial)
+        self._names, self._reported = names, reported
+        self.shapes = {
+            name: value.shape[1:] for name, value in self.parameters(self.initial[None]).items() if name in names
+        }
+
+    def _compile(self, graph: Graph, structure: Structure, initial: list[Array]) -> None:
+        model = graph.model
+        natural = model.replace_rvs_by_values([*structure.parameters, *structure.derived])
+        values = [model.rvs_to_values[parameter] for parameter in structure.parameters]
+        needed = set(pytensor.graph.traversal.ancestors(natural)) & set(model.value_vars)
+        if needed - set(values):
+            raise ModelError(
+                f"The bounds of a parameter depend on {(needed - set(values)).pop().name!r}. Use fixed bounds."
+            )
+        singles = [pt.tensor(shape=value.shape) for value in initial]
+        batches = [pt.tensor(shape=(None, *value.shape)) for value in initial]
+        natural = rebuild(natural, dict(zip(values, singles, strict=True)), checks_to_minus_infinity)
+        natural = vectorize_graph(natural, dict(zip(singles, batches, strict=True)))
+        slopes = [variable.type() for variable in natural[: len(values)]]
+        cost = sum((slope * variable).sum() for slope, variable in zip(slopes, natural, strict=False))
+        self._value_shapes = [value.shape for value in initial]
+        self._dimensions = [variable.ndim for variable in (*structure.parameters, *structure.derived)]
+        self._natural = graph.function(dict(enumerate(batches)), natural)
+        self._chain = graph.function(dict(enumerate(batches + slopes)), pytensor.grad(cost, batches))
+
+    def with_spread(self, spread: Spread) -> Coordinates:
+        other = copy.copy(self)
+        other.spread, other.is_transformed = spread, self.is_transformed.copy()
+        other.is_transformed[spread.index] = False
+        return other
+
+    def parameters(self, points: Array) -> dict[str, Array]:
+        """The free parameters, and the Deterministics that follow from them."""
+        natural = self._natural(self._values(points).__getitem__)
+        return {
+            name: np.broadcast_to(value, (len(points), *value.shape[value.ndim - ndim :])).astype(float)
+            for name, value, ndim in zip(self._reported, natural, self._dimensions, strict=True)
+        }
+
+    def gradient(self, points: Array, slopes: dict[str, Array]) -> Array:
+        """Turn a gradient with respect to the parameters into one with respect to the points."""
+        inputs = [*self._values(points), *(slopes[name] for name in self._names)]
+        gradient = np.hstack([part.reshape(len(points), -1) for part in self._chain(inputs.__getitem__)])
+        for part in self.regressions:
+            gradient[:, part] = gradient[:, part] @ self._to_terms
+        if self.spread:
+            w = points[:, self.spread.index]
+            gradient[:, self.spread.index] *= w / (1 + w**2) / self.spread.elasticity
+        return gradient
+
+    def log_variance(self, points: Array) -> tuple[Array, Array]:
+        """The log of the area variance, up to a constant, and its gradient."""
+        assert self.spread is not None
+        w, gradient = points[:, self.spread.index], np.zeros(points.shape)
+        gradient[:, self.spread.index] = 2 * w / (1 + w**2)
+        if not self.spread.is_bounded:
+            return np.log1p(w**2), gradient
+        elasticity = self.spread.elasticity
+        logit = np.sign(elasticity) * self._spread_value(points)
+        return 2 * abs(elasticity) * special.log_expit(logit), gradient * special.expit(-logit)[:, None]
+
+    def on_boundary(self, points: Array) -> Array:
+        return np.abs(points[:, self.spread.index]) < _BOUNDARY if self.spread else np.zeros(len(points), dtype=bool)
+
+    def _spread_value(self, points: Array) -> Array:
+        assert self.spread is not None
+        return self.spread.floor + np.log1p(points[:, self.spread.index] ** 2) / 2 / self.spread.elasticity
+
+    def _values(self, points: Array) -> list[Array]:
+        values = points.copy()
+        for part in self.regressions:
+            values[:, part] = points[:, part] @ self._to_terms.T
+        if self.spread:
+            values[:, self.spread.index] = self._spread_value(points)
+        parts = zip(self.slices.values(), self._value_shapes, strict=True)
+        return [values[:, part].reshape(len(points), *shape) for part, shape in parts]
+
+
+def _initial_values(graph: Graph, structure: Structure) -> list[Array]:
+    """PyMC's own starting point, on its unbounded scale. It honours `initval=`."""
+    model = graph.model
+    expressions = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    wanted = [expressions[model.free_RVs.index(parameter)] for parameter in structure.parameters]
+    return [np.asarray(value) for value in graph.function({}, wanted)({}.__getitem__, np.random.default_rng(0))]

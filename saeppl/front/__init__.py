@@ -1,1 +1,0 @@
-"""The thin layer that wires the stages into `model.fit` and `fit.predict`."""

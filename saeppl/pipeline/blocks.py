@@ -1,0 +1,203 @@
+"""Run prediction and the uncertainty methods over all blocks, and label the results."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from saeppl.core.arrays import Array, Parameters
+from saeppl.data.population.records import AreaUnits
+from saeppl.diagnostics.covariate_checks import FAR_OUTSIDE, CellSummary
+from saeppl.errors import count
+from saeppl.pipeline.options import PredictOptions
+from saeppl.pipeline.outcome import BlockResult, Outcome
+from saeppl.pipeline.request import PredictionPlan
+from saeppl.prediction.area.kernel import kernel_estimates
+from saeppl.prediction.block import Block, Blocks, PosteriorDraws, Summary
+from saeppl.prediction.domains import DomainDistribution
+from saeppl.runtime.workers import Workers
+from saeppl.uncertainty.method import View
+from saeppl.uncertainty.mse.jackknife import Jackknife
+from saeppl.uncertainty.quantiles import central_interval, two_sided_score
+from saeppl.uncertainty.replicates import usual_source
+from saeppl.uncertainty.resampling import Resampler
+
+_NOTABLE_OUT_OF_RANGE = 0.01
+_Solve = Callable[[Block], list[BlockResult]]
+
+
+class _BlockWork:
+    """The estimates of one block, to which an MSE and an interval are added."""
+
+    def __init__(self, block: Block, psi: Parameters, posterior: Parameters | None = None) -> None:
+        self.view = view = View(block, psi)
+        centre, self._psi = view.centre(psi), psi
+        self.summary: Summary = centre if posterior is None else PosteriorDraws(block, posterior)
+        self._reach, self._moments = cache(centre.reach), centre.finite_moments()
+        self._direct, self._out_of_range = block.direct(), block.out_of_range(psi)
+        view.estimate = self.summary.estimate
+        if (self._moments == 0).any():
+            view.estimate = np.where(self._moments == 0, np.median(self.summary.sorted_draws, axis=-1), view.estimate)
+        self.limits = np.full((2, *view.estimate.shape), np.nan)
+        self._approximation_error = np.zeros(view.estimate.shape)
+        view.flag("The model gives no finite mean, so the estimate is the median of the draws", self._moments == 0)
+        view.flag("The model gives no finite variance, so the MSE is infinite", self._moments == 1)
+        for problem, where in centre.problems().items():
+            view.flag(problem, where)
+
+    def copy(self) -> _BlockWork:
+        """With its own MSE, interval and flags, but all that the view remembers."""
+        other = copy.copy(self)
+        other.view = copy.copy(self.view)
+        other.view.flags = dict(self.view.flags)
+        return other
+
+    def approximate(self, by_survey_area: Array) -> None:
+        """Put the kernel's estimates in place of the conditional means, which they miss by a known amount."""
+        view, sampled = self.view, self.view.area_block.sampled
+        kernel, wanted = by_survey_area[:, sampled], (sampled >= 0) & (self._moments > 0)
+        view.flag(
+            "Too few simulated responses came near the real one for the kernel, so the best predictor was used",
+            wanted & np.isnan(kernel),
+        )
+        estimate = np.where(wanted & ~np.isnan(kernel), kernel, view.estimate)
+        view.estimate, self._approximation_error = estimate, estimate - view.estimate
+
+    def set_mse(self, mse: Array) -> None:
+        self.view.mse = np.where(self._moments < 2, np.inf, mse + self._approximation_error**2)
+
+    def set_interval(self, limits: tuple[Array, Array]) -> None:
+        self.limits = np.clip(limits, *self._reach())
+
+    def result(self) -> BlockResult:
+        view = self.view
+        undefined = ~np.isfinite(self.summary.variance if view.mse is None else self.summary.variance + view.mse)
+        view.flag("Some draws of the indicator are undefined or infinite", undefined & (self._moments == 2))
+        out_of_range = self._out_of_range
+        view.flag(
+            f"Over {_NOTABLE_OUT_OF_RANGE:.0%} of simulated responses fell outside the transformation's range "
+            "and were moved to its edge",
+            np.broadcast_to(out_of_range > _NOTABLE_OUT_OF_RANGE, undefined.shape),
+        )
+        columns = {
+            "estimate": view.estimate,
+            "mse": np.full(undefined.shape, np.nan) if view.mse is None else view.mse,
+            "lower": self.limits[0],
+            "upper": self.limits[1],
+            "direct": self._direct,
+        }
+        centre, block = view.centre(self._psi), view.block
+        cells = centre.cell_estimates() if isinstance(centre, DomainDistribution) else view.estimate
+        draws = self.summary.draws_on_demand()
+        return BlockResult(columns, draws, out_of_range, view.flags, block.observations(), block.sizes, cells)
+
+
+def predict(plan: PredictionPlan, psi: Parameters, method: str, each: Sequence[PredictOptions]) -> list[Outcome]:
+    """The options may differ in their MSE, interval and level. They share their bootstrap."""
+    first = each[0]
+    source = usual_source(plan.targets.solver, first.replicates, first.seed, first.workers)
+    resampler = Resampler(plan.targets, psi, method, first.replicates, first.seed, first.workers, source)
+    steps = [_uncertainty(options, resampler) for options in each]
+    kernel = kernel_estimates(resampler.area_targets, psi) if plan.settings["predictor"] == "kernel" else None
+
+    def solve(block: Block) -> list[BlockResult]:
+        work = _BlockWork(block, psi)
+        if kernel is not None:
+            work.approximate(kernel)
+        return [step(work.copy()) for step in steps]
+
+    found, cautions = _over_blocks(plan, solve, first, resampler.largest_batch)
+    notes = [*plan.notes, *cautions]
+    if not psi.converged[0]:
+        notes.append("The fit did not converge, so these estimates cannot be trusted.")
+    if resampler.failed:
+        kind = "refit" if isinstance(first.mse, Jackknife) else "bootstrap replicate"
+        notes.append(f"Of {count(resampler.attempted, kind)}, {resampler.failed:,} did not converge and were left out.")
+    settings = {"method": method, "adjusted": resampler.was_adjusted, **plan.settings}
+    return [
+        Outcome(plan, own, settings | options.record(), resampler.failed, notes)
+        for own, options in zip(found, each, strict=True)
+    ]
+
+
+def _uncertainty(options: PredictOptions, resampler: Resampler) -> Callable[[_BlockWork], BlockResult]:
+    mse = options.mse._prepare(resampler) if options.mse else None
+    interval = options.interval._prepare(resampler, options.level) if options.interval else None
+    needs_mse = bool(options.interval and options.interval._needs_mse)
+
+    def add(work: _BlockWork) -> BlockResult:
+        if interval and not needs_mse:
+            work.set_interval(interval(work.view))  # first, since the MSE can reuse its work but not the reverse
+        if mse:
+            work.set_mse(mse(work.view))
+        if interval and needs_mse:
+            work.set_interval(interval(work.view))
+        return work.result()
+
+    return add
+
+
+def predict_from_posterior(
+    plan: PredictionPlan, psi: Parameters, posterior: Parameters, options: PredictOptions, notes: Sequence[str]
+) -> Outcome:
+    """The posterior mean, variance and central interval. `psi` serves only to judge the tails."""
+
+    wants_variance, wants_interval, score = bool(options.mse), bool(options.interval), two_sided_score(options.level)
+
+    def solve(block: Block) -> list[BlockResult]:
+        work = _BlockWork(block, psi, posterior)
+        if wants_variance:
+            work.set_mse(work.summary.variance)
+        if wants_interval:
+            work.set_interval(central_interval(work.summary.sorted_draws, score))
+        return [work.result()]
+
+    settings = {"method": "posterior", "adjusted": False, **plan.settings} | options.record()
+    settings |= {name: "posterior" for name in ("mse", "interval") if settings[name]}
+    settings |= {"mse_options": {}, "replicates": 0}
+    (found,), cautions = _over_blocks(plan, solve, options, 100)
+    return Outcome(plan, found, settings, 0, [*plan.notes, *cautions, *notes])
+
+
+def _over_blocks(
+    plan: PredictionPlan, solve: _Solve, options: PredictOptions, replicates: int
+) -> tuple[list[BlockResult], list[str]]:
+    """The results for each set of options, and the notes from comparing the population with the survey."""
+    check, portions = plan.covariate_check, plan.targets.portions
+    work = partial(_solve_portion, solve, check.summarise if check else None, replicates)
+    if options.cluster:
+        results = options.cluster.map(partial(work, Workers(), ""), portions, "Predicting areas")
+    else:
+        parts = [f", part {number} of {len(portions)}" * (len(portions) > 1) for number in range(1, len(portions) + 1)]
+        results = list(map(partial(work, options.workers), [f"Predicting areas{part}" for part in parts], portions))
+    found = [BlockResult.join(own) for own in zip(*(block for blocks, _ in results for block in blocks), strict=True)]
+    if check is None:
+        return found, []
+    notes, is_far = check.conclude([cell for _, cells in results for cell in cells])
+    if is_far.any():
+        where = np.tile(np.bincount(plan.cell_domains, is_far) > 0, (len(plan.indicators), 1))
+        found = [replace(one, flags={**one.flags, FAR_OUTSIDE: where}) for one in found]
+    return found, notes
+
+
+def _solve_portion(
+    solve: _Solve,
+    summarise: Callable[[AreaUnits], CellSummary] | None,
+    replicates: int,
+    workers: Workers,
+    label: str,
+    portion: Callable[[Workers], Blocks],
+) -> tuple[list[list[BlockResult]], list[CellSummary]]:
+    blocks = portion(workers)
+    summaries = [summarise(cell) for cell in blocks.cells] if summarise else []
+
+    def run(part: slice) -> list[BlockResult]:
+        # Overflow in a heavy tail is expected; what it spoils is flagged in the result.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            return solve(blocks.block(part))
+
+    return workers.map(run, blocks.partition(replicates), label), summaries

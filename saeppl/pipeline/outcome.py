@@ -1,0 +1,110 @@
+"""The results of all blocks, joined, and then labelled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.core.arrays import Array
+from saeppl.core.contract import Capabilities, require_independent_areas
+from saeppl.diagnostics.overall_check import area_level_notes, unit_level_notes
+from saeppl.errors import warn_of
+from saeppl.pipeline.request import PredictionPlan
+from saeppl.results.estimates import Estimates, label_estimates
+from saeppl.survey.estimators import Observations
+
+
+@dataclass(frozen=True)
+class BlockResult:
+    """For some areas or domains."""
+
+    columns: Mapping[str, Array]  # each (K, A)
+    draws: Callable[[], Array]  # (K, A, L)
+    out_of_range: Array  # (A,)
+    flags: Mapping[str, Array]  # each (K, A)
+    observations: Sequence[Observations | None]
+    cell_sizes: Array  # (C,)
+    cell_estimates: Array  # (K, C), valid for the indicators that add up
+
+    @staticmethod
+    def join(parts: Sequence[BlockResult]) -> BlockResult:
+        def flagged(problem: str) -> Array:
+            return np.hstack([part.flags.get(problem, np.zeros(part.columns["mse"].shape, bool)) for part in parts])
+
+        return BlockResult(
+            columns={name: np.hstack([part.columns[name] for part in parts]) for name in parts[0].columns},
+            draws=partial(_joined, [part.draws for part in parts]),
+            out_of_range=np.concatenate([part.out_of_range for part in parts]),
+            flags={problem: flagged(problem) for problem in dict.fromkeys(key for part in parts for key in part.flags)},
+            observations=[one for part in parts for one in part.observations],
+            cell_sizes=np.concatenate([part.cell_sizes for part in parts]),
+            cell_estimates=np.hstack([part.cell_estimates for part in parts]),
+        )
+
+
+def _joined(parts: Sequence[Callable[[], Array]]) -> Array:
+    return np.concatenate([part() for part in parts], axis=1)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    plan: PredictionPlan
+    found: BlockResult
+    settings: Mapping[str, Any]
+    failed: int
+    notes: Sequence[str]
+    benchmarks: pd.DataFrame | None = None
+
+    def labelled(self) -> Estimates:
+        """The estimates, whose notes are also given as one warning."""
+        plan, found = self.plan, self.found
+        variances = partial(
+            _direct_variances, found.observations, [(one.summand, one.is_total) for one in plan.indicators]
+        )
+        estimates = label_estimates(
+            areas=plan.areas,
+            indicators=[indicator.name for indicator in plan.indicators],
+            columns=found.columns,
+            n_sample=plan.n_sample,
+            n_population=plan.n_population,
+            further=plan.further,
+            draws=partial(_joint_draws, plan.targets.solver.capabilities, found.draws),
+            direct_variances=variances if plan.direct_variance is None else partial(np.asarray, plan.direct_variance),
+            out_of_range=found.out_of_range,
+            flags=found.flags,
+            settings=self.settings,
+            failed_replicates=self.failed,
+            notes=[*self.notes, *self._against_direct()],
+            benchmarks=self.benchmarks,
+        )
+        warn_of(estimates.notes)
+        return estimates
+
+    def _against_direct(self) -> list[str]:
+        plan, columns = self.plan, self.found.columns
+        if self.benchmarks is not None:  # a benchmark reports its own distance from the model
+            return []
+        if plan.direct_variance is None:
+            return unit_level_notes(plan.indicators, columns["estimate"], self.found.observations)
+        names = [indicator.name for indicator in plan.indicators]
+        return area_level_notes(names, columns["estimate"], columns["direct"], plan.direct_variance)
+
+
+def _joint_draws(capabilities: Capabilities, draws: Callable[[], Array]) -> Array:
+    require_independent_areas(capabilities, "Drawing each area by itself")
+    return draws()
+
+
+def _direct_variances(observations: Sequence[Observations | None], sums: Sequence[tuple[str | None, bool]]) -> Array:
+    """(K, A), for the indicators that add up."""
+    return np.array(
+        [
+            [one.hajek_variance(summand, is_total) if one and summand else np.nan for one in observations]
+            for summand, is_total in sums
+        ]
+    )

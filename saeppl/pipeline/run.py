@@ -1,0 +1,78 @@
+"""From a fit and what is wanted of it to outcomes, benchmarked if need be."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from saeppl.core.contract import is_unit_level
+from saeppl.data.files.notes import file_settings
+from saeppl.diagnostics.model_checks import misfit_notes
+from saeppl.errors import InputError
+from saeppl.pipeline.benchmarked import BenchmarkPlan
+from saeppl.pipeline.blocks import predict
+from saeppl.pipeline.options import PredictOptions
+from saeppl.pipeline.outcome import Outcome
+from saeppl.pipeline.request import PredictionPlan, PredictRequest, area_level_plan, unit_level_plan
+from saeppl.solvers.binding import FitState
+from saeppl.survey.benchmarking import Benchmark
+
+
+def plan_for(state: FitState, request: PredictRequest, options: PredictOptions) -> PredictionPlan:
+    """Read the population against the fit, and say what is to be predicted."""
+    survey, solver, formulas = state.survey, state.solver, state.binding.formulas
+    if is_unit_level(solver):
+        plan = unit_level_plan(survey, solver, state.psi, request, options)
+    else:
+        assert formulas is not None
+        plan = area_level_plan(survey, solver, formulas, request, options)
+    settings = {
+        "model": repr(state.model),
+        "design": {name: column for name, column in vars(survey.sampling).items() if column},
+        "survey_rows": len(survey.sample.y),
+        "engine": state.engine.name,
+        **file_settings(survey.files),
+        **plan.settings,
+        "indicators": [indicator.name for indicator in plan.indicators],
+    }
+    cautions = []
+    if request.wants_notes and state.converged:
+        cautions += state.cautions
+        if is_unit_level(solver):
+            cautions += misfit_notes(solver, state.psi, plan.indicators)
+    check = plan.covariate_check if request.wants_notes else None
+    return replace(plan, settings=settings, notes=[*plan.notes, *cautions], covariate_check=check)
+
+
+def outcomes(
+    state: FitState, request: PredictRequest, each: Sequence[PredictOptions], benchmark: str | Benchmark | None
+) -> list[Outcome]:
+    """Return one result for each set of options. They may differ in MSE, interval and level, and share a bootstrap."""
+
+    def run(plan: PredictionPlan, each: Sequence[PredictOptions]) -> list[Outcome]:
+        return predict(plan, state.psi, state.method, [plan.settle(options) for options in each])
+
+    plan_of = partial(plan_for, state, options=each[0])
+    if benchmark is None:
+        return run(plan_of(request), each)
+    if isinstance(benchmark, str):
+        benchmark = Benchmark(benchmark)
+    if not isinstance(benchmark, Benchmark):
+        raise InputError(f"benchmark must be 'direct' or as in sp.Benchmark({{'mean': 19000}}), not {benchmark!r}.")
+    plan = plan_of(replace(request, by=None))
+    has_weights = state.survey.has_weights or not is_unit_level(state.solver)
+    benchmarking = BenchmarkPlan.make(benchmark, plan, request, state.survey, has_weights)
+    if request.by is None:
+        return [benchmarking.apply(areas, areas) for areas in run(plan, each)]
+    # The domains inherit the areas' adjustments, so that the two levels agree.
+    needs_mse = benchmark.method == "mse-weighted"
+    unwanted = {"interval"} if needs_mse else {"mse", "interval"}
+    areas = run(
+        plan_of(replace(request, by=None, indicators=list(benchmarking.figures))),
+        [
+            replace(one, mse=one.mse if needs_mse else None, interval=None, left_open=one.left_open - unwanted)
+            for one in each
+        ],
+    )
+    return list(map(benchmarking.apply, areas, run(plan_of(request), each)))

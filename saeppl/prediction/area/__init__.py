@@ -1,0 +1,1 @@
+"""The distribution of θ under an area-level model."""

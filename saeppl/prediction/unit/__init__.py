@@ -1,0 +1,1 @@
+"""The distribution of each area's indicators under a unit-level model."""

@@ -1,0 +1,237 @@
+"""Prediction for a block of areas under a unit-level model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import cast
+
+import numpy as np
+from scipy import special
+
+from saeppl.core.arrays import Array, Effects, Observed, Parameters, Sample
+from saeppl.core.contract import EffectLaw, ScalarLaw, Simulated, UnitSolver, is_informative
+from saeppl.core.tails import EXTREME_SCORES, count_moments
+from saeppl.data.population.records import AreaUnits
+from saeppl.indicators.catalogue import Indicator, evaluate
+from saeppl.prediction.block import Predictive, usual_range
+from saeppl.prediction.effect_draws import one_effect_each, scores_around, true_effects
+from saeppl.prediction.unit.integrals import Integrals
+from saeppl.prediction.unit.one_area import AreaPredictor, Given, OneAreaDistribution
+from saeppl.prediction.unit.plug_in import StandInEstimate, stand_in
+from saeppl.prediction.unit.simulation import AreaSimulation
+from saeppl.runtime.workers import Workers
+from saeppl.survey.estimators import Observations
+
+_BLOCK_AREAS, _BLOCK_UNITS = 16, 100_000
+_EDGE_PROBE_SCORES = special.ndtri((np.arange(64) + 0.5) / 64)
+
+
+@dataclass(frozen=True)
+class UnitTargets:
+    solver: UnitSolver
+    readers: Sequence[Callable[[Workers], Sequence[AreaUnits]]]
+    indicators: Sequence[Indicator]
+    seed: int
+    draws: int
+    predictor: str
+    area_by_area = None
+
+    @property
+    def portions(self) -> list[Callable[[Workers], UnitBlocks]]:
+        return [partial(UnitBlocks, replace(self, readers=()), read) for read in self.readers]
+
+
+class UnitBlocks:
+    def __init__(self, targets: UnitTargets, read: Callable[[Workers], Sequence[AreaUnits]], workers: Workers) -> None:
+        self.targets, self.cells = targets, read(workers)
+        self._integrals = Integrals(targets.solver.response, targets.indicators)
+
+    def partition(self, replicates: int) -> list[slice]:
+        parts, start, units = [], 0, 0
+        for stop, area in enumerate(self.cells, start=1):
+            units += len(area.rows)
+            if stop - start == _BLOCK_AREAS or units >= _BLOCK_UNITS or stop == len(self.cells):
+                parts.append(slice(start, stop))
+                start, units = stop, 0
+        return parts
+
+    def block(self, part: slice) -> UnitBlock:
+        return UnitBlock(self.targets, self.cells[part], self._integrals)
+
+
+def _predictor(targets: UnitTargets, area: AreaUnits, n_sample: int, integrals: Integrals) -> AreaPredictor:
+    response = targets.solver.response
+    if area.sampled >= 0 and area.keeps_sample and is_informative(targets.solver):
+        response = targets.solver.remainder(area.sampled)
+        integrals = Integrals(response, targets.indicators)
+    simulation = AreaSimulation(area, n_sample, response, targets.seed, targets.draws)
+    return AreaPredictor(simulation, targets.indicators, integrals)
+
+
+class UnitBlock:
+    def __init__(self, targets: UnitTargets, areas: Sequence[AreaUnits], integrals: Integrals) -> None:
+        self._solver, self._areas, self._indicators = targets.solver, areas, targets.indicators
+        self._seed = targets.seed
+        self._last_law: tuple[Parameters, EffectLaw] | None = None
+        self._sampled = np.array([area.sampled for area in areas])
+        self._sample = self._solver.sample.select(self._sampled)
+        self.selection = self._solver.sample.choose(self._sampled, [area.key for area in areas])
+        self.bounds = np.array([indicator.bounds for indicator in self._indicators]).reshape(-1, 2)
+        n_sample = [
+            size if area.members is None else len(area.members)
+            for area, size in zip(areas, self._sample.sizes, strict=True)
+        ]
+        self.predictors = [_predictor(targets, *pair, integrals) for pair in zip(areas, n_sample, strict=True)]
+        self._simulations = [predictor.simulation for predictor in self.predictors]
+        self.sizes = np.array([simulation.roster.total for simulation in self._simulations])
+        self.stand_ins = [stand_in(targets.predictor, predictor) for predictor in self.predictors]
+
+    def centre(self, psi: Parameters) -> UnitLevelDistribution:
+        return UnitLevelDistribution(self, psi)
+
+    @cached_property
+    def _scores(self) -> Effects:
+        """The normal scores of the draws, which every replicate shares. A last draw has scores of zero."""
+        leading = np.array([simulation.scores for simulation in self._simulations])
+        drawn = scores_around(self._solver, self.selection, leading, self._seed, "effects")
+        return Effects.join([drawn, self._at_leading(np.zeros(1))], axis=2)
+
+    def _at_leading(self, scores: Array) -> Effects:
+        """These scores (L,) for each area's first effect, and zero for any others."""
+        return scores_around(self._solver, self.selection, np.tile(scores, (len(self._areas), 1)), None)
+
+    def given(self, psi: Parameters, observed: Observed | None = None, is_centre: bool = False) -> Iterator[Given]:
+        law = self._law(psi) if is_centre else self._solver.condition(psi, observed).select(self.selection)
+        effects = law.draw(self._scores)
+        nodes = weights = np.empty((len(self._areas), effects.batch, 0))
+        if self._solver.capabilities.scalar_effect:
+            nodes, weights = cast(ScalarLaw, law).nodes()
+        drawn, medians = (effects.take(draws=part).by_area(self.selection) for part in (slice(-1), slice(-1, None)))
+        for parts in zip(self._kept(self._select(observed)), nodes, weights, drawn, medians, strict=True):
+            yield Given(psi, *parts)
+
+    def realise(self, psi: Parameters, simulated: Simulated) -> Array:
+        effects = true_effects(self._solver, psi, simulated, self.selection, self._seed)
+        return self._populations(psi, effects, self._select(simulated.observed))
+
+    def draw_each(self, psi: Parameters) -> Array:
+        return self._populations(psi, one_effect_each(self._solver, psi, self.selection, self._seed), self._sample)
+
+    def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
+        parts = zip(self._simulations, effects.by_area(self.selection), self._kept(sample), strict=True)
+        return np.stack([one.populations(self._indicators, psi, own, kept) for one, own, kept in parts], axis=1)
+
+    def finite_moments(self, psi: Parameters) -> Array:
+        finite = np.full((len(self._indicators), len(self._areas)), 2)
+        if self._solver.capabilities.scalar_effect and (tails := cast(ScalarLaw, self._law(psi)).tails()) is not None:
+            for index, (simulation, effects, log_mass) in enumerate(zip(self._simulations, *tails, strict=True)):
+                if len(simulation.area.rows):
+                    finite[:, index] = count_moments(self._far_out(simulation, psi, effects), log_mass)
+        return finite
+
+    def reach(self, psi: Parameters) -> tuple[Array, Array]:
+        lowest, highest = np.repeat(self.bounds.T[..., None], len(self._areas), axis=-1).astype(float)
+        if any(is_level := [indicator.is_level for indicator in self._indicators]):
+            extremes = self._law(psi).draw(self._at_leading(EXTREME_SCORES)).by_area(self.selection)
+            for index, simulation in enumerate(self._simulations):
+                if len(simulation.area.rows):
+                    y = simulation.probe_far_out(psi, extremes[index])[0]
+                    lowest[is_level, index], highest[is_level, index] = usual_range(y.ravel())
+        return lowest, highest
+
+    def _far_out(self, simulation: AreaSimulation, psi: Parameters, effects: Array) -> Array:
+        """The indicators (K, 2, T) of a few units at effects far out in each tail."""
+        theta = evaluate(self._indicators, *simulation.probe_far_out(psi, Effects.of_one_area(effects.ravel())))
+        return theta.reshape(-1, *effects.shape)
+
+    def observations(self) -> list[Observations | None]:
+        found: list[Observations | None] = []
+        for area, y, size in zip(self._areas, self._own(self._sample), self.sizes, strict=True):
+            if area.surveyed is None or area.selection is None:
+                found.append(None)
+                continue
+            people, selection = area.surveyed.weights, area.selection
+            selection = selection if people is None else replace(selection, weights=selection.weights * people)
+            found.append(Observations(y[0], selection, area.surveyed.threshold, size))
+        return found
+
+    def direct(self) -> Array:
+        nothing = np.full(len(self._indicators), np.nan)
+        return np.array([one.hajek(self._indicators) if one else nothing for one in self.observations()]).T
+
+    def out_of_range(self, psi: Parameters) -> Array:
+        shares = np.zeros(len(self._areas))
+        lower, upper = self._solver.response.edges(psi)
+        if np.isfinite([lower, upper]).any():
+            effects = self._law(psi).draw(self._at_leading(_EDGE_PROBE_SCORES)).by_area(self.selection)
+            for index, simulation in enumerate(self._simulations):
+                if len(simulation.area.rows):
+                    y = simulation.probe(psi, effects[index])
+                    shares[index] = np.mean((y <= lower) | (y >= upper))
+        return shares
+
+    def _law(self, psi: Parameters) -> EffectLaw:
+        """Given the survey. A graph's takes long enough to be worth keeping."""
+        if self._last_law is None or self._last_law[0] is not psi:
+            self._last_law = psi, self._solver.condition(psi).select(self.selection)
+        return self._last_law[1]
+
+    def _select(self, observed: Observed | None) -> Sample:
+        return self._sample if observed is None else self._solver.sample.observing(observed).select(self._sampled)
+
+    def _own(self, sample: Sample) -> list[Array]:
+        responses = zip(self._areas, np.split(sample.observed["y"], sample.starts[1:], axis=1), strict=True)
+        return [y if area.members is None else y[:, area.members] for area, y in responses]
+
+    def _kept(self, sample: Sample) -> list[Array]:
+        if not self._areas[0].keeps_sample:
+            return [sample.observed["y"][:, :0]] * len(self._areas)
+        return self._own(sample)
+
+
+class UnitLevelDistribution:
+    def __init__(self, block: UnitBlock, psi: Parameters) -> None:
+        self._block, self._psi = block, psi
+        given = list(block.given(psi, is_centre=True))
+        self._areas = [OneAreaDistribution(*pair) for pair in zip(block.predictors, given, strict=True)]
+        self.mean = np.stack([area.mean for area in self._areas], axis=1)
+        self.variance = np.stack([area.variance for area in self._areas], axis=1)
+        pairs = zip(self._areas, block.predictors, strict=True)
+        self._draws = np.stack([area.draws[:, predictor.shuffle] for area, predictor in pairs], axis=1)
+        self.estimate, self.leading, self.sorted_draws = self.mean, self.variance, np.sort(self._draws)
+        self._stand_ins = [
+            StandInEstimate(predictor, one) for predictor, one in zip(block.stand_ins, given, strict=True) if predictor
+        ]
+        if self._stand_ins:
+            self.estimate = np.stack([area.estimate for area in self._stand_ins], axis=1)
+            self.leading = self.variance + (self.estimate - self.mean) ** 2
+
+    def draws_on_demand(self) -> Callable[[], Array]:
+        return partial(np.asarray, self._draws)
+
+    def finite_moments(self) -> Array:
+        return self._block.finite_moments(self._psi)
+
+    def reach(self) -> tuple[Array, Array]:
+        lowest, highest = self._block.reach(self._psi)
+        return np.fmin(lowest, self.sorted_draws[..., 0]), np.fmax(highest, self.sorted_draws[..., -1])
+
+    def problems(self) -> dict[str, Array]:
+        return {
+            "Some draws of the indicator divide by a negative income, so its estimate and MSE are unstable": (
+                self.sorted_draws[..., 0] < self._block.bounds[:, :1] - 1e-9
+            )
+        }
+
+    def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
+        given = list(self._block.given(psi, observed))
+        means, variances, values = zip(
+            *map(partial(OneAreaDistribution.vary, draws=draws), self._areas, given), strict=True
+        )
+        estimate, leading = mean, variance = np.stack(means, 1), np.stack(variances, 1)
+        if self._stand_ins:
+            estimate = np.stack(list(map(StandInEstimate.vary, self._stand_ins, given)), 1)
+            leading = variance + (estimate - mean) ** 2
+        return Predictive(mean, variance, estimate, leading, np.stack(values, 1) if draws else None)

@@ -1,0 +1,121 @@
+"""The mean and variance of additive indicators given the effect, without simulation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from saeppl.core.arrays import Array, Parameters
+from saeppl.core.contract import UnitResponse, is_linear
+from saeppl.core.jit import kernel
+from saeppl.data.population.records import AreaUnits
+from saeppl.indicators.catalogue import Indicator
+from saeppl.prediction.unit.lattice import add_shifted_sums, spread_units
+from saeppl.prediction.unit.moment_table import MomentTable
+
+MOST_CLASSES = 32  # pairs of threshold and error weight, each of which needs its own table
+_UNITS_PER_TABLE, _ALWAYS_FEW = 20, 4
+_MOST_TABLES = 256
+MOST_POINTS = 4096
+
+
+class Integrals:
+    """Sums over an area's simulated units, for the indicators and models that allow it."""
+
+    def __init__(self, response: UnitResponse, indicators: Sequence[Indicator]) -> None:
+        self._response = response if is_linear(response) else None
+        self._additive = {index: item.summand for index, item in enumerate(indicators) if item.summand}
+        self._summands = list(dict.fromkeys(self._additive.values()))
+        self.has_any = self._response is not None and bool(self._additive)
+        self._tables: dict[tuple[int, float, float], tuple[Parameters, MomentTable]] = {}
+
+    def is_linear(self, psi: Parameters, indicator: Indicator) -> bool:
+        """Whether the indicator is exactly normal given the effect."""
+        if self._response is None or indicator.summand != "y":
+            return False
+        errors = self._response.errors(psi)
+        return errors.link == "identity" and errors.is_normal
+
+    def sums(self, psi: Parameters, area: AreaUnits, effects: Array, typical: Array) -> tuple[list[int], Array]:
+        """The indicators that allow it, and the mean and variance (K, 2, B, M) of their weighted sums.
+
+        They are given effects (B, M). `typical` (B, L) holds draws of the effect.
+        """
+        assert self._response is not None
+        errors, sums = self._response.errors(psi), {}
+        if errors.link == "identity" and "y" in self._summands:
+            weights = np.ones(len(area.rows)) if area.simulated.weights is None else area.simulated.weights
+            mean = (self._response.coefficients(psi) @ (weights @ area.rows.x))[:, None] + weights.sum() * effects
+            variance = errors.variance * (weights**2 / self._response.precision(area.rows)).sum()
+            sums["y"] = np.stack(np.broadcast_arrays(mean, variance))
+        if summands := [summand for summand in self._summands if summand not in sums]:
+            near = _within_reach(effects, np.array(typical), np.array(errors.width))
+            if (totals := self._tabulated_sums(psi, area, near, summands)) is not None:
+                if errors.link == "log" and "y" in summands:  # it needs no table to put the tails back
+                    totals[summands.index("y")] *= np.exp([effects - near, 2 * (effects - near)])
+                sums |= dict(zip(summands, totals, strict=True))
+        done = [index for index, summand in self._additive.items() if summand in sums]
+        return done, np.array([sums[self._additive[index]] for index in done]).reshape(-1, 2, *effects.shape)
+
+    def _tabulated_sums(self, psi: Parameters, area: AreaUnits, effects: Array, summands: list[str]) -> Array | None:
+        assert self._response is not None
+        if (classes := self._classes(area)) is None:
+            return None
+        totals, slopes = np.zeros((len(summands), 2, *effects.shape)), self._response.coefficients(psi)
+        for threshold, precision, members in classes:
+            table, weights = self._table(psi, summands, threshold, precision), area.simulated.take(members).weights
+            spread = spread_units(area.rows.x[members], slopes / table.step, weights, MOST_POINTS)
+            shifts = effects / table.step
+            lowest, highest = shifts.min(), shifts.max()
+            if spread is None or not highest - lowest < MOST_POINTS:
+                return None
+            origin, mass = spread
+            first, values = table.covering(
+                origin + math.floor(lowest) - 1, origin + mass.shape[2] + math.floor(highest) + 2
+            )
+            add_shifted_sums(mass, values, origin - first, shifts, totals)
+        return totals
+
+    def _table(self, psi: Parameters, summands: list[str], threshold: float, precision: float) -> MomentTable:
+        assert self._response is not None
+        key = (id(psi), threshold, precision)
+        if (held := self._tables.get(key)) is None:
+            if len(self._tables) > _MOST_TABLES:  # as when every area has its own threshold
+                self._tables.clear()
+            table = MomentTable(summands, self._response.errors(psi, precision), threshold)
+            held = self._tables.setdefault(key, (psi, table))  # holding psi keeps its id from being reused
+        return held[1]
+
+    def _classes(self, area: AreaUnits) -> list[tuple[float, float, Array | slice]] | None:
+        """The groups of units that share a threshold and an error weight, unless there are too many."""
+        assert self._response is not None
+        threshold = 0.0 if area.simulated.threshold is None else area.simulated.threshold
+        if not len(area.rows):
+            return []
+        if isinstance(threshold, float) and not area.rows.columns:
+            return [(threshold, 1.0, slice(None))]
+        thresholds, by_threshold = np.unique(threshold, return_inverse=True)
+        precisions, by_precision = np.unique(self._response.precision(area.rows), return_inverse=True)
+        pairs = by_threshold * len(precisions) + by_precision
+        # A table costs as much as simulating some tens of units.
+        distinct = np.unique(pairs)
+        if len(distinct) > min(MOST_CLASSES, max(len(pairs) // _UNITS_PER_TABLE, _ALWAYS_FEW)):
+            return None
+        return [
+            (thresholds[pair // len(precisions)], precisions[pair % len(precisions)], pairs == pair)
+            for pair in distinct
+        ]
+
+
+@kernel
+def _within_reach(effects: Array, typical: Array, widths: Array) -> Array:
+    """Pull in a heavy tail's furthest nodes, which would stretch the table for no gain."""
+    near = np.empty(effects.shape)
+    for row in range(len(effects)):
+        middle, spread, width = typical[row].mean(), typical[row].std(), widths[row % len(widths)]
+        reach = max(12 * spread, 40 * min(max(spread, width), 5 * width))  # a table spans 512 widths at most
+        for column in range(effects.shape[1]):
+            near[row, column] = min(max(effects[row, column], middle - reach), middle + reach)
+    return near

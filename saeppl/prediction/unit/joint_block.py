@@ -1,0 +1,86 @@
+"""Simulate the cells of a domain together, for indicators such as the Gini that do not add up."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from saeppl.core.arrays import Areas, Array, Effects, Observed, Parameters, Rows, Sample
+from saeppl.data.population.records import AreaUnits, Units
+from saeppl.prediction.effect_draws import scores_around
+from saeppl.prediction.unit.block import UnitBlock, UnitTargets
+from saeppl.prediction.unit.integrals import Integrals
+from saeppl.prediction.unit.one_area import AreaPredictor, Given
+from saeppl.prediction.unit.simulation import AreaSimulation
+
+
+@dataclass(frozen=True)
+class _JointResponse:
+    """The responses of several cells side by side. Its effects are those of all their areas."""
+
+    cells: Sequence[AreaSimulation]
+    selection: Areas
+    is_linear = False
+
+    def edges(self, psi: Parameters) -> tuple[float, float]:
+        return self.cells[0].response.edges(psi)
+
+    def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> list[Any]:
+        states = seed.generate_state(4 * len(self.cells)).reshape(-1, 4)
+        return [
+            cell.response.noise(cell.area.rows, draws, np.random.SeedSequence(state)) if len(cell.area.rows) else None
+            for cell, state in zip(self.cells, states, strict=True)
+        ]
+
+    def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: list[Any]) -> Array:
+        parts = zip(self.cells, effects.by_area(self.selection), noise, strict=True)
+        return np.hstack([cell.response.draw(psi, cell.area.rows, *own) for cell, *own in parts if len(cell.area.rows)])
+
+
+class JointBlock(UnitBlock):
+    """Its results have one column, for all of its cells."""
+
+    def __init__(self, targets: UnitTargets, cells: Sequence[AreaUnits]) -> None:
+        integrals = Integrals(targets.solver.response, [])
+        super().__init__(targets, cells, integrals)
+        response = _JointResponse(self._simulations, self.selection)
+        keeps_sample = cells[0].keeps_sample
+        whole = AreaUnits(
+            key="\0".join(cell.key for cell in cells),
+            sampled=-1,
+            rows=Rows(np.empty((sum(len(cell.rows) for cell in cells), 0))),
+            simulated=Units.join([cell.simulated for cell in cells]),
+            surveyed=Units.join([cell.surveyed for cell in cells if cell.surveyed]) if keeps_sample else None,
+            keeps_sample=keeps_sample,
+        )
+        n_kept = self._all_kept(self._sample).shape[1]
+        self._whole = joint = AreaSimulation(whole, n_kept, response, targets.seed, targets.draws)
+        self.predictors, self.stand_ins = [AreaPredictor(joint, targets.indicators, integrals)], [None]
+        # A Latin hypercube whose first draws, which replicates redo, are spread over each area's effect.
+        groups = np.split(joint.scores, [joint.anchors])
+        leading = np.array([np.concatenate([joint.rng.permutation(group) for group in groups]) for _ in cells])
+        self._joint_scores = scores_around(self._solver, self.selection, leading, targets.seed, "joint effects")
+
+    def given(self, psi: Parameters, observed: Observed | None = None, is_centre: bool = False) -> Iterator[Given]:
+        scores = self._joint_scores.take(draws=slice(None if is_centre else self._whole.anchors))
+        effects = self._solver.condition(psi, observed).select(self.selection).draw(scores)
+        no_nodes = np.empty((effects.batch, 0))
+        yield Given(
+            psi, self._all_kept(self._select(observed)), no_nodes, no_nodes, effects, effects.take(draws=slice(0))
+        )
+
+    def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
+        return self._whole.populations(self._indicators, psi, effects, self._all_kept(sample))[:, None]
+
+    def finite_moments(self, psi: Parameters) -> Array:
+        return super().finite_moments(psi).min(axis=1, keepdims=True)
+
+    def reach(self, psi: Parameters) -> tuple[Array, Array]:
+        lowest, highest = super().reach(psi)
+        return lowest.min(axis=1, keepdims=True), highest.max(axis=1, keepdims=True)
+
+    def _all_kept(self, sample: Sample) -> Array:
+        return np.hstack(self._kept(sample))

@@ -1,0 +1,106 @@
+"""Sum a tabulated function over an area's units, by spreading them onto the table's lattice.
+
+Spreading uses cubic Lagrange weights, so it is exact for cubics. At eight points per standard
+deviation a headcount is off by less than 1e-5, and a mean under the log by less than
+2e-5 σe⁴ of itself.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from saeppl.core.arrays import Array
+from saeppl.core.jit import kernel
+
+_CHUNK_CELLS = 1 << 16
+# Row k holds the coefficients of 1, t, t² and t³ in the weight of point k − 1, for t between 0 and 1.
+_LAGRANGE = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6
+
+
+@kernel
+def _add_powers(positions: Array, weights: Array, origin: int, powers: Array) -> None:
+    """Each cell gathers the powers of its units' offsets, which lie side by side in memory."""
+    for row in range(len(positions)):
+        own, cells = positions[row], powers[row].reshape(-1)
+        for unit in range(len(own)):
+            position = own[unit] - origin
+            point = np.uint32(position)
+            t, at = position - point, np.uint64(8) * np.uint64(point)
+            terms = (1.0, t, t * t, t * t * t)
+            weight = weights[unit] if len(weights) else 1.0
+            for power in range(4):
+                cells[at + np.uint64(power)] += weight * terms[power]
+            if len(weights):
+                for power in range(4):
+                    cells[at + np.uint64(4 + power)] += weight * weight * terms[power]
+
+
+@kernel
+def _masses(powers: Array, is_weighted: bool) -> Array:
+    mass = np.zeros((len(powers), 2, powers.shape[1]))
+    for row in range(len(powers)):
+        for point in range(1, powers.shape[1] - 2):
+            for moment in range(2):
+                for offset in range(4):
+                    share = 0.0
+                    for power in range(4):
+                        share += _LAGRANGE[offset, power] * powers[row, point, 4 * moment * is_weighted + power]
+                    mass[row, moment, point - 1 + offset] += share
+    return mass
+
+
+def spread_units(x: Array, slopes: Array, weights: Array | None, most_points: int) -> tuple[int, Array] | None:
+    """The lattice point of the first cell, and the masses (B, 2, points) of weights and their squares.
+
+    Units lie at `x @ slopes.T`. None if they span too many points.
+    """
+    origin, powers = 0, np.zeros((len(slopes), 0, 8))
+    size = max(64, _CHUNK_CELLS // len(slopes))
+    for start in range(0, len(x), size):
+        positions = slopes @ x[start : start + size].T
+        first, stop = math.floor(positions.min()) - 2, math.floor(positions.max()) + 4
+        origin = origin if start else first
+        before, after = max(origin - first, 0), max(stop - origin - powers.shape[1], 0)
+        if before + powers.shape[1] + after > most_points:
+            return None
+        if before or after:
+            grown = np.zeros((len(slopes), before + powers.shape[1] + after, 8))
+            grown[:, before : before + powers.shape[1]] = powers
+            origin, powers = origin - before, grown
+        _add_powers(positions, np.empty(0) if weights is None else weights[start : start + size], origin, powers)
+    return origin, _masses(powers, weights is not None)
+
+
+@kernel
+def add_shifted_sums(mass: Array, table: Array, offset: int, shifts: Array, totals: Array) -> None:
+    """Add Σ mass[k] table[offset + k + shift], for real shifts (B, M), to totals (summands, 2, B, M).
+
+    `mass` (B, 2, points) and `table` (B, summands, 2, points) may each hold one row for all.
+    """
+    summands, columns = table.shape[1], shifts.shape[1]
+    at, shares = np.empty(columns, dtype=np.uint64), np.empty((columns, 4))
+    for row in range(len(shifts)):
+        first = math.floor(shifts[row].min()) - 1
+        sums = np.empty(math.floor(shifts[row].max()) + 3 - first)
+        for column in range(columns):
+            whole = math.floor(shifts[row, column])
+            t, at[column] = shifts[row, column] - whole, whole - first - 1
+            for point in range(4):
+                c = _LAGRANGE[point]
+                shares[column, point] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
+        for summand in range(summands):
+            for moment in range(2):
+                masses, values = mass[row % len(mass), moment], table[row % len(table), summand, moment]
+                for index in range(len(sums)):
+                    window, total = values[offset + first + index :], 0.0
+                    for point in range(len(masses)):
+                        total += masses[point] * window[point]
+                    sums[index] = total
+                out = totals[summand, moment, row]
+                for column in range(columns):
+                    total = 0.0
+                    for point in range(4):
+                        total += shares[column, point] * sums[at[column] + np.uint64(point)]
+                    out[column] += total

@@ -1,0 +1,180 @@
+"""The distribution of one area's indicators: integrated where that is possible, simulated elsewhere."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from saeppl.core.arrays import Array, Effects, Parameters
+from saeppl.core.jit import kernel
+from saeppl.indicators.catalogue import Indicator, evaluate
+from saeppl.indicators.draws import Roster
+from saeppl.prediction.unit.anchors import extend
+from saeppl.prediction.unit.integrals import Integrals
+from saeppl.prediction.unit.simulation import AreaSimulation
+
+# Given the effect, a sum over units is drawn as a normal if the area has MANY_UNITS, or has
+# SOME_UNITS, this noise is at most NOISE_SHARE of the indicator's variance, and no draw hits a bound.
+MANY_UNITS, SOME_UNITS, NOISE_SHARE = 10_000, 200, 0.1
+
+
+@dataclass(frozen=True)
+class Given:
+    """What one area is conditioned on, for B parameter vectors or data sets."""
+
+    psi: Parameters
+    kept: Array  # (1 or B, n): the responses that are not simulated
+    nodes: Array  # (B, Q), with Q = 0 unless the effect is scalar
+    weights: Array  # (B, Q)
+    effects: Effects  # at the area's scores
+    median: Effects  # one draw, at scores of zero
+
+    def at_median(self, draws: int) -> Given:
+        """As if the effect were known."""
+        node = self.median.scalars[0] if self.nodes.size else self.nodes
+        repeated = self.median.take(draws=np.zeros(draws, dtype=int))
+        return Given(self.psi, self.kept, node, np.ones_like(node), repeated, self.median)
+
+
+@dataclass(frozen=True)
+class _Integrated:
+    mean: Array  # (B,)
+    variance: Array  # (B,)
+    noise_variance: Array  # (B,) the part that would remain if the effect were known
+    draws: Array  # (B, L), or (B, 0) if they are not wanted
+
+
+@kernel
+def _over_effects(sums: Array, terms: Array, kept: Array, weights: Array, luck: Array) -> tuple[Array, Array]:
+    """The fields of `_Integrated`, (K, 3, B) and (K, B, L), from sums (K, 2, B, Q + L) at nodes and drawn effects.
+
+    `terms` holds each indicator's divisor, bounds, and the sign that luck has for it.
+    """
+    batch, nodes = weights.shape
+    moments, draws = np.empty((len(sums), 3, batch)), np.empty((len(sums), batch, sums.shape[3] - nodes))
+    mean = np.empty(sums.shape[3])
+    for index in range(len(sums)):
+        share, lowest, highest, sign = 1 / terms[index, 0], terms[index, 1], terms[index, 2], terms[index, 3]
+        for row in range(batch):
+            own, spread = sums[index, 0, row], sums[index, 1, row]
+            observed = kept[index, row % kept.shape[1]]
+            # Cubic weights can undershoot zero far out in a tail.
+            least = 0.0 if sign < 0 else -np.inf
+            for column in range(len(mean)):
+                mean[column] = min(max((max(own[column], least) + observed) * share, lowest), highest)
+            overall = noise = between = 0.0
+            for node in range(nodes):
+                overall += weights[row, node] * mean[node]
+                noise += weights[row, node] * max(spread[node], 0.0) * share * share
+            for node in range(nodes):
+                between += weights[row, node] * (mean[node] - overall) ** 2
+            moments[index, 0, row], moments[index, 1, row], moments[index, 2, row] = overall, between + noise, noise
+            for draw in range(draws.shape[2]):
+                error = sign * luck[draw] * share * np.sqrt(max(spread[nodes + draw], 0.0))
+                draws[index, row, draw] = min(max(mean[nodes + draw] + error, lowest), highest)
+    return moments, draws
+
+
+class AreaPredictor:
+    def __init__(self, simulation: AreaSimulation, indicators: Sequence[Indicator], integrals: Integrals) -> None:
+        self.simulation, self.indicators, self._integrals = simulation, indicators, integrals
+        draws = len(simulation.scores)
+        self._noise = simulation.rng.standard_normal(draws)
+        self._noise -= self._noise.sum() / draws
+        self._noise /= math.sqrt(self._noise @ self._noise / draws)
+        self.shuffle = simulation.rng.permutation(draws)
+        weights = simulation.area.simulated.weights
+        self._units = (
+            len(simulation.area.rows)
+            if weights is None or not len(weights)
+            else weights.sum() ** 2 / (weights @ weights)
+        )
+
+    def integrate(self, given: Given, draws: bool) -> dict[int, _Integrated]:
+        if not self._integrals.has_any:
+            return {}
+        drawn = given.effects.scalars[0]
+        effects = np.concatenate([given.nodes, drawn], axis=1) if draws else np.array(given.nodes)
+        done, sums = self._integrals.sums(given.psi, self.simulation.area, effects, drawn)
+        if not done:
+            return {}
+        indicators, total = [self.indicators[index] for index in done], self.simulation.roster.total
+        # Luck that raises the mean lowers poverty.
+        terms = np.array(
+            [(1.0 if one.is_total else total, *one.bounds, 1 if one.summand == "y" else -1) for one in indicators]
+        )
+        kept = self._kept_sums(indicators, given.kept)
+        moments, values = _over_effects(sums, terms, kept, np.array(given.weights), self._noise)
+        return {index: _Integrated(*moments[at], values[at]) for at, index in enumerate(done)}  # type: ignore[call-arg]
+
+    def noise_is_normal(self, psi: Parameters, index: int, integrated: _Integrated) -> bool:
+        if self._units >= MANY_UNITS:
+            return True
+        if self._units >= SOME_UNITS and integrated.noise_variance[0] <= NOISE_SHARE * integrated.variance[0]:
+            # A normal understates the chance that nobody is poor, and an interval would then leave out zero.
+            lowest, highest = self.indicators[index].bounds
+            if lowest < integrated.draws.min() and integrated.draws.max() < highest:
+                return True
+        return self._integrals.is_linear(psi, self.indicators[index])
+
+    def _kept_sums(self, indicators: Sequence[Indicator], kept: Array) -> Array:
+        surveyed = self.simulation.area.surveyed
+        if not kept.size or surveyed is None:
+            return np.zeros((len(indicators), 1))
+        roster = Roster(kept.shape[1], surveyed.weights, surveyed.threshold)
+        return evaluate(indicators, kept, roster) * [[1.0 if one.is_total else roster.total] for one in indicators]
+
+
+class OneAreaDistribution:
+    """One area under one parameter vector: `mean` and `variance` are (K,), `draws` is (K, L)."""
+
+    def __init__(self, predictor: AreaPredictor, given: Given) -> None:
+        self._predictor = predictor
+        integrated = predictor.integrate(given, draws=True)
+        everything = range(len(predictor.indicators))
+        self._simulated = [
+            index
+            for index in everything
+            if index not in integrated or not predictor.noise_is_normal(given.psi, index, integrated[index])
+        ]
+        self.draws = np.empty((len(everything), given.effects.draws))
+        for index, result in integrated.items():
+            self.draws[index] = result.draws[0]
+        self.mean, self.variance = np.empty((2, len(everything)))
+        if self._simulated:
+            indicators = [predictor.indicators[index] for index in self._simulated]
+            self.draws[self._simulated] = predictor.simulation.all_draws(
+                indicators, given.psi, given.effects, given.kept[0]
+            )
+            self.mean[:], self.variance[:] = _moments(self.draws)
+        for index, result in integrated.items():
+            self.mean[index], self.variance[index] = result.mean[0], result.variance[0]
+
+    def vary(self, given: Given, draws: bool) -> tuple[Array, Array, Array]:
+        """Means and variances (K, B), and sorted draws (K, B, L) that are valid if asked for."""
+        predictor, simulation = self._predictor, self._predictor.simulation
+        everything = range(len(predictor.indicators))
+        integrated = predictor.integrate(given, draws and len(self._simulated) < len(everything))
+        simulated = [index for index in everything if index not in integrated or (draws and index in self._simulated)]
+        values = np.empty((len(everything), given.effects.batch, len(simulation.scores)))
+        mean, variance = np.empty((2, *values.shape[:2]))
+        if simulated:
+            indicators = [predictor.indicators[index] for index in simulated]
+            anchors = simulation.anchor_draws(indicators, given.psi, given.effects, given.kept)
+            for index, indicator, few in zip(simulated, indicators, anchors, strict=True):
+                lowest, highest = indicator.bounds
+                extended = extend(self.draws[index], simulation.scores, few)
+                values[index] = np.clip(extended, min(lowest, few.min()), highest)
+                mean[index], variance[index] = _moments(values[index])
+        for index, result in integrated.items():
+            mean[index], variance[index] = result.mean, result.variance
+            if draws and index not in simulated:
+                values[index] = np.sort(result.draws, axis=1)
+        return mean, variance, values
+
+
+def _moments(draws: Array) -> tuple[Array, Array]:
+    return draws.mean(axis=-1), draws.var(axis=-1, ddof=1)

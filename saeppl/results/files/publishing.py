@@ -1,0 +1,103 @@
+"""Estimates as an office publishes them: flagged for reliability, and with the record of how they were made."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.errors import InputError
+from saeppl.results.files.export import check_destination, replacing, with_plain_labels, write_table
+
+CV_BANDS = (0.165, 0.333)
+_PACKAGES = ("saeppl", "numpy", "scipy", "pandas", "numba", "pymc", "pytensor")
+
+
+@dataclass(frozen=True)
+class Level:
+    """One result as it is published: the areas, say, or the regions."""
+
+    table: pd.DataFrame
+    settings: Mapping[str, Any]
+    notes: Sequence[str]
+    benchmarks: pd.DataFrame | None
+    is_direct: bool
+
+
+def check_bands(cv_bands: Any) -> tuple[float, float]:
+    pair = list(cv_bands) if isinstance(cv_bands, Sequence | np.ndarray) else []
+    if len(pair) != 2 or not all(isinstance(band, Real) for band in pair) or not 0 < pair[0] <= pair[1] <= 1:
+        raise InputError(f"cv_bands must be two increasing fractions, such as {CV_BANDS}, not {cv_bands!r}.")
+    return float(pair[0]), float(pair[1])
+
+
+def with_reliability(level: Level, cv_bands: Sequence[float]) -> pd.DataFrame:
+    """An estimate without a CV, such as a zero with no variance, is never called reliable."""
+    table, (first, second) = level.table.copy(), check_bands(cv_bands)
+    cv = table["cv"]
+    unknown = cv.isna() | ((table["mse"] == 0) & level.is_direct)
+    table["reliability"] = np.select(
+        [unknown, cv <= first, cv <= second], ["unknown", "reliable", "caution"], "unreliable"
+    )
+    return table
+
+
+def record(levels: Mapping[str, Level], cv_bands: Sequence[float]) -> pd.DataFrame:
+    """What it takes to repeat the run. A setting that every level shares stands once."""
+    rows, settings = [], [result.settings for result in levels.values()]
+    for name in dict.fromkeys(name for one in settings for name in one):
+        values = {level: str(result.settings.get(name)) for level, result in levels.items()}
+        if len(set(values.values())) > 1:
+            rows += [(f"{name} ({level})", value) for level, value in values.items() if name != "by"]
+        elif settings[0].get(name) not in (None, {}):
+            rows.append((name, str(settings[0][name])))
+    rows.append(
+        ("reliability", "reliable up to a CV of {:.1%}, caution up to {:.1%}, then unreliable".format(*cv_bands))
+    )
+    rows += [("python", platform.python_version()), *((name, version(name)) for name in _PACKAGES)]
+    return pd.DataFrame(rows, columns=["setting", "value"])
+
+
+def _write_stacked(levels: Mapping[str, Level], path: Path, cv_bands: Sequence[float]) -> None:
+    """One table, in which a column "level" tells several results apart."""
+    tables = {name: with_reliability(level, cv_bands) for name, level in levels.items()}
+    if len(tables) == 1:
+        (table,) = tables.values()
+    else:
+        stacked = [with_plain_labels(table).astype({"area": str}).assign(level=name) for name, table in tables.items()]
+        table = pd.concat(stacked, ignore_index=True)
+        table = table[["level", *table.columns.drop("level")]]
+    write_table(table, path)
+
+
+def _write_sheets(levels: Mapping[str, Level], path: Path, cv_bands: Sequence[float]) -> None:
+    """A sheet for each result, then any benchmarks, then the record of the run."""
+    from saeppl.results.files.workbook import workbook
+
+    sheets = [(name, with_reliability(level, cv_bands)) for name, level in levels.items()]
+    sheets += [("Benchmarks", level.benchmarks) for level in levels.values() if level.benchmarks is not None][:1]
+    notes = [(f"note ({name})", note) for name, level in levels.items() for note in level.notes]
+    about = pd.DataFrame([*record(levels, cv_bands).to_numpy().tolist(), *notes], columns=["setting", "value"])
+    content = workbook([(name, with_plain_labels(table)) for name, table in (*sheets, ("About", about))])
+    with replacing(path) as file:
+        file.write(content)
+
+
+WRITERS: dict[str, Callable[[Mapping[str, Level], Path, Sequence[float]], None]] = {
+    ".csv": _write_stacked,
+    ".parquet": _write_stacked,
+    ".xlsx": _write_sheets,
+}
+
+
+def save(levels: Mapping[str, Level], path: Path, cv_bands: Sequence[float]) -> None:
+    """Write the results in the format that the file's name ends in."""
+    check_destination(path, WRITERS)
+    WRITERS[path.suffix.lower()](levels, path, cv_bands)

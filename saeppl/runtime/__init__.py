@@ -1,0 +1,1 @@
+"""Threads, Dask clusters, progress displays and Ctrl-C."""

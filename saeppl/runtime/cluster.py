@@ -1,0 +1,95 @@
+"""Run independent tasks in other processes: on this machine, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import pickle
+import queue
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+
+from saeppl.errors import InputError, warn
+from saeppl.runtime.workers import Result, Task, Workers, progress_bar
+
+_PATIENCE_SECONDS = 5
+
+
+def _run(function: bytes, task: bytes) -> Any:
+    return pickle.loads(function)(pickle.loads(task))
+
+
+@dataclass(frozen=True)
+class Processes:
+    threads: int  # one in each process
+    progress: bool | None = False
+
+    def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
+        from joblib import Parallel, delayed
+
+        if self.threads == 1:
+            return Workers(1, self.progress).map(function, tasks, label)
+        shared = cloudpickle.dumps(function)  # joblib's own pickler fails on a PyMC model
+        jobs = (delayed(_run)(shared, cloudpickle.dumps(task)) for task in tasks)
+        with progress_bar(self.progress, label, len(tasks)) as advance:
+            return [advance(result) for result in Parallel(self.threads, return_as="generator")(jobs)]
+
+
+@dataclass(frozen=True)
+class Cluster:
+    client: Any
+    progress: bool | None = False
+
+    def __post_init__(self) -> None:
+        if not all(hasattr(self.client, name) for name in ("submit", "nthreads")):
+            raise InputError(f"client must be a dask.distributed.Client, not {type(self.client).__name__}.")
+        if getattr(self.client, "status", "running") in ("closing", "closed"):
+            raise InputError("The Dask client is closed. Open a new one, or leave out client= to run on this machine.")
+
+    @property
+    def threads(self) -> int:
+        return max(sum(self.client.nthreads().values()), 1)
+
+    def run(self, job: Callable[[], Result]) -> Result:
+        return Cluster(self.client).map(lambda job: job(), [job], "")[0]
+
+    def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
+        from distributed import KilledWorker
+
+        with warnings.catch_warnings():
+            # Dask's advice is to scatter, but it cannot recompute scattered data when a worker is lost.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            shared = self.client.submit(bytes, cloudpickle.dumps(function), pure=False)
+            futures = [self.client.submit(_run, shared, cloudpickle.dumps(task), pure=False) for task in tasks]
+        try:
+            results = {}
+            with progress_bar(self.progress, label, len(tasks)) as advance:
+                for future in self._as_completed(futures):
+                    results[future.key] = advance(future.result())
+            return [results[future.key] for future in futures]
+        except KilledWorker as error:
+            raise InputError(
+                "Several workers died on the same task, most likely for lack of memory. Allow about 1.5 GB for each "
+                "of a worker's threads."
+            ) from error
+        finally:
+            self.client.cancel([shared, *futures])
+
+    def _as_completed(self, futures: Sequence[Any]) -> Iterator[Any]:
+        """A cluster that scales up on demand starts with no workers, so their absence is a warning and no error."""
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for future in futures:
+            future.add_done_callback(finished.put)
+        waiting, has_warned = len(futures), False
+        while waiting:
+            try:
+                yield finished.get(timeout=_PATIENCE_SECONDS)
+                waiting -= 1
+            except queue.Empty:
+                if self.client.status != "running":
+                    raise InputError("The connection to the Dask cluster was lost before the work was done.") from None
+                if not has_warned and not self.client.nthreads():
+                    has_warned = True
+                    warn("The Dask cluster has no workers, so nothing is running. The work waits until one joins.")

@@ -1,0 +1,76 @@
+"""Run independent tasks on threads, with a progress bar once the work proves long."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import Progress
+from threadpoolctl import ThreadpoolController
+
+from saeppl.runtime.waiting import has_audience
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+QUIET_SECONDS = 1.5
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Workers:
+    n_jobs: int = 1
+    progress: bool | None = False  # None: in a terminal or a notebook, once the work proves long
+
+    def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
+        # One BLAS thread each: more would fight the workers, and change the last digits.
+        with (
+            _thread_pools().limit(limits=1, user_api="blas"),
+            progress_bar(self.progress, label, len(tasks)) as advance,
+        ):
+            if self.n_jobs == 1 or len(tasks) == 1:
+                return [advance(function(task)) for task in tasks]
+            pool = ThreadPoolExecutor(self.n_jobs)
+            try:
+                return [advance(result) for result in pool.map(function, tasks)]
+            finally:
+                pool.shutdown(cancel_futures=True)  # Ctrl-C must not wait for the queue
+
+
+@contextmanager
+def progress_bar(progress: bool | None, label: str, total: int) -> Iterator[Callable[[Result], Result]]:
+    if not (has_audience() if progress is None else progress):
+        yield lambda result: result
+        return
+    bar = Progress(console=Console(stderr=True), transient=not progress)
+    task = bar.add_task(label, total=total)
+    show_at = time.monotonic() + (0 if progress else QUIET_SECONDS)
+
+    def advance(result: Result) -> Result:
+        if time.monotonic() >= show_at:
+            bar.start()
+        bar.advance(task)
+        return result
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

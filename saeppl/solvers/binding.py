@@ -1,0 +1,165 @@
+"""A model joined to one survey."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol
+
+from saeppl.core.area_contract import AreaFormulas
+from saeppl.core.arrays import Array, Observed, Parameters, Sample
+from saeppl.core.contract import Assessment, Solver
+from saeppl.data.model_columns import Column
+from saeppl.data.survey import Survey
+from saeppl.data.survey_design import Design
+from saeppl.data.tables import Table
+from saeppl.errors import listing
+from saeppl.runtime.waiting import waiting_for, without_collection
+
+if TYPE_CHECKING:
+    from saeppl.engine.graph.declaration import Graph, ModelData
+    from saeppl.engine.quadrature.solver import GraphSolver
+
+GRAPH_METHODS = ("ml", "adjusted-ml")
+
+
+@dataclass(frozen=True)
+class Engine:
+    """How a model is to be solved."""
+
+    name: str = "auto"  # as `fit` takes it
+    compiled: dict[Any, GraphSolver] | None = None  # a study keeps one model's solvers here, from survey to survey
+
+    @property
+    def wants_graph(self) -> bool:
+        """Whether the PyMC graph is to be solved even where exact formulas exist."""
+        return self.name != "auto"
+
+
+@dataclass(frozen=True)
+class LazyGraph:
+    """A PyMC graph that is built on first need, since PyMC takes seconds to import."""
+
+    declare: Callable[[ModelData], object]
+    survey: Survey
+    sample: Sample  # with the response on the model's scale
+    engine: Engine = Engine()
+    as_fitted: Graph | None = None  # kept for a user's function, which may be edited after the fit
+
+    def build(self, *model_class: type) -> Graph:
+        from saeppl.engine.graph.declaration import build_graph
+
+        return build_graph(self.declare, self.survey, self.sample, *model_class)
+
+    @cached_property
+    def digest(self) -> str:
+        """What tells this graph from any other."""
+        from saeppl.engine.graph.digest import digest
+
+        return digest((self.as_fitted or self.build()).model)
+
+    def solver(self, *targets: str) -> GraphSolver:
+        compiled = {} if self.engine.compiled is None else self.engine.compiled
+        key = targets, self.engine.name, self.survey.coding.terms, tuple(self.sample.rows.columns)
+        if key in compiled:
+            return compiled[key].on(self.sample)
+        with waiting_for("Loading PyMC and compiling the model"), without_collection():
+            from saeppl.engine.quadrature.solver import GraphSolver
+
+            graph = replace(self.build(), is_compiled=self.engine.name == "compiled")
+            return compiled.setdefault(key, GraphSolver(graph, targets))
+
+
+@dataclass(frozen=True)
+class Binding:
+    solver: Solver
+    engine: str  # "exact" or "graph"
+    graph: LazyGraph
+    notes: Sequence[str] = ()
+    columns: Sequence[Column] = ()  # what a population needs besides the formula's covariates
+    by_term: Sequence[str] = ("beta",)  # the parameters that have an entry for each term
+    formulas: AreaFormulas | None = None  # of an area-level model
+    log_jacobian: float = 0.0  # of the survey's transformation, if the solver knows nothing of it
+    at_zero: str = "estimates rest on the covariates alone"  # what follows from an area variance of zero
+    posterior_notes: Sequence[str] = ()  # cautions that go with any use of the posterior
+    uses_weights: bool = False  # the fit allows for the survey's design, and so is not the graph's own
+
+
+class Bindable(Protocol):
+    """What fitting needs of a model. The names have underscores because they sit on public classes."""
+
+    @property
+    def formula(self) -> str:
+        """As the user wrote it."""
+
+    @property
+    def _is_area_level(self) -> bool:
+        """Whether the survey has one row for each area."""
+
+    def _methods(self, engine: str) -> Sequence[str]:
+        """The estimation methods on offer under this engine, the default first."""
+
+    def _read(self, data: Table, missing: str, sampling: Design) -> Survey:
+        """Read and check the columns that the model needs."""
+
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
+        """Choose the solver for this survey. The method matters only to a transformation that is fitted."""
+
+    def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
+        """One simulated survey, under the names of the table's columns."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """All that is known of a fit. `Fit` is its public face, and everything else reads this."""
+
+    model: Bindable
+    survey: Survey
+    binding: Binding
+    psi: Parameters
+    method: str
+    engine: Engine
+
+    @staticmethod
+    def estimate(model: Bindable, survey: Survey, method: str, engine: Engine) -> FitState:
+        """Bind the model to the survey, and estimate its parameters."""
+        binding = model._bind(survey, method, engine)
+        psi = binding.solver.estimate(binding.solver.sample.observed, method)
+        return FitState(model, replace(survey, columns=binding.columns), binding, psi, method, engine)
+
+    @property
+    def solver(self) -> Solver:
+        return self.binding.solver
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.psi.converged[0])
+
+    @cached_property
+    def assessment(self) -> Assessment:
+        """The likelihoods and standard errors. The full likelihood is NaN where it is not finite."""
+        assessment = self.solver.assess(self.psi, self.method)
+        full_loglik = assessment.full_loglik + self.binding.log_jacobian
+        return replace(assessment, full_loglik=full_loglik if math.isfinite(full_loglik) else math.nan)
+
+    @cached_property
+    def by_ml(self) -> FitState:
+        """The same model fitted by maximum likelihood, if it can be. Information criteria need that fit."""
+        if self.method == "ml" or "ml" not in self.model._methods(self.engine.name):
+            return self
+        return FitState.estimate(self.model, self.survey, "ml", self.engine)
+
+    @property
+    def cautions(self) -> list[str]:
+        """The notes about the fit that its predictions repeat."""
+        if not self.converged:
+            return []
+        notes, undetermined = list(self.assessment.notes), self.assessment.undetermined
+        if undetermined:
+            notes.append(
+                f"The data do not determine {listing(undetermined)}: the likelihood is flat there, "
+                "as when a shape is at the end of its range or two parameters do the same job."
+            )
+        return notes

@@ -1,0 +1,1 @@
+"""Exact solvers and analytic MSEs for the Fay-Herriot model."""

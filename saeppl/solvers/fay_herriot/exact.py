@@ -1,0 +1,145 @@
+"""The exact solver of the normal Fay-Herriot model, on the model's scale. Its effect is x'β + u."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from saeppl.core.adjustment import adjustment_power
+from saeppl.core.arrays import Array, Observed, Parameters, Sample
+from saeppl.core.contract import Assessment, Simulated
+from saeppl.core.independence import AreaByArea
+from saeppl.solvers.fay_herriot import variance_search as fay_herriot_kernel
+from saeppl.solvers.normal_law import NormalLaw
+
+VARIANCE = "sampling_variance"  # the column of `Rows`
+LIKELIHOODS = ("reml", "ml", "adjusted-reml", "adjusted-ml", "adjusted-reml-yl", "adjusted-ml-yl")
+METHODS = (*LIKELIHOODS, "fay-herriot", "prasad-rao")
+_FLOOR = 0.02  # of the median sampling variance, which gives Chen et al.'s 0.01 on their main design
+
+
+def by_area(sample: Sample, values: Array, unsampled: float) -> Array:
+    """Values (..., n) of the sampled areas, laid out over all the areas."""
+    if sample.sizes.all():
+        return values
+    spread = np.full((*values.shape[:-1], sample.n_areas), unsampled)
+    spread[..., sample.sizes > 0] = values
+    return spread
+
+
+def linear_law(psi: Parameters, sample: Sample) -> NormalLaw:
+    """The best linear predictor and the variance of its error: under a normal effect, the conditional law."""
+    assert sample.area_rows is not None
+    line = sample.area_rows.x @ psi["beta"].T
+    shrinkage = 1 / (1 + psi["sigma2_u"] / by_area(sample, sample.rows.columns[VARIANCE], np.inf)[:, None])
+    y = by_area(sample, sample.observed["y"], 0.0).T
+    return NormalLaw(y + shrinkage * (line - y), shrinkage * psi["sigma2_u"])
+
+
+class NormalFayHerriot(AreaByArea):
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self._power = adjustment_power(sample)
+        self.sampling = np.ascontiguousarray(sample.rows.columns[VARIANCE], dtype=float)
+        # An orthonormal basis makes the fit indifferent to the units of the covariates.
+        self.basis, self.triangle = np.linalg.qr(sample.rows.x)
+        self._basis_by_term = np.ascontiguousarray(self.basis.T)
+        self._to_terms = solve_triangular(self.triangle, np.eye(len(self.triangle)))
+        self._leverage = np.einsum("ap,ap->a", self.basis, self.basis)
+        self._floor = _FLOOR * float(np.median(self.sampling))
+
+    def adjusted(self, method: str) -> str:
+        """Of the adjusted likelihoods, REML's gives the intervals that cover best."""
+        return method if method == "adjusted-ml" else "adjusted-reml"
+
+    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        return self._estimate(observed["y"], method, np.full(len(observed["y"]), -1))
+
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        return self._estimate(np.tile(self.sample.y, (len(areas), 1)), method, areas)
+
+    def floored(self, psi: Parameters, observed: Observed, floor: float | None) -> Parameters:
+        """Raise each area variance to the floor, and weight the coefficients accordingly."""
+        floor = self._floor if floor is None else floor
+        low = psi["sigma2_u"] < floor
+        if not low.any():
+            return psi
+        beta = psi["beta"].copy()
+        beta[low] = self._estimate(observed["y"][low], "ml", np.full(low.sum(), -1), floor)["beta"]
+        values = {"beta": beta, "sigma2_u": np.maximum(psi["sigma2_u"], floor)}
+        return Parameters(values, psi.converged, {"sigma2_u": np.zeros(len(psi), dtype=bool)})
+
+    def _estimate(self, y: Array, method: str, omitted: Array, fixed: float = np.nan) -> Parameters:
+        least_squares = y @ self.basis
+        residuals = y - least_squares @ self._basis_by_term
+        given = self._prasad_rao(residuals, omitted) if method == "prasad-rao" else np.full(len(y), float(fixed))
+        kind = fay_herriot_kernel.MOMENTS
+        if method in LIKELIHOODS:
+            kind = fay_herriot_kernel.REML if "reml" in method else fay_herriot_kernel.ML
+        power = self._power if method in ("adjusted-reml", "adjusted-ml") else 0.0
+        variance, coefficients = fay_herriot_kernel.solve(
+            self._basis_by_term, self.sampling, residuals, omitted, given, kind, power, method.endswith("-yl")
+        )
+        beta = (coefficients + least_squares) @ self._to_terms.T
+        # Without an area that alone determines a coefficient, there is no fit.
+        determined = (omitted < 0) | (self._leverage[omitted] < 1 - 1e-9)
+        return Parameters(
+            {"beta": beta, "sigma2_u": variance}, np.isfinite(variance) & determined, {"sigma2_u": variance == 0}
+        )
+
+    def _prasad_rao(self, residuals: Array, omitted: Array) -> Array:
+        areas, terms = self.basis.shape
+        leverage, is_short = self._leverage, omitted >= 0
+        excess = np.einsum("ba,ba->b", residuals, residuals) - self.sampling @ (1 - leverage)
+        if is_short.any():
+            # The usual updates of least squares for a deleted row.
+            row, free = self.basis[omitted], np.maximum(1 - leverage[omitted], 1e-12)
+            own = self.sampling[omitted]
+            others = np.einsum("bp,pq,bq->b", row, (self._basis_by_term * self.sampling) @ self.basis, row)
+            others -= own * leverage[omitted] ** 2
+            excess += is_short * (own * free + (others - residuals[np.arange(len(omitted)), omitted] ** 2) / free)
+        return np.maximum(excess / np.maximum(areas - is_short - terms, 1), 0)
+
+    def covariance(self, weights: Array) -> Array:
+        """Of the coefficients on the orthonormal basis, (B, p, p), from weights (B, A)."""
+        return np.linalg.inv((self._basis_by_term * weights[:, None]) @ self.basis)
+
+    def variance_error(self, psi: Parameters, method: str) -> tuple[Array, Array]:
+        """The bias and the variance, each (B,), of the estimated area variance, to order 1 / areas."""
+        weights = 1 / (psi["sigma2_u"][:, None] + self.sampling)
+        areas, total, squares = len(self.sampling), weights.sum(axis=1), (weights**2).sum(axis=1)
+        if method == "prasad-rao":
+            return np.zeros(len(psi)), 2 * (weights**-2).sum(axis=1) / areas**2
+        if method == "fay-herriot":
+            return 2 * (areas * squares - total**2) / total**3, 2 * areas / total**2
+        pull = np.zeros(len(psi))
+        if "reml" not in method:
+            spread = (self._basis_by_term * weights[:, None] ** 2) @ self.basis
+            pull -= np.einsum("bpq,bpq->b", self.covariance(weights), spread)
+        if method in ("adjusted-reml", "adjusted-ml"):
+            pull += 2 * self._power / psi["sigma2_u"]
+        return pull / squares, 2 / squares
+
+    def assess(self, psi: Parameters, method: str) -> Assessment:
+        weights = 1 / (psi["sigma2_u"][0] + self.sampling)
+        residuals = self.sample.y - self.sample.rows.x @ psi["beta"][0]
+        full = 0.5 * float((np.log(weights / (2 * np.pi)) - weights * residuals**2).sum())
+        to_terms = self._to_terms
+        covariance = self.covariance(weights[None])[0]
+        log_determinant = np.linalg.slogdet(2 * np.pi * covariance)[1] + 2 * np.log(np.abs(np.diag(to_terms))).sum()
+        errors = {
+            "beta": np.sqrt(np.diag(to_terms @ covariance @ to_terms.T)),
+            "sigma2_u": np.sqrt(self.variance_error(psi, method)[1][0]),
+        }
+        return Assessment(full + 0.5 * log_determinant * ("reml" in method), full, len(to_terms) + 1, errors)
+
+    def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        effects, errors = rng.standard_normal((2, len(psi), count // len(psi), len(self.sampling)))
+        effects *= np.sqrt(psi["sigma2_u"])[:, None, None]
+        effects += (psi["beta"] @ self.sample.rows.x.T)[:, None]
+        errors *= np.sqrt(self.sampling)
+        errors += effects
+        return Simulated.with_scalar_effects(effects.reshape(count, -1), {"y": errors.reshape(count, -1)})
+
+    def law_given(self, psi: Parameters, sample: Sample) -> NormalLaw:
+        return linear_law(psi, sample)

@@ -1,0 +1,1 @@
+"""Models for surveys whose chances of selection depend on the response."""

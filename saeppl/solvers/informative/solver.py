@@ -1,0 +1,230 @@
+"""Put Pfeffermann and Sverchkov's allowance for informative sampling around any unit-level solver."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from saeppl.core.adjustment import indispensable_areas
+from saeppl.core.arrays import Array, Observed, Parameters, Sample
+from saeppl.core.contract import Assessment, Capabilities, ScalarLaw, Simulated, Solver, UnitResponse
+from saeppl.core.scales import IdentityScale
+from saeppl.data.columns import ZERO_WEIGHT_ADVICE
+from saeppl.data.model_columns import Column
+from saeppl.data.survey import Survey
+from saeppl.errors import InputError, count, listing
+from saeppl.solvers.binding import Binding
+from saeppl.solvers.informative.complement import (
+    LEAST_RATE,
+    ExactSampler,
+    ResamplingSampler,
+    ShiftedResponse,
+    WeightedResponse,
+)
+from saeppl.solvers.informative.options import Informative
+from saeppl.solvers.informative.parameter_draws import Jackknife
+from saeppl.solvers.informative.unsampled_areas import UnsampledAreasLaw
+from saeppl.solvers.informative.weight_model import UnitWeights, fit_area_weights
+from saeppl.solvers.responses.gamma import GammaResponse
+from saeppl.solvers.responses.normal import NormalErrorResponse
+from saeppl.solvers.wrappers.forwarding import Forwarding
+from saeppl.solvers.wrappers.transformed import Scales
+
+FEWEST_AREAS, MOST_DELETIONS = 8, 300
+_BATCH_CELLS = 2_000_000  # deletions × units × terms
+_STRONGEST_TILT = 1.0  # the standard deviation of a unit's log weight, beyond which resampling falls short
+
+
+def weight_columns(informative: Informative | None) -> list[Column]:
+    names = [] if informative is None else [informative.weights, informative.area_weights]
+    return [
+        Column(name, positive=True, advice=ZERO_WEIGHT_ADVICE, is_weight=True, is_survey_weight=True)
+        for name in names
+        if name
+    ]
+
+
+def allowing_for(
+    informative: Informative | None,
+    binding: Binding,
+    survey: Survey,
+    response: UnitResponse | None = None,
+    scales: Scales | None = None,
+) -> Binding:
+    """The binding's solver and `response` describe the sample, on the model's scale."""
+    if informative is None:
+        return binding
+    inner: Any = binding.solver
+    solver = InformativeSolver(
+        survey, informative, inner, response or inner.response, scales or Scales(IdentityScale())
+    )
+    by_term = [*binding.by_term, "weight_x", "weight_xy"]
+    return replace(binding, solver=solver, by_term=by_term, uses_weights=True, notes=[*binding.notes, *solver.notes])
+
+
+class InformativeSolver(Forwarding):
+    def __init__(
+        self, survey: Survey, informative: Informative, inner: Solver, plain: UnitResponse, scales: Scales
+    ) -> None:
+        self.sample, self.inner, self._plain = survey.sample, inner, plain
+        # The weights' model is in T(y), so a fitted transformation is held at its estimate.
+        search, self._scales = scales.search, Scales(scales.fixed)
+        self._held = {search.name: search.anchor[1]} if search and search.anchor else {}
+        self._y = scales.fixed.forward(self.sample.y)
+        self._weights = _probability_weights(survey, informative.weights)
+        self._unit_model = UnitWeights(self.sample, self._y, self._weights, informative.interaction)
+        self._log_area_weights = _log_area_weights(survey, informative.area_weights)
+        self._deleted, self.notes = _deletable_areas(survey)
+        self._jackknives: dict[str, Jackknife] = {}
+        has_formulas = isinstance(plain, NormalErrorResponse | GammaResponse)
+        sampler = ExactSampler(plain) if has_formulas else ResamplingSampler(plain)  # type: ignore[arg-type]
+        self._weighted = WeightedResponse(sampler, self._scales)
+        self.response: UnitResponse = self._weighted
+        constant = np.array([term == "Intercept" for term in survey.coding.terms], dtype=float)
+        if isinstance(plain, NormalErrorResponse) and plain.error_weights is None and constant.any():
+            self.response = ShiftedResponse(self._scales, None, constant)
+
+    @property
+    def as_sampled(self) -> tuple[UnitResponse, Sample]:
+        """The sample's own response and data, on the model's scale."""
+        return self._plain, self.inner.sample
+
+    def remainder(self, area: int) -> UnitResponse:
+        units = slice(self.sample.starts[area], self.sample.starts[area] + self.sample.sizes[area])
+        return replace(self._weighted, surveyed=(self.sample.rows.take(units), self._y[units], self._weights[units]))
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """Nothing says how the weights of another survey would fall, so none can be simulated."""
+        return replace(self.inner.capabilities, can_simulate=False, informative_sampling=True)
+
+    def selection_p_values(self, psi: Parameters, method: str) -> tuple[float, float | None]:
+        jackknife = self.jackknife(psi, method)
+        of_units = jackknife.p_value(*(name for name in ("weight_y", "weight_xy") if name in psi.values))
+        return of_units, jackknife.p_value("area_weight_slope") if "area_weight_slope" in psi.values else None
+
+    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        assert np.array_equal(observed["y"], self.sample.y[None]), "the weights belong to the survey's own responses"
+        psi = self.inner.estimate(self.inner.sample.observed, method, start)
+        return self._with_weights(psi, np.ones((1, self.sample.n_areas)))
+
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        included = np.arange(self.sample.n_areas) != areas[:, None]
+        return self._with_weights(self.inner.leave_out(areas, method, start), included)
+
+    def assess(self, psi: Parameters, method: str) -> Assessment:
+        inner = self.inner.assess(psi, method)
+        errors = dict(inner.standard_errors)
+        if psi.converged[0]:
+            jackknife = self.jackknife(psi, method)
+            errors |= {name: jackknife.standard_error(name) for name in psi.values if _is_of_weights(name)}
+        full_loglik = inner.full_loglik + float(self._scales.fixed.log_slope(self.sample.y).sum())
+        n_parameters, cautions = inner.n_parameters + len(self._held), self._cautions(psi)
+        return replace(
+            inner, full_loglik=full_loglik, n_parameters=n_parameters, standard_errors=errors, notes=cautions
+        )
+
+    def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """Responses of the sampled units, without weights."""
+        simulated = self.inner.simulate(psi, count, rng)
+        return replace(simulated, observed={"y": self._scales.fixed.inverse(simulated.observed["y"])})
+
+    def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
+        law = self.inner.law_given(psi, sample.observing({"y": self._scales.forward(psi, sample.observed)}))
+        if self._log_area_weights is None or sample.sizes.all():
+            return law
+        return UnsampledAreasLaw(law, psi, sample.sizes == 0)
+
+    def parameter_draws(self, psi: Parameters, method: str, count: int, rng: np.random.Generator) -> Parameters:
+        return self.jackknife(psi, method).draws(count, rng)
+
+    def jackknife(self, psi: Parameters, method: str) -> Jackknife:
+        if method not in self._jackknives:
+            size = max(1, _BATCH_CELLS // self.sample.rows.x.size)
+            batches = np.split(self._deleted, range(size, len(self._deleted), size))
+            refits = Parameters.join([self.leave_out(areas, method, psi) for areas in batches])
+            if not refits.converged.mean() > 0.9:
+                raise InputError(
+                    f"Only {refits.converged.sum()} of {len(refits)} jackknife refits converged, too few to judge "
+                    "the error in the weights' model. Simplify the formula, or leave out the interaction."
+                )
+            self._jackknives[method] = Jackknife(psi, refits.take(refits.converged), self.sample.n_areas, self.inner)
+        return self._jackknives[method]
+
+    def _with_weights(self, psi: Parameters, included: Array) -> Parameters:
+        values, converged = self._unit_model.fit(included)
+        if self._log_area_weights is not None:
+            mean, variance = self.inner.law_given(psi, self.inner.sample).moments()
+            values |= fit_area_weights(self._log_area_weights, mean.T, variance.T, included)
+        values |= {name: value.repeat(len(psi)) for name, value in self._held.items()}
+        return replace(psi.adding(**values), converged=psi.converged & converged)
+
+    def _cautions(self, psi: Parameters) -> list[str]:
+        """Where the fitted weights tilt the responses further than the sampler can follow."""
+        rows, plain = self.sample.rows, self._plain
+        slope = psi["weight_y"][0] + (rows.x @ psi["weight_xy"][0] if "weight_xy" in psi.values else 0)
+        if isinstance(plain, GammaResponse):
+            high = self.inner.law_given(psi, self.inner.sample).quantile(np.full((1, 1, 1), 3.0))[:, 0, 0]
+            mean = np.exp(rows.x @ plain.coefficients(psi)[0] + high[self.sample.area])
+            if (slope * mean > (1 - LEAST_RATE) * psi["shape"][0]).any():
+                return [
+                    "The weights rise so fast with the response that the gamma has no population form for its "
+                    f"largest values. Their mean is held at {1 / LEAST_RATE:g} times the sample's, so means and "
+                    "totals are unreliable. NestedError with transform='log' has no such limit."
+                ]
+        elif not plain.is_linear:
+            centred = self._y - (np.bincount(self.sample.area, self._y) / self.sample.sizes)[self.sample.area]
+            if np.std(slope * centred) > _STRONGEST_TILT:
+                return [
+                    "The weights depend so strongly on the response that resampling corrects only part of the bias."
+                ]
+        return []
+
+
+def _is_of_weights(name: str) -> bool:
+    return name.startswith(("weight_", "area_weight_"))
+
+
+def _probability_weights(survey: Survey, name: str) -> Array:
+    weights = survey.sample.rows.columns[name]
+    if (below := weights < 1 - 1e-9).any():
+        raise InputError(
+            f"Column {name!r} of the survey is below 1 in {count(below.sum(), 'row')}, in area "
+            f"{listing(survey.areas[np.unique(survey.sample.area[below])])}. Informative sampling needs one over "
+            "the probability of selection, not weights that were rescaled."
+        )
+    return weights
+
+
+def _log_area_weights(survey: Survey, name: str | None) -> Array | None:
+    if name is None:
+        return None
+    weights, sample = _probability_weights(survey, name), survey.sample
+    if (uneven := ~np.isclose(weights, weights[sample.starts][sample.area], rtol=1e-6)).any():
+        raise InputError(
+            f"Column {name!r} of the survey must have one value in each area, but varies in "
+            f"{listing(survey.areas[np.unique(sample.area[uneven])])}."
+        )
+    return np.log(weights[sample.starts])
+
+
+def _deletable_areas(survey: Survey) -> tuple[Array, list[str]]:
+    """The areas that the jackknife leaves out. It cannot do without one that alone determines a coefficient."""
+    sample = survey.sample
+    needed = indispensable_areas(sample)
+    areas = np.flatnonzero(~needed)
+    if len(areas) < FEWEST_AREAS:
+        raise InputError(
+            f"Informative sampling takes its errors from leaving out each area in turn, so it needs at least "
+            f"{FEWEST_AREAS} areas that the formula can do without. The survey has {len(areas)}."
+        )
+    if len(areas) > MOST_DELETIONS:  # evenly through their sizes, as larger areas matter more
+        order = np.lexsort((np.bincount(sample.area, sample.y)[areas], sample.sizes[areas]))
+        areas = areas[order[((np.arange(MOST_DELETIONS) + 0.5) * len(areas) / MOST_DELETIONS).astype(int)]]
+    note = (
+        f"A term of the formula rests on a single area ({listing(survey.areas[needed])}), so the jackknife "
+        "understates its error. Merge rare categories."
+    )
+    return areas, [note] * bool(needed.any())

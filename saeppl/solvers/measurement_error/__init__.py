@@ -1,0 +1,1 @@
+"""The exact solver for area-level models whose covariates are measured with error."""

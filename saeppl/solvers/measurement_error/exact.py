@@ -1,0 +1,146 @@
+"""The exact solver of the measurement-error model, on the model's scale. Its effect is x'β + u, at the true x."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from saeppl.core.adjustment import adjustment_power
+from saeppl.core.arrays import Array, Observed, Parameters, Sample, take_columns
+from saeppl.core.contract import Assessment, Capabilities, Simulated
+from saeppl.core.independence import AreaByArea
+from saeppl.errors import InputError
+from saeppl.solvers.fay_herriot.exact import by_area
+from saeppl.solvers.measurement_error.search import Equations, gram, solve
+from saeppl.solvers.normal_law import NormalLaw
+
+METHODS = UNBIASED, ADJUSTED, ML = ("estimating-equations", "adjusted-estimating-equations", "ml")
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Two independent estimates of each area's effect, y and W'β. Everything broadcasts to (A, B)."""
+
+    y: Array
+    sampling: Array  # ψ, which is infinite in an unsampled area
+    line: Array
+    line_error: Array  # β'Cβ
+    between: Array  # σ²
+
+    def law(self) -> NormalLaw:
+        """The effect given y and W, under a flat prior on the true covariates."""
+        shrinkage = self.shrinkage
+        return NormalLaw(self.y + shrinkage * (self.line - self.y), shrinkage * (self.between + self.line_error))
+
+    @property
+    def shrinkage(self) -> Array:
+        """The paper's 1 − γ."""
+        return 1 / (1 + (self.between + self.line_error) / self.sampling)
+
+
+class ExactMeasurementError(AreaByArea):
+    """`variance` names the column of ψ, and `errors` that of C for each position among the terms."""
+
+    def __init__(self, sample: Sample, variance: str, errors: Mapping[int, str], log_scale: bool) -> None:
+        self._variance, self._errors, self._log_scale = variance, errors, log_scale
+        self._terms, x = list(errors), sample.rows.x
+        self._names = [f"w{term}" for term in errors]
+        covariates = {name: x[None, :, term] for name, term in zip(self._names, errors, strict=True)}
+        self.sample = sample.observing({"y": sample.observed["y"], **covariates})
+        self.sampling = sample.rows.columns[variance]
+        self._error_variances = np.array([sample.rows.columns[name] for name in errors.values()])
+        self._power = adjustment_power(sample)
+        # An orthonormal basis makes the fit indifferent to the units of the covariates.
+        self._basis, self._triangle = np.linalg.qr(x)
+        self._to_terms = solve_triangular(self._triangle, np.eye(x.shape[1]))
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(level="area", mismeasured_covariates=True)
+
+    def adjusted(self, method: str) -> str:
+        return ADJUSTED
+
+    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        return self._solve(self._equations(observed, method))
+
+    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        equations = self._equations(take_columns(self.sample.observed, np.zeros(len(areas), dtype=int)), method)
+        equations.included[np.arange(len(areas)), areas] = 0
+        # Without an area that alone determines a coefficient, there is no fit.
+        is_needed = (self._basis[areas] ** 2).sum(axis=1) > 1 - 1e-9
+        equations.included[is_needed] = 1
+        psi = self._solve(equations)
+        return replace(psi, converged=psi.converged & ~is_needed)
+
+    def _equations(self, observed: Observed, method: str) -> Equations:
+        y, to_slopes = observed["y"], self._to_terms[self._terms]
+        moved = np.stack([observed[name] - self.sample.observed[name] for name in self._names], axis=1)
+        w, power = self._basis.T + to_slopes.T @ moved, self._power * (method == ADJUSTED)
+        return Equations(y, w, np.ones(y.shape), self.sampling, self._error_variances, to_slopes, method == ML, power)
+
+    def _solve(self, equations: Equations) -> Parameters:
+        coefficients, variance, converged = solve(equations)
+        return Parameters(
+            {"beta": coefficients @ self._to_terms.T, "sigma2_u": variance}, converged, {"sigma2_u": variance == 0}
+        )
+
+    def assess(self, psi: Parameters, method: str) -> Assessment:
+        equations, point = self._equations(self.sample.observed, method), psi["beta"] @ self._triangle.T
+        loglik = -equations.loss(point, psi["sigma2_u"], with_logs=True)[0] - len(self.sampling) * np.log(2 * np.pi) / 2
+        to_terms = block_diag(self._to_terms, 1)
+        errors = np.full(len(to_terms), np.nan)
+        if psi.converged[0]:
+            errors = np.sqrt(np.diag(to_terms @ _covariance(equations, point, psi["sigma2_u"]) @ to_terms.T))
+        return Assessment(float(loglik), float(loglik), len(errors), {"beta": errors[:-1], "sigma2_u": errors[-1]})
+
+    def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """The true covariates are held at their estimates, and both y and W are drawn around them."""
+        sources, x = self.sources(psi, self.sample), self.sample.rows.x
+        rest = sources.between + sources.sampling
+        # On the log scale the estimates' own noise would inflate E θ², and each MSE with it. This shift undoes that.
+        pull = (sources.y - sources.line - rest * self._log_scale) / (rest + sources.line_error)
+        moved = psi["beta"][:, self._terms].T[..., None] * self._error_variances[:, None] * pull.T
+        noise = rng.standard_normal((2 + len(self._terms), len(psi), count // len(psi), len(x)))
+        line = (sources.line + sources.line_error * pull).T
+        effects = line[:, None] + np.sqrt(psi["sigma2_u"])[:, None, None] * noise[0]
+        columns = {"y": effects + np.sqrt(self.sampling) * noise[1]}
+        for index, (name, term) in enumerate(zip(self._names, self._terms, strict=True)):
+            columns[name] = x[:, term] + moved[index][:, None] + self._error_variances[index] ** 0.5 * noise[2 + index]
+        return Simulated.with_scalar_effects(
+            effects.reshape(count, -1), {name: one.reshape(count, -1) for name, one in columns.items()}
+        )
+
+    def law_given(self, psi: Parameters, sample: Sample) -> NormalLaw:
+        return self.sources(psi, sample).law()
+
+    def sources(self, psi: Parameters, sample: Sample) -> Sources:
+        rows, beta = sample.area_rows, psi["beta"]
+        assert rows is not None
+        line, line_error = rows.x @ beta.T, np.zeros((len(rows), len(psi)))
+        for name, (term, column) in zip(self._names, self._errors.items(), strict=True):
+            if (rows.columns[column] < 0).any():  # the survey's were checked as it was read
+                raise InputError(f"Column {column!r} of the population holds variances, so it cannot be negative.")
+            line = line + by_area(sample, sample.observed[name] - sample.rows.x[:, term], 0.0).T * beta[:, term]
+            line_error += rows.columns[column][:, None] * beta[:, term] ** 2
+        sampling = by_area(sample, sample.rows.columns[self._variance], np.inf)[:, None]
+        return Sources(by_area(sample, sample.observed["y"], 0.0).T, sampling, line, line_error, psi["sigma2_u"])
+
+
+def _covariance(equations: Equations, point: Array, variance: Array) -> Array:
+    """Of the coefficients and σ²: the sandwich or, under ML, the inverse information."""
+    x, weights = equations.covariates(point, variance)
+    spill = equations.spill(point)
+    cross, of_variance = spill[0] @ weights[0] ** 2, (weights**2).sum() / 2
+    if equations.is_ml:
+        slope = block_diag((gram(equations.w, weights) + 2 * gram(spill, weights**2))[0], of_variance)
+        slope[:-1, -1] = slope[-1, :-1] = cross
+        return np.linalg.inv(slope)
+    # The paper's Theorem 2 inverts the middle matrix, which is the equations' variance and not their slope.
+    slope = block_diag(equations.derivatives(point, variance)[1][0], of_variance)
+    slope[:-1, -1] = cross
+    bread = np.linalg.inv(slope)
+    return bread @ block_diag(gram(x, weights)[0], of_variance) @ bread.T

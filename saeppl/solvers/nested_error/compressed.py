@@ -1,0 +1,113 @@
+"""The nested-error model with any effect, solved on its sufficient statistics.
+
+With normal errors, the effect meets the data only through each area's mean. What is left of the survey is a
+few rows that carry no effect, and one residual that counts many times. The graph solver then works on about
+as many rows as there are areas.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.core.adjustment import between_area_freedom
+from saeppl.core.arrays import Array, Observed, Parameters, Rows, Sample, precision_of, sum_segments
+from saeppl.core.contract import Assessment, ScalarLaw, Simulated
+from saeppl.solvers.binding import LazyGraph
+from saeppl.solvers.wrappers.forwarding import Forwarding
+from saeppl.solvers.wrappers.named_effect import TermSolver
+
+if TYPE_CHECKING:
+    from saeppl.engine.graph.declaration import ModelData
+
+# Declares β, the effects and σe², and returns them.
+Unknowns = Callable[[], tuple[Any, Any, Any]]
+
+
+def is_worth_compressing(sample: Sample) -> bool:
+    rows, terms = sample.rows.x.shape
+    return rows > 3 * (sample.n_areas + terms) and between_area_freedom(sample) > 2
+
+
+class CompressedNestedError(Forwarding):
+    """Leaving out an area leaves out only its mean. The variation within it stays."""
+
+    def __init__(self, graph: LazyGraph, error_weights: str | None, unknowns: Unknowns) -> None:
+        survey, sample = graph.survey, graph.sample
+        self.sample, self._error_weights = sample, error_weights
+        means, self._precision = self._area_means(sample), precision_of(sample.rows, error_weights)
+        totals = means.rows.columns["precision"]
+        centred = (sample.rows.x - means.rows.x[sample.area]) * np.sqrt(self._precision)[:, None]
+        basis, lengths, _ = np.linalg.svd(centred / np.linalg.norm(sample.rows.x, axis=0), full_matrices=False)
+        self._basis = basis[:, lengths > 1e-10 * np.sqrt(self._precision.max())]
+        self._freedom = len(sample.y) - sample.n_areas - self._basis.shape[1]
+        self._log_jacobian = (np.log(self._precision).sum() - np.log(totals).sum()) / 2
+        # The further rows form an area of their own. Scaled like an area's mean, they leave the graph well conditioned.
+        further, self._unit = self._basis.shape[1] + 1, np.sqrt(totals.mean())
+        self._log_jacobian -= np.log(self._unit) * (len(sample.y) - sample.n_areas)
+        columns = {
+            "precision": np.r_[totals, np.full(further, totals.mean())],
+            "has_effect": np.r_[np.ones(len(totals)), np.zeros(further)],
+            "count": np.r_[np.ones(len(totals) + further - 1), self._freedom],
+        }
+        x = np.vstack([means.rows.x, self._basis.T @ centred / self._unit, np.zeros(centred.shape[1])])
+        sizes = np.r_[np.ones(len(totals), dtype=int), further]
+        survey = replace(survey, areas=pd.RangeIndex(len(sizes)))
+        compressed = Sample(Rows(x, columns), self._compressed(sample.observed), sizes)
+        self.inner = TermSolver(
+            LazyGraph(partial(_declare, unknowns), survey, compressed, graph.engine).solver("u"), "u"
+        )
+
+    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        return self.inner.estimate(self._compressed(observed), method, start)
+
+    def assess(self, psi: Parameters, method: str) -> Assessment:
+        inner = self.inner.assess(psi, method)
+        return replace(inner, loglik=inner.loglik + self._log_jacobian, full_loglik=inner.loglik + self._log_jacobian)
+
+    def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        sample = self.sample
+        prior = self.law_given(psi, sample.select(np.full(sample.n_areas, -1)))
+        scores = rng.standard_normal((count, sample.n_areas)).T
+        effects = prior.quantile(scores.reshape(sample.n_areas, len(psi), -1)).reshape(scores.shape).T
+        psi = psi.take(np.arange(count) * len(psi) // count)
+        errors = rng.standard_normal((count, len(sample.y))) * np.sqrt(psi["sigma2_e"][:, None] / self._precision)
+        return Simulated.with_scalar_effects(
+            effects, {"y": psi["beta"] @ sample.rows.x.T + effects[:, sample.area] + errors}
+        )
+
+    def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
+        return self.inner.law_given(psi, self._area_means(sample))
+
+    def _area_means(self, sample: Sample) -> Sample:
+        precision, sizes = precision_of(sample.rows, self._error_weights), sample.sizes[sample.sizes > 0]
+        totals = sum_segments(precision, sizes)
+        x, y = (sum_segments(values * precision, sizes) / totals for values in (sample.rows.x.T, sample.observed["y"]))
+        columns = {"precision": totals, "has_effect": np.ones(len(sizes)), "count": np.ones(len(sizes))}
+        return Sample(Rows(x.T, columns), {"y": y}, np.minimum(sample.sizes, 1))
+
+    def _compressed(self, observed: Observed) -> dict[str, Array]:
+        means = self._area_means(self.sample.observing(observed)).observed["y"]
+        centred = (observed["y"] - means[:, self.sample.area]) * np.sqrt(self._precision) / self._unit
+        explained = centred @ self._basis
+        residual = np.linalg.norm(centred - explained @ self._basis.T, axis=1) / np.sqrt(self._freedom)
+        return {"y": np.column_stack([means, explained, residual])}
+
+
+def _declare(unknowns: Unknowns, data: ModelData) -> None:
+    import pymc as pm
+
+    def logp(y: Any, mean: Any, variance: Any, count: Any) -> Any:
+        return -0.5 * count * (pm.math.log(2 * np.pi * variance) + (y - mean) ** 2 / variance)
+
+    def dist(mean: Any, variance: Any, count: Any, size: Any) -> Any:
+        return pm.Normal.dist(mean, variance**0.5, size=size)
+
+    beta, u, sigma2_e = unknowns()
+    mean = data.x @ beta + data["has_effect"] * u[data.area]
+    pm.CustomDist("y", mean, sigma2_e / data["precision"], data["count"], logp=logp, dist=dist, observed=data.y)

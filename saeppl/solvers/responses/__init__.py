@@ -1,0 +1,1 @@
+"""The distributions of units' responses given their effects."""

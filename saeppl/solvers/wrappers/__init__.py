@@ -1,0 +1,1 @@
+"""Solvers that wrap another one, to transform the response or to rename the effect's parameters."""

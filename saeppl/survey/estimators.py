@@ -1,0 +1,109 @@
+"""Design-based estimates of one domain, from its own sampled units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from saeppl.core.arrays import Array
+from saeppl.core.contract import POVERTY_ORDER
+from saeppl.data.survey_design import Selection
+from saeppl.indicators.catalogue import Indicator, evaluate
+from saeppl.indicators.draws import Roster
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A domain's sample. Its weights count people, where the population's rows stand for several."""
+
+    y: Array
+    selection: Selection
+    threshold: Array | float | None
+    population: float  # NaN if it is not known
+
+    @staticmethod
+    def join(parts: Sequence[Observations]) -> Observations:
+        threshold = parts[0].threshold
+        if isinstance(threshold, np.ndarray):
+            threshold = np.concatenate([np.asarray(part.threshold) for part in parts])
+        return Observations(
+            np.concatenate([part.y for part in parts]),
+            Selection.join([part.selection for part in parts]),
+            threshold,
+            sum(part.population for part in parts),
+        )
+
+    @property
+    def freedom(self) -> int:
+        """Clusters less strata, but at least one if there are two clusters."""
+        clusters = len(np.unique(self.selection.cluster))
+        return max(clusters - len(np.unique(self.selection.stratum)), min(clusters - 1, 1))
+
+    def hajek(self, indicators: Sequence[Indicator]) -> Array:
+        """Each indicator on the weighted sample. A total is scaled to the population, if that is known."""
+        if not len(self.y):
+            return np.full(len(indicators), np.nan)
+        weights = self.selection.weights
+        roster = Roster(len(self.y), None if (weights == 1).all() else weights, self.threshold)
+        values = evaluate(indicators, self.y[None], roster)[:, 0]
+        if not np.isnan(self.population):
+            values[[indicator.is_total for indicator in indicators]] *= self.population / roster.total
+        return values
+
+    def hajek_variance(self, summand: str, is_total: bool) -> float:
+        """By linearisation. A single cluster says nothing of its own variance."""
+        if not len(self.y) or not self.freedom:
+            return np.nan
+        values, weights = self._summands(summand), self.selection.weights
+        residuals = values - np.average(values, weights=weights) if np.ptp(values) else np.zeros(len(values))
+        return variance_of_sum(weights * residuals / weights.sum(), self.selection) * (
+            self.population**2 if is_total else 1
+        )
+
+    def horvitz_thompson(self, summand: str, is_total: bool, is_poisson: bool) -> tuple[float, float]:
+        """The estimate and its variance. Without strata or clusters, units are taken as drawn independently."""
+        values, weights = self._summands(summand) / (1 if is_total else self.population), self.selection.weights
+        if is_poisson:
+            return float(weights @ values), (weights * (weights - 1)) @ values**2
+        return float(weights @ values), variance_of_sum(weights * values, self.selection)
+
+    def bootstrap_variance(self, indicators: Sequence[Indicator], replicates: int, rng: np.random.Generator) -> Array:
+        """Rao and Wu's: each stratum redraws one cluster fewer than it has, from inside the domain and out."""
+        selection = self.selection
+        if not self.freedom:
+            return np.full(len(indicators), np.nan)
+        _, first, cluster = np.unique(selection.cluster, return_index=True, return_inverse=True)
+        factors = np.ones((replicates, len(first)))
+        for stratum in np.unique(selection.stratum):
+            own = np.flatnonzero(selection.stratum[first] == stratum)
+            own, size = own[np.argsort(first[own])], selection.stratum_size[first[own[0]]]
+            if size == 1:
+                factors[:, own] = 2 * rng.integers(2, size=(replicates, 1))
+            else:
+                chances = np.r_[np.full(len(own), 1 / size), (size - len(own)) / size]
+                factors[:, own] = rng.multinomial(size - 1, chances, replicates)[:, :-1] * size / (size - 1)
+        values = []
+        for factor in factors[factors.any(axis=1)]:
+            kept = factor[cluster] > 0
+            threshold = self.threshold[kept] if isinstance(self.threshold, np.ndarray) else self.threshold
+            roster = Roster(kept.sum(), (selection.weights * factor[cluster])[kept], threshold)
+            values.append(evaluate(indicators, self.y[None, kept], roster)[:, 0])
+        return np.var(values, axis=0, ddof=1)
+
+    def _summands(self, summand: str) -> Array:
+        if summand == "y":
+            return self.y
+        assert self.threshold is not None
+        return (self.y < self.threshold) * np.maximum(1 - self.y / self.threshold, 0) ** POVERTY_ORDER[summand]
+
+
+def variance_of_sum(values: Array, selection: Selection) -> float:
+    """With clusters drawn with replacement. A stratum's only cluster is measured from zero, which errs high."""
+    _, first, cluster = np.unique(selection.cluster, return_index=True, return_inverse=True)
+    totals = np.bincount(cluster, values)
+    _, leading, stratum = np.unique(selection.stratum[first], return_index=True, return_inverse=True)
+    sizes, squares = selection.stratum_size[first[leading]], np.bincount(stratum, totals**2)
+    spread = np.maximum(sizes * squares - np.bincount(stratum, totals) ** 2, 0) / np.maximum(sizes - 1, 1)
+    return float(np.where(sizes > 1, spread, squares).sum())

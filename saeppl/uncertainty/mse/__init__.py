@@ -1,0 +1,1 @@
+"""The MSE estimators, one in each file."""

@@ -1,0 +1,34 @@
+"""The parametric bootstrap MSE of Molina and Rao."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from saeppl.core.arrays import Array
+from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
+from saeppl.uncertainty.resampling import Resampler
+
+
+@dataclass(frozen=True)
+class Bootstrap(MseMethod):
+    """The mean squared error over populations and surveys simulated from the fit, as in R's sae."""
+
+    _needs = ("can_simulate",)
+    _keeps_surveys = True
+
+    def _prepare(self, resampler: Resampler) -> MseOfBlock:
+        world = resampler.world(adjusted=False, keep_data=True)
+
+        def of_block(view: View) -> Array:
+            truth, predicted = view.replayed(world)
+            mse = ((predicted.estimate - truth) ** 2).mean(axis=-1)
+            if not (resampler.targets.area_by_area and resampler.solver.capabilities.mismeasured_covariates):
+                return mse
+            # Replicates redraw mismeasured covariates only in sampled areas. Elsewhere the leading term has their part.
+            centre = view.centre(world.psi)
+            from_parameters = ((predicted.estimate - centre.estimate[..., None]) ** 2).mean(axis=-1)
+            return np.where(view.area_block.sampled < 0, centre.leading + from_parameters, mse)
+
+        return of_block

@@ -1,0 +1,74 @@
+"""Cho and Berg's MSE: the conditional variance, plus the error from estimating the parameters."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+import numpy as np
+
+from saeppl.core.arrays import Array
+from saeppl.errors import InputError, check_choice
+from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
+from saeppl.uncertainty.resampling import Resampler
+
+CORRECTIONS = ("none", "additive", "multiplicative", "compromise", "hall-maiti")
+
+
+def correct(leading: Array, resampled: Array, correction: str) -> Array:
+    """Remove the bias that shows as the gap between an estimate and its bootstrap mean."""
+    # Both are zero when an area lies wholly on one side of the line; there is nothing to correct then.
+    ratio = np.divide(leading, resampled, out=np.ones_like(leading), where=resampled > 0)
+    additive = 2 * leading - resampled
+    return {
+        "none": leading,
+        "additive": additive,
+        "multiplicative": leading * ratio,
+        "compromise": np.where(ratio >= 1, additive, leading * ratio),
+        "hall-maiti": np.where(ratio >= 1, additive, leading * np.exp(np.minimum(ratio, 1) - 1)),
+    }[correction]
+
+
+def positive_or(view: View, mse: Array, uncorrected: Array) -> Array:
+    spoilt = (mse <= 0) & (uncorrected > 0)
+    view.flag("The bias correction made the MSE negative, so it was left out", spoilt)
+    return np.where(spoilt, uncorrected, mse)
+
+
+@dataclass(frozen=True)
+class Conditional(MseMethod):
+    """M1 + M2, from Cho and Berg.
+
+    M1 is the variance of θ given the data. M2 is the mean squared change in the estimate when the
+    parameters are replaced by bootstrap refits and the data are kept.
+
+    Parameters
+    ----------
+    correction
+        How the bias of M1 is removed: "none", "additive", "multiplicative", "compromise" or
+        "hall-maiti".
+    adjusted
+        Work from the adjusted likelihood, so that an area variance near zero does not give an MSE
+        near zero. "auto" does so if any bootstrap refit puts that variance at zero. False is the
+        paper's method, except that a fit exactly at zero is still adjusted.
+    """
+
+    correction: str = "hall-maiti"
+    _: KW_ONLY
+    adjusted: bool | Literal["auto"] = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("correction", self.correction, CORRECTIONS)
+        if self.adjusted not in (True, False, "auto"):
+            raise InputError(f"adjusted must be True, False or 'auto', not {self.adjusted!r}.")
+
+    def _prepare(self, resampler: Resampler) -> MseOfBlock:
+        world = resampler.world_clear_of_zero() if self.adjusted == "auto" else resampler.world(self.adjusted)
+
+        def of_block(view: View) -> Array:
+            centre, refitted = view.centre(world.psi), view.under_refits(world)
+            from_parameters = ((refitted.estimate - centre.estimate[..., None]) ** 2).mean(axis=-1)
+            leading = correct(centre.leading, refitted.leading.mean(axis=-1), self.correction)
+            return positive_or(view, leading + from_parameters, centre.leading + from_parameters)
+
+        return of_block
