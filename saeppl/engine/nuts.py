@@ -24,12 +24,13 @@ from saeppl.errors import InputError, listing, suggestion
 
 
 class _Affine(Transform):
-    """value = centre + basis @ standardised. NUTS then starts in the right units, whatever the data's."""
+    """The transformation value = centre + basis @ standardised, which gives NUTS parameters of about unit scale."""
 
     name = "standardised"
 
     def __init__(self, centre: Array, basis: Array) -> None:
-        self._centre, self._basis = centre, basis
+        self._centre = centre
+        self._basis = basis
         self.ndim_supp = 0
 
     def forward(self, value: Variable, *inputs: Any) -> Variable:
@@ -51,6 +52,10 @@ class Start:
     x: Array
 
     def transform(self, name: str, by_term: bool) -> Transform | None:
+        """Return a transformation that standardises a parameter, or None if it lacks positive standard errors.
+
+        With `by_term`, it also removes the correlation that the design matrix gives the coefficients.
+        """
         errors = np.ravel(self.errors.get(name, np.nan))
         if not (errors > 0).all():
             return None
@@ -68,6 +73,7 @@ class PosteriorModel(pm.Model):
     start: Start
 
     def register_rv(self, rv_var: Variable, name: str, **options: Any) -> Variable:
+        """Register a variable with the user's prior for it, or else with its estimate as the starting value."""
         if name in self.start.values and options.get("observed") is None:
             value = np.asarray(self.start.values[name])
             if name in self.priors:
@@ -85,6 +91,7 @@ class PosteriorModel(pm.Model):
 
 
 def check_priors(priors: Mapping[str, Any], free: list[str]) -> None:
+    """Raise an `InputError` unless every prior is a PyMC distribution for one of the `free` parameters."""
     for name, prior in priors.items():
         if name not in free:
             raise InputError(
@@ -108,6 +115,7 @@ def _quiet() -> Iterator[None]:
 
 
 def sample(model: pm.Model, **options: Any) -> Any:
+    """Run `pm.sample`, and record the count of divergences and the largest R-hat in the posterior's attributes."""
     if not pytensor.config.cxx:  # PyMC 5 would otherwise fall back to plain Python
         options["compile_kwargs"] = {"mode": "NUMBA"}
     with _quiet():
@@ -122,14 +130,15 @@ def sample(model: pm.Model, **options: Any) -> Any:
 def _worst_r_hat(draws: xr.Dataset) -> float:
     if draws.sizes["chain"] == 1:
         return np.nan
-    r_hats, worst = az.rhat(draws), 0.0
+    r_hats = az.rhat(draws)
+    worst = 0.0
     for name, values in draws.items():
-        # ArviZ gives NaN for draws that never move, which only a discrete variable has an excuse for.
+        # ArviZ gives NaN for draws that never move, which is a failure unless the variable is discrete.
         worst = max(worst, float(r_hats[name].fillna(np.inf if values.dtype.kind == "f" else 1).max()))
     return worst
 
 
 def group(result: Any, name: str) -> xr.Dataset:
-    """ArviZ 0 gives a Dataset and ArviZ 1 a tree."""
+    """Return one group of a sampling result as a Dataset. ArviZ 0 stores it as one, and ArviZ 1 as a tree."""
     part = result[name]
     return part if isinstance(part, xr.Dataset) else part.to_dataset()

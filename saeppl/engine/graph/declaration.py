@@ -64,18 +64,22 @@ class Graph:
     is_compiled: bool = False  # its functions go through `pytensor.function`
 
     def function(self, inputs: Mapping[Any, Variable], outputs: Sequence[Variable]) -> Runnable:
-        """A function of named inputs, made by this graph's engine."""
+        """Return a function from the named inputs to the outputs, linked to NumPy or compiled by PyTensor."""
         return (Compiled if self.is_compiled else Program)(inputs, outputs)
 
     @property
     def is_area_level(self) -> bool:
+        """Whether the model has one row for each area instead of one for each unit."""
         return self.sample.area_rows is not None
 
 
 def build_graph(
     declare: Callable[[ModelData], object], survey: Survey, sample: Sample, model_class: type = pm.Model
 ) -> Graph:
-    """`sample` is the survey's, with the response on the model's scale."""
+    """Run `declare` inside a new PyMC model and return the graph.
+
+    `sample` holds the survey's arrays, with the response on the model's scale.
+    """
     coords: dict[str, Any] = {"area": list(survey.areas), "term": list(survey.coding.terms)}
     if sample.area_rows is None:
         coords["unit"] = np.arange(len(sample.y))

@@ -32,11 +32,18 @@ EFFECT, X, AREA = ("effect", ""), ("x", ""), ("area", "")
 
 
 class Densities:
-    """Graphs over the whole survey: `prior` and `centre` have an entry per area, `likelihood` per row."""
+    """The model's log-densities over the whole survey, as symbolic expressions of `inputs`.
+
+    `prior` (A,) is the log-density of each area's effect, and `centre` (A,) is a typical value of that effect.
+    `likelihood` (n,) is the log-density of each row's observations given the effect.
+    """
 
     def __init__(self, graph: Graph, structure: Structure, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.graph, self.structure, self.shapes = graph, structure, shapes
-        effect, data = structure.effect, graph.data
+        self.graph = graph
+        self.structure = structure
+        self.shapes = shapes
+        effect = structure.effect
+        data = graph.data
         self.is_discrete = is_discrete(effect)
         values = {variable: variable.type(variable.name) for variable in graph.model.free_RVs}
         self.inputs: dict[Key, Variable] = {
@@ -67,7 +74,8 @@ class Densities:
                     f"{variable.name!r} has a joint distribution, so areas depend on each other. "
                     "Each area must have its own independent effect, and each row one observation."
                 )
-            # A transformation carries the effect's edges along, and a sum has no boundary term.
+            # Moving bounds do no harm if the effect's transformation follows them, or if they move with a discrete
+            # effect, which is summed instead of integrated.
             moving = {values[one] for one in structure.parameters}
             if variable is not effect:
                 _check_range(variable, terms[value], value, moving if self.is_discrete else moving | {values[effect]})
@@ -78,12 +86,12 @@ class Densities:
         self.prior = prior + jacobian
 
     def given(self, variables: Sequence[Variable]) -> list[Variable]:
-        """The model's variables as functions of the parameters and the effect."""
+        """Rewrite variables of the model as functions of the parameter and effect inputs."""
         return rebuild(variables, self._given)
 
 
 def _check_range(variable: Variable, density: Variable, value: Variable, moving: set[Variable]) -> None:
-    """The gradient of a density says nothing of an edge that moves."""
+    """Refuse a variable whose support depends on any of `moving`, because the gradient misses a moving bound."""
     guards = [
         node.inputs[0]
         for node in toposort([density])
@@ -103,7 +111,10 @@ def _is_minus_infinity(variable: Variable) -> bool:
 
 
 def _within_support(truncated: Variable) -> Interval | None:
-    """PyMC's transformation knows only the cuts, so a gamma that is cut from above would keep its edge at zero."""
+    """Return a transformation onto the part of a truncation interval that lies in the base distribution's support.
+
+    PyMC's own uses only the truncation bounds, so a gamma truncated from above would keep its edge at zero.
+    """
     *arguments, lower, upper = truncated.owner.inputs
     base = truncated.owner.op.base_rv_op.make_node(*arguments).default_output()
     transform = _default_transform(base.owner.op, base)
@@ -115,7 +126,7 @@ def _within_support(truncated: Variable) -> Interval | None:
 
 
 def unbounded(model: pm.Model, variable: Variable, value: Variable) -> list[Variable]:
-    """Given an unbounded value: the variable's natural value, the log Jacobian, and a typical unbounded value."""
+    """Return a variable's natural value at an unbounded `value`, the log Jacobian, and a typical unbounded value."""
     transform = None if is_discrete(variable) else model.rvs_to_transforms[variable]
     arguments = variable.owner.inputs
     if transform is not None and library_name(variable.owner.op) == "TruncatedRV":

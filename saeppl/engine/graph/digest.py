@@ -1,4 +1,4 @@
-"""Tell one graph from another, in any process."""
+"""Fingerprint a PyMC model, so that models can be compared across processes."""
 
 from __future__ import annotations
 
@@ -17,30 +17,30 @@ from saeppl.engine.linker.tools import Variable
 
 
 def digest(model: pm.Model) -> str:
-    """Equal for models with the same variables, operations, constants and data."""
+    """Return a hash that is equal for models with the same variables, operations, constants and data."""
     named = [*model.basic_RVs, *model.deterministics, *model.potentials]
     with warnings.catch_warnings(action="ignore"):
         density = model.logp()  # a CustomDist's own function shows only here
-    return _hashed(*(variable.name for variable in named), _of_graph([*named, density]))
+    return _hashed(*(variable.name for variable in named), _hash_graph([*named, density]))
 
 
-def _of_graph(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> str:
+def _hash_graph(outputs: Sequence[Variable], inputs: Sequence[Variable] = ()) -> str:
     labels = {variable: str(position) for position, variable in enumerate(inputs)}
 
     def label(variable: Variable) -> str:
         if variable not in labels:
-            labels[variable] = _of_root(variable)
+            labels[variable] = _hash_root(variable)
         return labels[variable]
 
     for node in toposort(outputs, blockers=inputs):
         op = node.op
-        inner = _of_graph(op.inner_outputs, op.inner_inputs) if hasattr(op, "inner_outputs") else ""
+        inner = _hash_graph(op.inner_outputs, op.inner_inputs) if hasattr(op, "inner_outputs") else ""
         step = _hashed(re.sub(r"0x[0-9a-f]+", "", str(op)), inner, *map(label, node.inputs))
         labels |= {output: f"{step}.{index}" for index, output in enumerate(node.outputs)}
     return _hashed(*map(label, outputs))
 
 
-def _of_root(variable: Variable) -> str:
+def _hash_root(variable: Variable) -> str:
     if not isinstance(variable.type, TensorType):
         return repr(variable.data) if isinstance(variable, Constant) else ""
     if not (isinstance(variable, Constant) or hasattr(variable, "get_value")):

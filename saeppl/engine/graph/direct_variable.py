@@ -15,19 +15,25 @@ _LOCATIONS = {"NormalRV": 0, "LaplaceRV": 0, "LogisticRV": 0, "StudentTRV": 1}
 
 
 def direct_estimates(graph: Graph) -> Array:
-    """The variable named "direct"; failing that, the response if it is centred on θ; otherwise NaN."""
-    model, response = graph.model, read_structure(graph).observed["y"]
+    """Return each area's direct estimate of θ, (A,).
+
+    This is the variable named "direct" if there is one, or else the response if it is centred on θ, or else NaN.
+    """
+    model = graph.model
+    response = read_structure(graph).observed["y"]
     if "direct" in model.named_vars:
         if model["direct"].ndim != 1 or not sources([model["direct"]]).isdisjoint(model.basic_RVs):
             raise ModelError("'direct' must have one value for each area, worked out from the data alone.")
         return np.asarray(graph.function({}, [model["direct"]])({}.__getitem__)[0], dtype=float)
     position = _LOCATIONS.get(op_name(response))
-    if position is not None and _bare(response.owner.op.dist_params(response.owner)[position]) is _bare(model["theta"]):
+    if position is not None and _without_views(
+        response.owner.op.dist_params(response.owner)[position]
+    ) is _without_views(model["theta"]):
         return graph.sample.y
     return np.full(graph.sample.n_areas, np.nan)
 
 
-def _bare(variable: Variable) -> Variable:
+def _without_views(variable: Variable) -> Variable:
     while op_name(variable) == "ViewOp":
         variable = variable.owner.inputs[0]
     return variable

@@ -15,7 +15,7 @@ _LINEAR = ("DimShuffle", "ViewOp", "Dot", "Subtensor", "AdvancedSubtensor", "Adv
 
 
 def pooling_notes(graph: Graph, structure: Structure) -> list[str]:
-    """A sentence for each parameter that its prior would pool with others."""
+    """Return a note to the user for each parameter whose hierarchical prior the fit ignores."""
     above: dict[str, set[str]] = {}
     for parameter, others in (*_centred(graph, structure), *_scaled(graph, structure)):
         if others:
@@ -29,12 +29,16 @@ def pooling_notes(graph: Graph, structure: Structure) -> list[str]:
 
 
 def _centred(graph: Graph, structure: Structure) -> Iterator[tuple[Variable, set[Variable]]]:
-    """As in `pm.Normal("beta", 0, tau)`, or the same density written as a potential."""
-    free, fitted = set(graph.model.free_RVs), set(structure.parameters)
+    """Yield each parameter with the unknowns that pool it through its prior, such as tau in `pm.Normal("b", 0, tau)`.
+
+    The same density written as a potential counts too.
+    """
+    free = set(graph.model.free_RVs)
+    fitted = set(structure.parameters)
     in_potentials = [sources([potential], free) & free for potential in graph.model.potentials]
     above = {parameter: sources(parameter.owner.inputs) & free for parameter in structure.parameters}
     for parameter, others in above.items():
-        # Above a single number and nothing else, an unknown pools nothing: it is only a way to write a prior.
+        # An unknown that appears only in the prior of one scalar pools nothing, so it needs no note.
         shared = fitted.union(*(theirs for one, theirs in above.items() if one is not parameter))
         yield parameter, others if parameter.ndim else others & shared
         for linked in in_potentials:
@@ -46,8 +50,9 @@ def _centred(graph: Graph, structure: Structure) -> Iterator[tuple[Variable, set
 
 
 def _scaled(graph: Graph, structure: Structure) -> Iterator[tuple[Variable, set[Variable]]]:
-    """As in `tau * z`, where the vector z enters the model in no other way."""
-    free, outputs = set(graph.model.free_RVs), [*structure.observed.values(), *structure.effect.owner.inputs]
+    """Yield each vector with the unknowns that scale it, as in `tau * z`, if it enters the model in no other way."""
+    free = set(graph.model.free_RVs)
+    outputs = [*structure.observed.values(), *structure.effect.owner.inputs]
     vectors = {parameter for parameter in structure.parameters if parameter.ndim}
     for node in toposort(outputs, blockers=free):
         if scalar_name(node.outputs[0]) != "Mul":
@@ -61,6 +66,7 @@ def _scaled(graph: Graph, structure: Structure) -> Iterator[tuple[Variable, set[
 
 
 def _linear_in(variable: Variable) -> set[Variable]:
+    """Return the variables from which this one is built by linear operations, such as indexing and sums."""
     if op_name(variable) not in _LINEAR:
         return {variable}
     return set().union(*map(_linear_in, variable.owner.inputs))

@@ -1,4 +1,4 @@
-"""Spare a costly function the rows that do not use it, as a censored density's distribution function is spared."""
+"""Skip costly special functions in rows that discard their result, such as a censored model's uncensored rows."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Gates = frozenset[tuple[Variable, bool]]
 
 
 def spared(outputs: Sequence[Variable]) -> list[Variable]:
-    """The same outputs, with zero as a costly function's argument wherever a switch discards its value."""
+    """Return equivalent outputs, with zero as a costly function's argument wherever a switch discards its value."""
     nodes = list(toposort(outputs))
     costly = {node for node in nodes if scalar_name(node.outputs[0]) in _COSTLY}
     if not costly:
@@ -39,7 +39,7 @@ def spared(outputs: Sequence[Variable]) -> list[Variable]:
 
 
 def _gates(nodes: list[Node], outputs: Sequence[Variable]) -> dict[Variable, Gates]:
-    """For each variable, conditions that must all hold for an entry of it to reach an output."""
+    """Return, for each variable, the conditions that must all hold for an entry of it to reach an output."""
     gates: dict[Variable, Gates] = dict.fromkeys(outputs, frozenset())
     for node in reversed(nodes):
         result = node.outputs[0]
@@ -52,4 +52,5 @@ def _gates(nodes: list[Node], outputs: Sequence[Variable]) -> dict[Variable, Gat
 
 
 def _is_no_wider(test: Variable, result: Variable) -> bool:
+    """Return whether `test` broadcasts against `result` without enlarging it."""
     return all(single or not other for single, other in zip(test.broadcastable, result.broadcastable, strict=True))

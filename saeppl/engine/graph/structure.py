@@ -1,4 +1,4 @@
-"""Find the area effect, the parameters and the observed columns of a graph, or refuse it by name."""
+"""Find the area effect, the parameters and the observed columns of a graph, and refuse unsupported graphs."""
 
 from __future__ import annotations
 
@@ -15,17 +15,21 @@ from saeppl.errors import ModelError, listing
 
 @dataclass(frozen=True)
 class Structure:
-    effect: Variable
+    """The role that each variable of a graph plays in the model."""
+
+    effect: Variable  # the area effect
     parameters: Sequence[Variable]  # the free variables that the likelihood needs, besides the effect
     observed: Mapping[str, Variable]  # by column; "y" is the response
-    observed_data: Mapping[str, Variable]
+    observed_data: Mapping[str, Variable]  # the data variable that each of those observes
     columns: Mapping[str, Variable]  # the other data columns
     derived: Sequence[Variable]  # Deterministics of the parameters alone
     shaping: Sequence[Variable]  # the scalar parameters of the effect's own distribution
 
 
 def read_structure(graph: Graph) -> Structure:
-    model, data = graph.model, graph.data
+    """Sort the graph's variables by role, or raise a `ModelError` that names what is unsupported."""
+    model = graph.model
+    data = graph.data
     observed, observed_data = _observed(graph)
     effect = _effect(graph)
     free = model.free_RVs
@@ -73,6 +77,7 @@ def read_structure(graph: Graph) -> Structure:
 
 
 def _observed(graph: Graph) -> tuple[dict[str, Variable], dict[str, Variable]]:
+    """Return the observed random variables and the data variables that they observe, both by column name."""
     names = {variable: name for name, variable in graph.data._columns.items()} | {graph.data.y: "y"}
     observed, observed_data = {}, {}
     for variable in graph.model.observed_RVs:
@@ -85,7 +90,8 @@ def _observed(graph: Graph) -> tuple[dict[str, Variable], dict[str, Variable]]:
                 f"{variable.name!r} must observe data.y or data['column'] as it is, and no column may be observed "
                 "twice. Other values cannot be replaced by simulated ones. For a log, use pm.LogNormal."
             )
-        observed[names[column]], observed_data[names[column]] = variable, column
+        observed[names[column]] = variable
+        observed_data[names[column]] = column
     if "y" not in observed:
         raise ModelError("No variable has observed=data.y, so the graph says nothing about the response.")
     return observed, observed_data
@@ -108,7 +114,7 @@ def _effect(graph: Graph) -> Variable:
 
 
 def _check_not_a_second_effect(graph: Graph, parameter: Variable) -> None:
-    """A vector whose spread is itself unknown is meant as random, but would be fitted as fixed."""
+    """Refuse a vector whose prior has unknown parameters: it is meant as random, but would be fitted as fixed."""
     free = graph.model.free_RVs
     if parameter.ndim and "term" not in graph.model.named_vars_to_dims.get(parameter.name, ()):
         above = [one.name for one in free if one in sources(parameter.owner.inputs, stop_at=free)]

@@ -1,1 +1,1 @@
-"""Turns a PyTensor graph into a fast function, and holds it to PyTensor's own evaluation."""
+"""Turns a PyTensor graph into a fast function, and checks it against PyTensor's own evaluation."""

@@ -1,4 +1,4 @@
-"""Hold each NumPy rule to PyTensor's own evaluation of its operation, and compile the operation if they differ."""
+"""Check each NumPy rule against PyTensor's own evaluation, and compile the operation if they differ."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from saeppl.engine.linker.tools import Node
 
 Function: TypeAlias = Callable[..., Any]
 
-_AWKWARD = np.array([-np.inf, -40, -3, -2, -1, -0.3, 0, 1e-9, 0.5, 1, 2, 3, 40, np.inf])
+_EDGE_CASES = np.array([-np.inf, -40, -3, -2, -1, -0.3, 0, 1e-9, 0.5, 1, 2, 3, 40, np.inf])
 _COMBINATIONS = 300
 _CHECKED_CALLS = 2
 _CHECKED_MEMBERS = 5  # along each axis of a batch, which PyTensor goes through one at a time
@@ -23,7 +23,7 @@ _verdicts: dict[Hashable, bool] = {}
 
 
 def performed(node: Node) -> Function:
-    """An operation's own Python code, which is its definition."""
+    """Return a function that runs the operation's own Python code, which defines the correct result."""
 
     def perform(*inputs: Any) -> Any:
         cells: list[list[Any]] = [[None] for _ in node.outputs]
@@ -34,7 +34,10 @@ def performed(node: Node) -> Function:
 
 
 def holds_elementwise(node: Node, function: Function, rule: Hashable) -> bool:
-    """Whether the function agrees with PyTensor on awkward values. Each rule is tried once for each set of types."""
+    """Return whether an elementwise function agrees with PyTensor on edge cases such as zero and infinity.
+
+    The answer is cached for each operation, rule and set of input types.
+    """
     dtypes = tuple(operand.dtype for operand in node.inputs)
     key = (node.op.scalar_op, dtypes, rule)
     if key not in _verdicts:
@@ -53,44 +56,53 @@ def holds_elementwise(node: Node, function: Function, rule: Hashable) -> bool:
 
 
 def _trials(dtypes: Sequence[str]) -> Iterator[list[Array]]:
+    """Yield lists of test operands that have the given types."""
     rng = np.random.default_rng(0)
-    whole = _AWKWARD[np.abs(_AWKWARD) < 10].round()
-    pools = [(_AWKWARD if dtype.startswith("float") else whole.astype(int)).astype(dtype) for dtype in dtypes]
+    whole = _EDGE_CASES[np.abs(_EDGE_CASES) < 10].round()
+    pools = [(_EDGE_CASES if dtype.startswith("float") else whole.astype(int)).astype(dtype) for dtype in dtypes]
     operands = [rng.choice(pool, _COMBINATIONS) for pool in pools] if len(pools) > 1 else pools
     yield operands
-    if len(pools) == 2:  # a single exponent takes a shorter path
+    if len(pools) == 2:  # a rule may treat a scalar second operand specially, as the power rule does
         for value in np.unique(pools[1]):
             yield [pools[0], np.array([value])]
 
 
 class Checked:
-    """A rule whose first calls are also put to PyTensor. The solver makes those calls as it is built."""
+    """A NumPy rule whose first calls are compared with PyTensor, and which is replaced by compiled code if they differ.
+
+    Those first calls happen while the solver is being built.
+    """
 
     def __init__(self, node: Node, rule: Function) -> None:
-        self._node, self._function = node, rule
+        self._node = node
+        self._function = rule
         self._calls_to_check = _CHECKED_CALLS
 
     def __call__(self, *values: Any) -> Any:
         if self._calls_to_check > 0:
             node = self._node
             is_batch = type(node.op).__name__ == "Blockwise"
-            trial = [_few(value, node.op.batch_ndim(node)) for value in values] if is_batch else values
+            trial = [_few_members(value, node.op.batch_ndim(node)) for value in values] if is_batch else values
             if is_batch:
-                node = node.op.make_node(*(one.type.clone(shape=_loose(one, node))() for one in node.inputs))
+                node = node.op.make_node(*(one.type.clone(shape=_open_batch_shape(one, node))() for one in node.inputs))
                 node.op.prepare_node(node, None, None, "py")
             if _agree(self._function, performed(node), trial):
                 self._calls_to_check -= 1
             else:
-                self._function, self._calls_to_check = compiled_operation(self._node), 0
+                self._function = compiled_operation(self._node)
+                self._calls_to_check = 0
         return self._function(*values)
 
 
-def _loose(variable: Any, node: Node) -> tuple[int | None, ...]:
-    batch, shape = node.op.batch_ndim(node), variable.type.shape
+def _open_batch_shape(variable: Any, node: Node) -> tuple[int | None, ...]:
+    """Return the variable's static shape, leaving open the length of each batch axis that does not broadcast."""
+    batch = node.op.batch_ndim(node)
+    shape = variable.type.shape
     return (*(1 if length == 1 else None for length in shape[:batch]), *shape[batch:])
 
 
-def _few(values: Array, batch: int) -> Array:
+def _few_members(values: Array, batch: int) -> Array:
+    """Keep a few evenly spaced members along each of the first `batch` axes."""
     for axis, length in enumerate(values.shape[:batch]):
         if length > _CHECKED_MEMBERS:
             values = values.take(np.linspace(0, length - 1, _CHECKED_MEMBERS).astype(int), axis)
@@ -98,7 +110,7 @@ def _few(values: Array, batch: int) -> Array:
 
 
 def _agree(rule: Function, definition: Function, values: Sequence[Any]) -> bool:
-    """Input that PyTensor refuses says nothing against a rule."""
+    """Return whether the rule matches the definition on these values. Values that PyTensor refuses count as a match."""
     with np.errstate(all="ignore"):
         try:
             expected = definition(*values)

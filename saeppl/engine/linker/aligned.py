@@ -19,7 +19,7 @@ _LONGEST_WALK = 200.0  # the largest mean for which a count is found by walking 
 
 @kernel
 def _walk(uniform: Array, zero: Array, a: Array, b: Array) -> Array:
-    """Invert a count distribution with P(k) = P(k − 1) (a + b / k)."""
+    """Invert the distribution function of a count with P(0) = `zero` and P(k) = P(k − 1) (a + b / k)."""
     counts = np.zeros(len(uniform), dtype=np.int64)
     for index in range(len(uniform)):
         mass = total = zero[index]
@@ -30,15 +30,16 @@ def _walk(uniform: Array, zero: Array, a: Array, b: Array) -> Array:
     return counts
 
 
-def _spread(size: Any, *parameters: Any) -> list[Array]:
+def _broadcast(size: Any, *parameters: Any) -> list[Array]:
     shape = np.broadcast(*parameters).shape if size is None else size
     return [np.broadcast_to(np.asarray(parameter, dtype=float), shape) for parameter in parameters]
 
 
 class AlignedGenerator(np.random.Generator):
-    """Generators that share a `memory` draw their raw normals and uniforms only once for each seed.
+    """A generator that gives each unit the same underlying random numbers when the parameters change.
 
-    With `copies`, the rows come in that many runs of `run` rows, and each run gets the same raw numbers.
+    Generators that share a `memory` draw those numbers only once for each seed. With `copies`, the rows come in that
+    many blocks of `run` rows, and every block gets the same numbers.
     """
 
     def __init__(
@@ -46,12 +47,14 @@ class AlignedGenerator(np.random.Generator):
     ) -> None:
         super().__init__(np.random.SFC64(seed))
         self.memory = {} if memory is None else memory
-        self._seed, self._calls = seed, 0
-        self.copies, self._run = copies, run
+        self._seed = seed
+        self._calls = 0
+        self.copies = copies
+        self._run = run
 
     @staticmethod
     def branch(rng: np.random.Generator) -> AlignedGenerator:
-        """A stream for one variable, so that its rejections cannot shift the next one's numbers."""
+        """Return a separate stream for one variable, so that its rejections cannot shift the next one's numbers."""
         seed = int(rng.integers(2**63))
         return (
             AlignedGenerator(seed, rng.memory, rng.copies, rng._run)
@@ -60,6 +63,7 @@ class AlignedGenerator(np.random.Generator):
         )
 
     def _raw(self, kind: str, size: Any, *parameters: Any) -> Array:
+        """Return parameter-free draws from the NumPy method named `kind`, reusing any that are in `memory`."""
         self._calls += 1
         shape = np.broadcast(0, *parameters).shape if size is None else tuple(np.atleast_1d(size))
         copies = self.copies if shape and shape[-1] == self.copies * self._run else 1
@@ -72,15 +76,18 @@ class AlignedGenerator(np.random.Generator):
         return self.memory[key] if copies == 1 else np.tile(self.memory[key], copies)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Array:  # type: ignore[override]
+        """Draw normal values by shifting and scaling standard normal ones."""
         return loc + scale * self._raw("standard_normal", size, loc, scale)
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Array:  # type: ignore[override]
+        """Draw lognormal values by exponentiating normal ones."""
         return np.exp(self.normal(mean, sigma, size))
 
     def standard_gamma(self, shape: Any, size: Any = None) -> Array:  # type: ignore[override]
-        """One attempt by Marsaglia and Tsang's method; the few rejected units are drawn afresh."""
+        """Draw gamma values by one attempt of Marsaglia and Tsang's method, then redraw the few rejected units."""
         shape = np.asarray(shape, dtype=float)
-        normal, exponential = self._raw("standard_normal", size, shape), self._raw("standard_exponential", size, shape)
+        normal = self._raw("standard_normal", size, shape)
+        exponential = self._raw("standard_exponential", size, shape)
         is_small = shape < 1
         mode = shape + is_small - 1 / 3
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -94,46 +101,57 @@ class AlignedGenerator(np.random.Generator):
         return draws
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Array:  # type: ignore[override]
+        """Draw gamma values with the given shape and scale."""
         return self.standard_gamma(shape, np.broadcast(shape, scale).shape if size is None else size) * scale
 
     def student_t(self, df: Any, loc: Any, scale: Any, size: Any = None) -> Array:
+        """Draw Student's t values from a normal and a gamma draw."""
         normal = self._raw("standard_normal", size, df, loc, scale)
         return loc + scale * normal * np.sqrt(df / 2 / self.standard_gamma(df / 2, normal.shape))
 
     def bernoulli(self, p: Any, size: Any = None) -> Array:
+        """Draw booleans that are true with probability `p`."""
         return self._raw("random", size, p) < p
 
     def beta(self, a: Any, b: Any, size: Any = None) -> Array:  # type: ignore[override]
-        left, right = self.standard_gamma(np.stack(_spread(size, a, b)))
+        """Draw beta values, strictly between 0 and 1, from two gamma draws."""
+        left, right = self.standard_gamma(np.stack(_broadcast(size, a, b)))
         # A draw that rounds to 0 or 1 would have no density when the replicate is refitted.
         return np.clip(left / (left + right), 1e-300, 1 - 2**-53)
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Array:  # type: ignore[override]
-        (mean,) = _spread(size, lam)
+        """Draw Poisson counts, by inversion unless the mean is large."""
+        (mean,) = _broadcast(size, lam)
         plain = super().poisson
         return self._counts(mean, np.exp(-mean), np.zeros(mean.shape), mean, lambda large: plain(mean[large]))
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Array:  # type: ignore[override]
-        n, p = _spread(size, n, p)
-        trials, plain = n.astype(np.int64), super().binomial
+        """Draw binomial counts, by inversion unless they are likely to be large."""
+        n, p = _broadcast(size, n, p)
+        trials = n.astype(np.int64)
+        plain = super().binomial
         with np.errstate(divide="ignore", invalid="ignore"):
-            odds, log_zero = p / (1 - p), n * np.log1p(-p)
+            odds = p / (1 - p)
+            log_zero = n * np.log1p(-p)
             counts = self._counts(
                 -log_zero, np.exp(log_zero), -odds, (n + 1) * odds, lambda large: plain(trials[large], p[large])
             )
         return np.minimum(counts, trials)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Array:  # type: ignore[override]
-        n, p = _spread(size, n, p)
+        """Draw negative binomial counts, by inversion unless they are likely to be large."""
+        n, p = _broadcast(size, n, p)
         plain = super().negative_binomial
         effort = np.maximum(n * (1 - p) / p, -n * np.log(p))
         return self._counts(effort, p**n, 1 - p, (n - 1) * (1 - p), lambda large: plain(n[large], p[large]))
 
     def categorical(self, p: Array, size: Any = None) -> Array:
+        """Draw category indices from the probabilities along the last axis of `p`."""
         uniform = self._raw("random", size, p[..., 0])
         return (p[..., :-1].cumsum(axis=-1) <= uniform[..., None]).sum(axis=-1)
 
     def _counts(self, effort: Array, zero: Array, a: Array, b: Array, plain: Callable[[Array], Any]) -> Array:
+        """Draw counts with `_walk`, or with NumPy's sampler `plain` where the `effort` of walking is too large."""
         large = np.asarray(~(effort <= _LONGEST_WALK))
         uniform = np.where(large, 0.0, self._raw("random", effort.shape))
         counts = _walk(*(np.array(part).ravel() for part in (uniform, zero, a, b))).reshape(effort.shape)

@@ -38,7 +38,7 @@ class Compiled:
         self._keys = [keys[one] for one in named]
         self._outputs = clone_replace(list(outputs), swaps)
         self._function: Any = None
-        self._lock = threading.Lock()  # a compiled function keeps its arguments in itself
+        self._lock = threading.Lock()  # a compiled function stores its arguments, so threads must take turns
 
     @property
     def needs(self) -> set[Any]:
@@ -46,6 +46,7 @@ class Compiled:
         return set(self._keys)
 
     def __call__(self, value_of: Callable[[Any], Any], rng: np.random.Generator | None = None) -> list[Array]:
+        """Return the outputs. `value_of` gives an input's value from its key, and `rng` seeds any random draws."""
         values = [value_of(key) for key in self._keys]
         values += [rng] * (len(self._inputs) - len(values))
         arguments = [_argument(variable, value) for variable, value in zip(self._inputs, values, strict=True)]
@@ -80,7 +81,7 @@ def _argument(variable: Variable, value: Any) -> Any:
 
 
 def _backends(outputs: list[Variable]) -> list[str]:
-    """In the order to try them. C leaves a batched operation to a Python loop, so Numba usually comes first."""
+    """Return the backends to try, in order. Numba usually leads, since C runs batched operations in a Python loop."""
     in_c = "CVM" if pytensor.config.cxx else "FAST_COMPILE"
     scalar_ops = [one.owner.op.scalar_op for one in ancestors(outputs) if scalar_name(one)]
     has_own_c = any(not library_name(op) and "c_code" in vars(type(op)) for op in scalar_ops)
@@ -88,7 +89,7 @@ def _backends(outputs: list[Variable]) -> list[str]:
 
 
 def compiled_operation(node: Node) -> Callable[..., Any]:
-    """One operation as a function of its inputs' values."""
+    """Return a compiled function from the values of one node's inputs to those of its outputs."""
     inputs = [one if isinstance(one, Constant) else one.type() for one in node.inputs]
     variables = {index: one for index, one in enumerate(inputs) if not isinstance(one, Constant)}
     function = Compiled(variables, node.op.make_node(*inputs).outputs)

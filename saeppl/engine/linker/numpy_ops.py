@@ -20,8 +20,9 @@ from saeppl.engine.linker.tools import Node, library_name
 
 
 def implementation(node: Node) -> Function:
-    """A function from the values of a node's inputs to those of its outputs."""
-    op, name = node.op, library_name(node.op)
+    """Return a function from the values of a node's inputs to those of its outputs."""
+    op = node.op
+    name = library_name(node.op)
     if isinstance(op, RandomVariable):
         return Sampler(node)
     if isinstance(op, Elemwise):
@@ -39,7 +40,7 @@ def implementation(node: Node) -> Function:
 
 
 def _small_first(ufunc: np.ufunc) -> Function:
-    """Combine the per-row operands before they are broadcast over the nodes."""
+    """Return a function that combines the smallest operands first, before they are broadcast over the nodes."""
     return lambda *operands: reduce(ufunc, sorted(operands, key=np.size))
 
 
@@ -50,7 +51,7 @@ def _switch(condition: Array, yes: Array, no: Array) -> Array:
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    """NumPy has fast loops only for a few plain numbers, and gradients are full of cubes and inverse squares."""
+    """Raise to a power. Small whole powers, common in gradients, are multiplied out because NumPy is slow at them."""
     if exponent.size > 1 or base.dtype.kind != "f":
         return np.power(base, exponent)
     number = exponent.item()
@@ -81,7 +82,8 @@ _SCALAR: dict[str, Function] = {
 
 
 def _elementwise(node: Node) -> Function | None:
-    scalar_op, dtype = node.op.scalar_op, np.dtype(node.outputs[0].dtype)
+    scalar_op = node.op.scalar_op
+    dtype = np.dtype(node.outputs[0].dtype)
     rule = _SCALAR.get(library_name(scalar_op))
     if rule is None and getattr(scalar_op, "nfunc_spec", None):
         module, _, name = scalar_op.nfunc_spec[0].rpartition(".")

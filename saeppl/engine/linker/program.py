@@ -25,7 +25,7 @@ from saeppl.engine.linker.tools import Node, Variable
 
 
 class Program:
-    """A function of named inputs. Other shared variables keep the values they have now."""
+    """A graph run as a list of NumPy calls on named inputs. Other shared variables are frozen when it is built."""
 
     compiled: ClassVar[int] = 0  # how many have been made
 
@@ -64,7 +64,7 @@ class Program:
         return {key for key, _ in self._inputs}
 
     def __call__(self, value_of: Callable[[Any], Any], rng: np.random.Generator | None = None) -> list[Array]:
-        """Run it. `value_of` is asked only for the inputs that the outputs need."""
+        """Return the outputs. `value_of` gives an input's value from its key, and is asked only for those needed."""
         values: list[Any] = [None] * self._size
         for index, value in self._fixed.items():
             values[index] = value

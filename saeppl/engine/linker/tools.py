@@ -23,23 +23,27 @@ Rule: TypeAlias = Callable[[Node, list[Variable]], Variable | None]
 
 
 def op_name(variable: Variable) -> str:
-    """Classes move between PyTensor's versions, but keep their names."""
+    """Return the class name of the operation that produced a variable, or "" if none did.
+
+    Names are compared instead of classes because classes move between PyTensor's versions.
+    """
     return type(variable.owner.op).__name__ if variable.owner else ""
 
 
 def library_name(op: Any) -> str:
-    """The name of an operation of PyTensor or PyMC. A user's own has none, so it is never taken for its namesake."""
+    """Return the class name of a PyTensor or PyMC operation, or "" for a user's own, which may share such a name."""
     return type(op).__name__ if type(op).__module__.partition(".")[0] in ("pytensor", "pymc") else ""
 
 
 def scalar_name(variable: Variable) -> str:
-    """The name of an elementwise operation, such as "Cast"; otherwise empty."""
+    """Return the name of the elementwise operation that produced a variable, such as "Cast", or "" if none did."""
     return type(variable.owner.op.scalar_op).__name__ if op_name(variable) == "Elemwise" else ""
 
 
 def is_discrete(variable: Variable) -> bool:
-    """Whether a random variable takes whole values. PyMC gives some censored and truncated counts a float type."""
-    op, name = variable.owner.op, op_name(variable)
+    """Return whether a random variable takes whole values, even if PyMC gives it a float type, as after censoring."""
+    op = variable.owner.op
+    name = op_name(variable)
     if not variable.dtype.startswith("float"):
         return True
     if name == "TruncatedRV":
@@ -50,13 +54,18 @@ def is_discrete(variable: Variable) -> bool:
 
 
 def is_lookup(node: Node) -> bool:
-    """Whether the node is `values[indices]`."""
+    """Return whether the node is `values[indices]`."""
     return type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
 
 
 def sources(outputs: Iterable[Variable], stop_at: Iterable[Variable] = ()) -> set[Variable]:
-    """The outputs, and every variable whose values (not only its shape) they depend on."""
-    stops, seen, pending = set(stop_at), set(), list(outputs)
+    """Return the outputs and every variable whose values, and not only its shape, they depend on.
+
+    The search includes the variables in `stop_at`, but does not look behind them.
+    """
+    stops = set(stop_at)
+    seen = set()
+    pending = list(outputs)
     while pending:
         variable = pending.pop()
         if variable not in seen:
@@ -67,7 +76,10 @@ def sources(outputs: Iterable[Variable], stop_at: Iterable[Variable] = ()) -> se
 
 
 def rebuild(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable], *rules: Rule) -> list[Variable]:
-    """Copy a graph with some variables swapped, inferring static shapes anew."""
+    """Copy a graph with some variables swapped, inferring static shapes anew.
+
+    At each node, the first of `rules` that returns a variable replaces the node's output.
+    """
     rebuilt = dict(swaps)
     for node in toposort(outputs, blockers=list(swaps)):
         inputs = [rebuilt.get(variable, variable) for variable in node.inputs]
@@ -81,7 +93,10 @@ def rebuild(outputs: Sequence[Variable], swaps: Mapping[Variable, Variable], *ru
 
 
 def checks_to_minus_infinity(node: Node, inputs: list[Variable]) -> Variable | None:
-    """An invalid parameter should rule out one quadrature node, not stop the search."""
+    """Make a failed parameter check give a log-density of −∞, and drop other assertions. This is a `Rule`.
+
+    An invalid parameter then rules out one quadrature node instead of stopping the search.
+    """
     if isinstance(node.op, CheckParameterValue):
         return pt.switch(reduce(pt.and_, inputs[1:]), inputs[0], -np.inf)
     if isinstance(node.op, CheckAndRaise) or type(node.op).__name__ == "ViewOp":
@@ -92,12 +107,14 @@ def checks_to_minus_infinity(node: Node, inputs: list[Variable]) -> Variable | N
 
 
 def static_shapes(node: Node, inputs: list[Variable]) -> Variable | None:
+    """Replace a shape that is already known with a constant. This is a `Rule`."""
     if type(node.op).__name__ == "Shape" and None not in inputs[0].type.shape:
         return pt.constant(np.array(inputs[0].type.shape, dtype="int64"))
     return None
 
 
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
+    """Return the outputs after PyTensor's algebraic and stabilising rewrites, with subgraphs inlined."""
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
     # These two take a fifth of the time and do nothing for accuracy.
     slow = ("local_greedy_distributor", "dot_diag_to_elemwise")
@@ -106,7 +123,7 @@ def simplify(outputs: Sequence[Variable]) -> list[Variable]:
 
 
 def _inlined(node: Node, inputs: list[Variable]) -> Variable | None:
-    """A packaged subgraph, such as a mixture's log-sum-exp, would be vectorised by a Python loop."""
+    """Inline a packaged subgraph, such as a mixture's log-sum-exp, which would be vectorised by a Python loop."""
     if isinstance(node.op, OpFromGraph) and len(node.outputs) == 1:
         swaps = dict(zip(node.op.inner_inputs, inputs, strict=True))
         return rebuild(node.op.inner_outputs, swaps, _inlined, _remade)[0]
@@ -114,12 +131,12 @@ def _inlined(node: Node, inputs: list[Variable]) -> Variable | None:
 
 
 def _remade(node: Node, inputs: list[Variable]) -> Variable | None:
-    """PyTensor 3 freezes a subgraph's nodes, so even those on constants alone must be made anew."""
+    """Make the node anew. PyTensor 3 freezes a subgraph's nodes, so even those on constants alone need this."""
     return node.op.make_node(*inputs).outputs[0] if len(node.outputs) == 1 else None
 
 
 def signature(inputs: Mapping[Any, Variable], outputs: Sequence[Variable]) -> Hashable:
-    """Equal for graphs that compute the same thing from inputs of the same names and types."""
+    """Return a cache key that is equal for graphs with the same operations and the same input names and types."""
     labels: dict[Variable, Hashable] = {variable: key for key, variable in inputs.items()}
 
     def label(variable: Variable) -> Hashable:

@@ -1,4 +1,4 @@
-"""Hold the row-by-row functions to the user's own graph, and explain any difference."""
+"""Check the row-by-row functions against the user's own graph, and explain any difference."""
 
 from __future__ import annotations
 
@@ -16,18 +16,18 @@ from saeppl.engine.quadrature.law import QuadratureLaw
 from saeppl.engine.quadrature.peaks import prior_peaks
 from saeppl.errors import InputError, ModelError, count, listing
 
-_FAR = np.array([0, -1, 1, -1e12, 1e12])
+_PROBE_OFFSETS = np.array([0, -1, 1, -1e12, 1e12])
 
 
 def check_counts(densities: Densities, sample: Sample) -> None:
-    """PyMC would round the response of a discrete distribution down without a word."""
+    """Refuse fractional counts and binomial trials, which PyMC would silently round down."""
     for name, variable in densities.structure.observed.items():
         values = sample.observed[name][0]
-        broken = values[values != np.round(values)]
-        if is_discrete(variable) and len(broken):
+        fractional = values[values != np.round(values)]
+        if is_discrete(variable) and len(fractional):
             raise InputError(
                 f"{variable.name!r} has a discrete distribution, but its data are not whole numbers in "
-                f"{count(len(broken), 'row')} ({listing(np.unique(broken))}). Use a continuous distribution."
+                f"{count(len(fractional), 'row')} ({listing(np.unique(fractional))}). Use a continuous distribution."
             )
         if op_name(variable) in ("BinomialRV", "BetaBinomialRV"):
             trials = variable.owner.op.dist_params(variable.owner)[0]
@@ -40,6 +40,7 @@ def check_counts(densities: Densities, sample: Sample) -> None:
 
 
 def check_proper(functions: Functions, parameters: Mapping[str, Array], sample: Sample, name: str) -> None:
+    """Raise a `ModelError` unless the prior of the area effect, called `name`, integrates to one."""
     first = None if sample.area_rows is None else sample.area_rows.take(slice(1))
     if not QuadratureLaw(Integrand(functions, parameters, sample.select(np.array([-1]), first))).is_normalised():
         raise ModelError(
@@ -49,10 +50,11 @@ def check_proper(functions: Functions, parameters: Mapping[str, Array], sample: 
 
 
 class GraphCheck:
-    """The solver is right only if rows and areas can be taken one at a time, so that is put to the test."""
+    """Tests that rows and areas can be evaluated one at a time, as the solver assumes."""
 
     def __init__(self, densities: Densities, targets: Sequence[str]) -> None:
-        self._densities, self._targets = densities, targets
+        self._densities = densities
+        self._targets = targets
         named = densities.given([densities.graph.model[name] for name in targets])
         if any(target.ndim != 1 for target in named):
             raise ModelError(f"{listing(targets)} must have one value for each area.")
@@ -61,8 +63,10 @@ class GraphCheck:
         self._whole = densities.graph.function(inputs, self._outputs)
 
     def verify(self, functions: Functions, parameters: Mapping[str, Array], sample: Sample) -> None:
+        """Raise a `ModelError` unless the row-by-row functions match the whole graph at some random effects."""
         integrand = Integrand(functions, parameters, sample)
-        cells, rng = integrand.cells, np.random.default_rng(0)
+        cells = integrand.cells
+        rng = np.random.default_rng(0)
         try:
             if integrand.is_discrete:
                 effects: Array = integrand.centre(cells) + rng.integers(-1, 2, len(cells))
@@ -78,15 +82,20 @@ class GraphCheck:
             raise self.explanation(parameters, effects)
 
     def verify_influence(self, functions: Functions, parameters: Mapping[str, Array], sample: Sample) -> None:
-        """An effect less its mean vanishes from a single row, which rounding hides if y is very large."""
+        """Raise a `ModelError` if the effect has no influence on the row-by-row likelihood.
+
+        That happens when the graph subtracts the effects' mean. Rounding can hide it from `verify` if y is very large.
+        """
         integrand = Integrand(functions, parameters, sample)
         if not integrand.is_discrete:
-            values = integrand.likelihood(integrand.cells, integrand.centre(integrand.cells) + _FAR[:, None])
+            values = integrand.likelihood(integrand.cells, integrand.centre(integrand.cells) + _PROBE_OFFSETS[:, None])
             if np.isfinite(values).all() and (values == values[0]).all():
-                raise self.explanation(parameters, np.linspace(0, _FAR[-1], sample.n_areas))
+                raise self.explanation(parameters, np.linspace(0, _PROBE_OFFSETS[-1], sample.n_areas))
 
     def explanation(self, parameters: Mapping[str, Array], effects: Array | None = None) -> ModelError:
-        densities, sample = self._densities, self._densities.graph.sample
+        """Return an error that gives the likeliest reason why the graph cannot be evaluated row by row."""
+        densities = self._densities
+        sample = self._densities.graph.sample
         effect = densities.structure.effect.name
         effects = np.linspace(0.1, 1, sample.n_areas) if effects is None else effects
         try:
@@ -121,6 +130,8 @@ class GraphCheck:
         )
 
     def _by_area(self, parameters: Mapping[str, Array], effects: Array) -> Array:
+        """Evaluate the whole graph's prior, likelihood and targets at effects (A,), as (2 + targets, A)."""
+
         def value_of(key: Key) -> Array:
             return effects.astype(self._densities.inputs[EFFECT].dtype) if key == EFFECT else parameters[key[1]][0, ...]
 

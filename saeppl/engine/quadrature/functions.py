@@ -38,13 +38,19 @@ _remembered: dict[Hashable, Runnable] = {}
 
 @dataclass(frozen=True)
 class Term:
-    """Part of the log-density: its values (K, R), and their weighted sum's gradient for each row."""
+    """The prior's or the likelihood's part of the log-density.
+
+    `value` computes it at K effects for R rows, (K, R). `gradient` computes, for each row and parameter, the gradient
+    of the weighted sum over those K values.
+    """
 
     value: Runnable
     gradient: Runnable
 
 
 class Functions:
+    """The runnable functions of one graph: log-densities, their gradients, targets and samplers."""
+
     def __init__(self, densities: Densities, targets: Sequence[str]) -> None:
         self.parameters = list(densities.shapes)
         self.is_discrete = densities.is_discrete
@@ -74,7 +80,7 @@ class Functions:
         }
 
     def _own_areas(self, inputs: Mapping[Key, Variable], area: Variable, rows: Variable) -> tuple[dict, Rule]:
-        """The swaps and the rule that give each row an area of its own."""
+        """Return the swaps and the rule for `rebuild` that give each row an area of its own."""
         densities = self._densities
         swaps = {densities.inputs[key]: variable for key, variable in inputs.items()} | {densities.inputs[AREA]: area}
         for name, length in densities.graph.model.dim_lengths.items():
@@ -90,6 +96,7 @@ class Functions:
         return swaps, skip_lookup
 
     def _one_row(self, output: Variable) -> Variable:
+        """Rewrite an output over the whole survey as a scalar function of one row's inputs."""
         swaps, skip_lookup = self._own_areas(self._row, pt.constant(np.zeros(1, dtype="int64")), pt.constant(1))
         (row,) = rebuild([output], swaps, skip_lookup, checks_to_minus_infinity, static_shapes)
         return pt.specify_shape(row, (1,))[0]
@@ -99,7 +106,7 @@ class Functions:
         return Term(self._compile(row, _values), self._compile(row, _gradients))
 
     def _compile(self, row: Variable, finish: Callable[[dict[Key, Variable], Variable], list[Variable]]) -> Runnable:
-        """Another survey under the same model gives the same graph for one row, and so compiles nothing."""
+        """Vectorise a one-row graph and make it runnable. The result is cached, so other surveys can reuse it."""
         key = (finish, self._densities.graph.is_compiled, signature(self._row, [row]))
         if key not in _remembered:
             batched = {
@@ -116,7 +123,7 @@ class Functions:
         return _remembered[key]
 
     def _generative(self, variables: list[Variable]) -> Runnable:
-        """Draws for any number of rows, each with its own effect, under one parameter vector."""
+        """Return a function that draws the variables for rows with their own effects, under one parameter vector."""
         inputs = {key: variable.type() for key, variable in self._densities.inputs.items() if key != AREA}
         rows = inputs[EFFECT].shape[0]
         swaps, skip_lookup = self._own_areas(inputs, pt.arange(rows), rows)

@@ -19,8 +19,12 @@ _CHUNK_CELLS = 1 << 15  # nodes × rows at a time, so that the temporaries stay 
 
 
 class Integrand:
+    """The joint log-density of effect and data in every cell of a sample, under a batch of parameter vectors."""
+
     def __init__(self, functions: Functions, parameters: Mapping[str, Array], sample: Sample) -> None:
-        self._functions, self._sample, self._starts = functions, sample, sample.starts
+        self._functions = functions
+        self._sample = sample
+        self._starts = sample.starts
         self._parameters = {name: parameters[name] for name in functions.parameters}
         self.is_discrete = functions.is_discrete
         self.n_areas = sample.n_areas
@@ -28,20 +32,23 @@ class Integrand:
         self.cells = np.arange(self.batch * self.n_areas)
 
     def __call__(self, cells: Array, nodes: Array) -> Array:
+        """Return the log prior plus the log-likelihood at the nodes, (K, C)."""
         prior = self.prior(cells, nodes)
         if self.is_discrete:  # a value outside the support could be used as an index
             nodes = np.where(prior > -np.inf, nodes, self.centre(cells))
         return prior + self.likelihood(cells, nodes)
 
     def centre(self, cells: Array) -> Array:
-        """A typical value of the effect before the data are seen. A kink, if there is one, is usually here."""
+        """Return a typical value (C,) of the effect under its prior. Any kink in the density is usually here."""
         centre = self.by_area(self._functions.centre, cells, np.zeros((1, len(cells))))[0]
         return np.where(np.isfinite(centre), centre, 0.0)
 
     def prior(self, cells: Array, nodes: Array) -> Array:
+        """Return the effect's log prior density at the nodes, (K, C)."""
         return possible(self.by_area(self._functions.prior.value, cells, nodes))
 
     def likelihood(self, cells: Array, nodes: Array) -> Array:
+        """Return the log-likelihood of each cell's data at the nodes, (K, C). It is zero for an unsampled area."""
         sums = np.zeros(nodes.shape)
         for part, sizes, inputs in self._unit_chunks(cells, nodes):
             (values,) = self._functions.likelihood.value(inputs)
@@ -50,14 +57,14 @@ class Integrand:
         return possible(sums)
 
     def by_area(self, program: Runnable, cells: Array, nodes: Array) -> Array:
-        """Any function of the effect and the area's own row."""
+        """Evaluate a function of the effect and the area's own covariates at the nodes, giving (K, C)."""
         values = np.empty(nodes.shape)
         for part, inputs in self._area_chunks(cells, nodes):
             values[:, part] = program(inputs)[0]
         return values
 
     def scores(self, cells: Array, nodes: Array, weights: Array) -> dict[str, Array]:
-        """The weighted sum over nodes of the log-density's gradient, (C, ...) for each parameter."""
+        """Return the log-density's gradient summed over nodes with weights (K, C), as (C, ...) for each parameter."""
         scores = {name: np.zeros((len(cells), *values.shape[1:])) for name, values in self._parameters.items()}
         with np.errstate(invalid="ignore", over="ignore"):
             for part, inputs in self._area_chunks(cells, nodes, weights):
@@ -87,7 +94,8 @@ class Integrand:
         chunk = np.cumsum(sizes[sampled]) * len(nodes) // _CHUNK_CELLS
         for part in np.split(sampled, np.flatnonzero(np.diff(chunk)) + 1) if len(sampled) else ():
             counts = sizes[part]
-            units, unit_nodes = expand_segments(self._starts[area[part]], counts), nodes[:, part].repeat(counts, axis=1)
+            units = expand_segments(self._starts[area[part]], counts)
+            unit_nodes = nodes[:, part].repeat(counts, axis=1)
             unit_weights = None if weights is None else weights[:, part].repeat(counts, axis=1)
             yield (
                 part,
@@ -118,6 +126,6 @@ class Integrand:
 
 
 def possible(log_density: Array) -> Array:
-    """Overflow far out in a tail gives NaN or +inf where the density is really zero."""
+    """Replace NaN and +inf with −inf in place, and return the array. They come from overflow far out in a tail."""
     log_density[~(log_density < np.inf)] = -np.inf
     return log_density

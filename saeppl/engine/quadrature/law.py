@@ -30,11 +30,18 @@ _TO_SLICES = np.diff(
 
 
 class QuadratureLaw(DrawsByQuantile):
+    """A `ScalarLaw` that integrates each cell's density numerically, or sums it if the effect is discrete.
+
+    `log_integrals` holds each cell's marginal log-likelihood.
+    """
+
     def __init__(self, integrand: Integrand) -> None:
-        self._integrand, self.is_discrete = integrand, integrand.is_discrete
+        self._integrand = integrand
+        self.is_discrete = integrand.is_discrete
         cells = integrand.cells
         if integrand.is_discrete:
-            self._peaks, rule = None, summation(integrand)
+            self._peaks = None
+            rule = summation(integrand)
         else:
             self._peaks = locate(integrand)
             tolerance = _TOLERANCE if integrand.batch == 1 else _REPLICATE_TOLERANCE
@@ -48,21 +55,27 @@ class QuadratureLaw(DrawsByQuantile):
         self._position = np.arange(len(rule.cell)) - (np.cumsum(counts) - counts)[rule.cell]
 
     def is_normalised(self) -> bool:
-        """Without data the integral must be one, unless the density is improper or the rule has missed a mode."""
+        """Return whether every cell's density integrates to one.
+
+        Without data it must, unless the density is improper or the rule has missed a mode.
+        """
         return bool((np.abs(self.log_integrals) < 1e-4).all())
 
     def nodes(self) -> tuple[Array, Array]:
-        nodes, weights = self._by_cell(self._rule.nodes), self._by_cell(self._shares)
+        """Return quadrature nodes and weights that sum to one, each (A, B, Q)."""
+        nodes = self._by_cell(self._rule.nodes)
+        weights = self._by_cell(self._shares)
         # A node without weight may lie where θ overflows.
         heaviest = np.take_along_axis(nodes, weights.argmax(axis=1)[:, None], axis=1)
         return self._by_area(np.where(weights > 1e-100, nodes, heaviest)), self._by_area(weights)
 
     def moments(self) -> tuple[Array, Array]:
+        """Return the effect's mean and variance, each (A, B)."""
         return weighted_moments(*self.nodes())
 
     @cached_property
     def _quantile_table(self) -> tuple[Array, Array, Array]:
-        """Each cell's offset, and the offset normal scores and effects at the ends of its slices."""
+        """A table for interpolation: each cell's offset, its slices' normal scores plus that offset, and their ends."""
         masses, ends = self._slices()
         below, above = masses.cumsum(axis=1), masses[:, ::-1].cumsum(axis=1)[:, ::-1] - masses
         known = np.where(below < 0.5, special.ndtri(below), -special.ndtri(np.clip(above, 0, 1)))
@@ -72,7 +85,9 @@ class QuadratureLaw(DrawsByQuantile):
         return offsets, known, ends
 
     def quantile(self, scores: Array) -> Array:
-        integrand, (offsets, known, ends) = self._integrand, self._quantile_table
+        """Return the effects (A, B, L) that have the given normal scores, (A, 1, L) or (A, B, L)."""
+        integrand = self._integrand
+        (offsets, known, ends) = self._quantile_table
         wanted = np.broadcast_to(scores, (integrand.n_areas, integrand.batch, scores.shape[-1])).swapaxes(0, 1)
         wanted = wanted.reshape(len(offsets), -1) + offsets
         if integrand.is_discrete:
@@ -80,6 +95,7 @@ class QuadratureLaw(DrawsByQuantile):
         return self._by_area(np.interp(np.maximum(wanted, known[:, :1]), known.ravel(), ends.ravel()))
 
     def tails(self) -> tuple[Array, Array] | None:
+        """Return far-out effects and their log-densities as `ScalarLaw.tails` describes, or None if discrete."""
         if self._peaks is None:
             return None
         cells = self._integrand.cells[: self._integrand.n_areas]
@@ -89,8 +105,9 @@ class QuadratureLaw(DrawsByQuantile):
         return effects.T.reshape(shape), (self._integrand(cells, effects) + np.log(np.abs(distances))).T.reshape(shape)
 
     def _slices(self) -> tuple[Array, Array]:
-        """Each cell's line cut into slices: their masses and upper ends, (cells, slices)."""
-        rule, peaks = self._rule, self._peaks
+        """Cut each cell's range of effects into slices, and return their masses and upper ends, (cells, slices)."""
+        rule = self._rule
+        peaks = self._peaks
         if peaks is None:
             return self._by_cell(self._shares), self._by_cell(rule.nodes)
         masses = _TO_SLICES @ self._shares

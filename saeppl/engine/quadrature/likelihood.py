@@ -16,9 +16,10 @@ _NEGLIGIBLE = 1e-14
 
 
 class MarginalLikelihood:
-    """Each data set's peaks are remembered, so that the next evaluation starts from them.
+    """The log-likelihood with the area effects integrated out, as an `Objective` for the optimiser.
 
-    `omitted` names an area that each data set leaves out.
+    Each data set's peaks are remembered, so that the next evaluation starts from them. `adjustment` times the log of
+    the area variance is added to the value. `omitted` (B,) gives an area that each data set leaves out.
     """
 
     def __init__(
@@ -30,34 +31,41 @@ class MarginalLikelihood:
         adjustment: float = 0.0,
         omitted: Array | None = None,
     ) -> None:
-        self._functions, self.coordinates, self._sample = functions, coordinates, sample
-        self.tolerance, self._adjustment, self._omitted = tolerance, adjustment, omitted
+        self._functions = functions
+        self.coordinates = coordinates
+        self._sample = sample
+        self.tolerance = tolerance
+        self._adjustment = adjustment
+        self._omitted = omitted
         self._peaks: dict[int, tuple[Array, ...]] = {}
 
     def __call__(self, points: Array, data_sets: Array) -> Evaluation:
+        """Evaluate at points (N, d). `data_sets` (N,) gives the position of the data set for each point."""
         integrand, rule, log_integrals = self._integrated(points, data_sets)
         if self._omitted is not None:
             cells = np.arange(len(points)) * integrand.n_areas + self._omitted[data_sets]
-            rule, log_integrals[cells] = rule.take(~np.isin(rule.cell, cells)), 0.0
+            rule = rule.take(~np.isin(rule.cell, cells))
+            log_integrals[cells] = 0.0
         scores = self._scores(integrand, rule, log_integrals, rule.cell // integrand.n_areas, len(points))
         value = log_integrals.reshape(len(points), -1).sum(axis=1)
         with np.errstate(invalid="ignore", over="ignore"):
             gradient = self.coordinates.gradient(points, scores)
         if self._adjustment:
             penalty, slope = self.coordinates.log_variance(points)
-            value, gradient = value + self._adjustment * penalty, gradient + self._adjustment * slope
+            value = value + self._adjustment * penalty
+            gradient = gradient + self._adjustment * slope
         error = rule.relative_errors(log_integrals).reshape(len(points), -1).sum(axis=1)
         return Evaluation(np.where(np.isfinite(gradient).all(axis=1), value, -np.inf), gradient, error)
 
     def values(self, points: Array) -> Array:
-        """The unadjusted log-likelihood of the first data set, at points that may lie far apart."""
+        """Return the first data set's unadjusted log-likelihood (N,) at points (N, d) that may lie far apart."""
         self._peaks.clear()
         log_integrals = self._integrated(points, np.zeros(len(points), dtype=int))[2]
         self._peaks.clear()
         return log_integrals.reshape(len(points), -1).sum(axis=1)
 
     def area_scores(self, point: Array, data_set: int) -> Array:
-        """Each area's part of the gradient, (A, d)."""
+        """Return each area's part of the gradient at one point, (A, d)."""
         integrand, rule, log_integrals = self._integrated(point[None], np.array([data_set]))
         scores = self._scores(integrand, rule, log_integrals, rule.cell, integrand.n_areas)
         return self.coordinates.gradient(np.tile(point, (integrand.n_areas, 1)), scores)
@@ -79,11 +87,12 @@ class MarginalLikelihood:
 
     @staticmethod
     def _scores(integrand: Integrand, rule: Rule, log_integrals: Array, group: Array, count: int) -> dict[str, Array]:
-        """The conditional mean of the joint density's gradient, which is the marginal's, summed by group."""
+        """Return the marginal gradient, summed by group. It is the conditional mean of the joint gradient."""
         with np.errstate(invalid="ignore"):
             weights = np.exp(rule.log_mass - log_integrals[rule.cell])
         used = np.flatnonzero(weights.max(axis=0) > _NEGLIGIBLE)
-        weights, nodes = weights[:, used], rule.nodes[:, used]
+        weights = weights[:, used]
+        nodes = rule.nodes[:, used]
         # The gradient at a node without weight may be infinite.
         nodes = np.where(weights > 1e-30, nodes, nodes[weights.argmax(axis=0), np.arange(len(used))])
         totals = {}

@@ -21,20 +21,31 @@ class _Prior(Integrand):
     """A single area with no data."""
 
     def __init__(self, density: Program, centre: float) -> None:
-        self._density, self._centre = density, centre
-        self.is_discrete, self.n_areas, self.batch, self.cells = False, 1, 1, np.arange(1)
+        self._density = density
+        self._centre = centre
+        self.is_discrete = False
+        self.n_areas = 1
+        self.batch = 1
+        self.cells = np.arange(1)
 
     def centre(self, cells: Array) -> Array:
+        """Return the distribution's typical value for each cell, (C,)."""
         return np.full(len(cells), self._centre)
 
     def prior(self, cells: Array, nodes: Array) -> Array:
+        """Return the log-density at the nodes, (K, C)."""
         return possible(np.array(self._density(lambda _: nodes.ravel())[0]).reshape(nodes.shape))
 
     def likelihood(self, cells: Array, nodes: Array) -> Array:
+        """Return zeros (K, C), since there are no data."""
         return np.zeros(nodes.shape)
 
 
 def mean_and_sd(declare: Callable[[], Variable], description: str) -> tuple[float, float]:
+    """Return the mean and standard deviation of the scalar, continuous variable that `declare` creates.
+
+    `description` names the variable in error messages.
+    """
     with pm.Model(model=None) as model:
         variable = declare()
     if variable.ndim or is_discrete(variable):

@@ -24,7 +24,7 @@ LogDensity = Callable[[Array, Array], Array]
 
 @dataclass(frozen=True)
 class Peaks:
-    """One entry for each cell."""
+    """The location and width of each cell's density. Every field is (C,)."""
 
     centre: Array
     scale: Array
@@ -32,7 +32,7 @@ class Peaks:
 
 
 def normalise(log_mass: Array) -> tuple[Array, Array]:
-    """The log of each column's sum, and each entry's share of it."""
+    """Return the log of each column's total mass (C,) and each entry's share of it (K, C), from log masses (K, C)."""
     top = np.maximum(log_mass.max(axis=0), -1e300)
     shares = np.exp(log_mass - top)
     total = shares.sum(axis=0)
@@ -41,9 +41,13 @@ def normalise(log_mass: Array) -> tuple[Array, Array]:
 
 
 def settle(density: LogDensity, cells: Array, centre: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """Move Gauss-Hermite nodes until they fit. Returns their centre, scale and log-densities (ORDER, C)."""
+    """Shift and scale Gauss-Hermite nodes until they match each cell's density.
+
+    Return their centre (C,), their scale (C,) and the log-densities at them (ORDER, C).
+    """
     centre, scale = centre.copy(), scale.copy()
-    values, passes = np.empty((ORDER, len(cells))), np.zeros(len(cells), dtype=int)
+    values = np.empty((ORDER, len(cells)))
+    passes = np.zeros(len(cells), dtype=int)
     active = np.arange(len(cells))
     for round_number in range(_MOST_ROUNDS):
         values[:, active] = found = density(cells[active], centre[active] + scale[active] * SCORES[:, None])
@@ -61,7 +65,7 @@ def settle(density: LogDensity, cells: Array, centre: Array, scale: Array) -> tu
 
 
 def _correction(values: Array) -> tuple[Array, Array, Array]:
-    """How to shift and stretch the nodes, and whether they already resolve the density."""
+    """Return how to shift and stretch the nodes, and whether they already resolve the density, each (C,)."""
     shares = normalise(values + LOG_WEIGHTS[:, None])[1]
     shift = SCORES @ shares
     stretch = np.sqrt(np.maximum(SCORES**2 @ shares - shift**2, 0))
@@ -73,9 +77,9 @@ def _correction(values: Array) -> tuple[Array, Array, Array]:
         scores, heights = SCORES[around], values[around, lost]
         with np.errstate(all="ignore"):
             slopes = np.diff(heights, axis=0) / np.diff(scores, axis=0)
-            bends = -2 * np.diff(slopes, axis=0) / (scores[2:] - scores[:-2])
-            is_parabola = (bends.min(axis=0) > 0.6 * bends.max(axis=0)) & np.isfinite(bends).all(axis=0)
-            vertex, width = (scores[1] + scores[2]) / 2 + slopes[1] / bends[1], bends[1] ** -0.5
+            curvatures = -2 * np.diff(slopes, axis=0) / (scores[2:] - scores[:-2])
+            is_parabola = (curvatures.min(axis=0) > 0.6 * curvatures.max(axis=0)) & np.isfinite(curvatures).all(axis=0)
+            vertex, width = (scores[1] + scores[2]) / 2 + slopes[1] / curvatures[1], curvatures[1] ** -0.5
         # Otherwise bracket the peak: widen if it lies beyond the nodes, or close in on the best one.
         widen = (best == 0) | (best == ORDER - 1) | (stretch[lost] >= 1.8)
         towards = np.where(np.isfinite(values[best, lost]), SCORES[best], 0.0)
@@ -85,12 +89,13 @@ def _correction(values: Array) -> tuple[Array, Array, Array]:
 
 
 def prior_peaks(integrand: Integrand) -> tuple[Array, Array]:
+    """Return the centre and the scale of the effect's prior in every cell, each (C,)."""
     cells = integrand.cells
     return settle(integrand.prior, cells, integrand.centre(cells), np.ones(len(cells)))[:2]
 
 
 def locate(integrand: Integrand) -> Peaks:
-    """Search afresh, from the prior's centre out to thousands of its standard deviations."""
+    """Find each cell's peak from scratch, scanning from the prior's centre out to thousands of standard deviations."""
     cells = integrand.cells
     prior_scale = prior_peaks(integrand)[1]
     scan = integrand.centre(cells) + prior_scale * _SCAN[:, None]

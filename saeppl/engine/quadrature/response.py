@@ -19,7 +19,7 @@ from saeppl.errors import ModelError
 def draw_rows(
     program: Runnable, functions: Functions, psi: Parameters, rows: Rows, effects: Array, rng: np.random.Generator
 ) -> list[Array]:
-    """One draw for each row and its effect, under one parameter vector."""
+    """Draw each of the program's variables (n,) given the rows and their effects (n,), under one parameter vector."""
 
     def value_of(key: Key) -> Array:
         kind, name = key
@@ -43,6 +43,7 @@ def draw_rows(
 
 
 def repeated(rows: Rows, times: int) -> Rows:
+    """Return the whole block of rows repeated `times` times."""
     return rows if times == 1 else rows.take(np.tile(np.arange(len(rows)), times))
 
 
@@ -55,16 +56,21 @@ class _Noise:
 
 @dataclass(frozen=True)
 class GraphResponse:
+    """A `UnitResponse` that draws the units' responses from the graph's own distribution."""
+
     functions: Functions
     is_linear = False
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
+        """Return infinite edges, since no transformation limits the range of the draws."""
         return -np.inf, np.inf
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> _Noise:
+        """Return the seed and an empty cache, through which calls to `draw` share their random numbers."""
         return _Noise(repeated(rows, draws), seed, {})
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: _Noise) -> Array:
+        """Draw responses (L, n) under one parameter vector, from L draws of the effect of the rows' area."""
         copies = effects.draws * len(rows) // len(noise.rows)
         if copies > 1 and isinstance(self.functions.draw_response, Compiled):
             # PyTensor's samplers cannot repeat their numbers within a call, so each copy starts from the seed.
@@ -74,7 +80,8 @@ class GraphResponse:
                     for part in np.split(np.arange(effects.draws), copies)
                 ]
             )
-        functions, rng = self.functions, AlignedGenerator(noise.seed, noise.memory, copies, len(noise.rows))
+        functions = self.functions
+        rng = AlignedGenerator(noise.seed, noise.memory, copies, len(noise.rows))
         (y,) = draw_rows(
             functions.draw_response,
             functions,

@@ -37,25 +37,32 @@ _FURTHEST_GAP = 300  # how far a search follows the prior alone, in case the mas
 
 @dataclass(frozen=True)
 class Rule:
-    """Groups of ORDER nodes. A cell has one or more; the last axis of every field runs over groups."""
+    """A quadrature rule for many cells, in groups of ORDER nodes.
 
-    cell: Array
-    nodes: Array
-    log_mass: Array  # the density at each node, times its weight
-    log_error: Array
+    A cell has one or more groups. The last axis of every field runs over the groups.
+    """
+
+    cell: Array  # (groups,) the cell that each group belongs to
+    nodes: Array  # (ORDER, groups) values of the effect
+    log_mass: Array  # (ORDER, groups) the log of each node's density times its weight
+    log_error: Array  # (groups,) the log of the estimated absolute error
     span: Array  # (2, groups): the ends of a panel, in t
 
     def take(self, index: Array) -> Rule:
+        """Return the selected groups."""
         return Rule(*(getattr(self, field.name)[..., index] for field in fields(self)))
 
     @staticmethod
     def join(rules: Sequence[Rule]) -> Rule:
+        """Concatenate the groups of several rules."""
         return Rule(*(np.concatenate([getattr(rule, field.name) for rule in rules], -1) for field in fields(Rule)))
 
     def log_integrals(self, n_cells: int) -> Array:
+        """Return the log of each cell's integral, (C,)."""
         return _log_sums(normalise(self.log_mass)[0], self.cell, n_cells)
 
     def relative_errors(self, log_integrals: Array) -> Array:
+        """Return the estimated error of each cell's integral as a fraction of that integral, (C,)."""
         with np.errstate(invalid="ignore"):
             return np.exp(_log_sums(self.log_error, self.cell, len(log_integrals)) - log_integrals)
 
@@ -67,18 +74,21 @@ def _log_sums(log_values: Array, cell: Array, n_cells: int) -> Array:
         return top + np.log(np.bincount(cell, np.exp(log_values - top[cell]), n_cells))
 
 
-def _judged(cell: Array, nodes: Array, log_mass: Array, tail: Array, span: Array) -> Rule:
+def _rule_with_error(cell: Array, nodes: Array, log_mass: Array, tail: Array, span: Array) -> Rule:
+    """Build a rule, estimating its error from the last two polynomial coefficients, which `tail` extracts."""
     log_total, shares = normalise(log_mass)
     with np.errstate(divide="ignore"):
         return Rule(cell, nodes, log_mass, log_total + np.log(np.abs(tail @ shares).sum(axis=0)), span)
 
 
 def integrate(integrand: Integrand, near: Peaks, tolerance: float) -> tuple[Rule, Peaks]:
-    """The cheapest rule within a relative tolerance, and the peaks to start from next time."""
+    """Return the cheapest rule within a relative tolerance, and the peaks to pass as `near` next time."""
     cells = integrand.cells
     centre, scale, values = settle(integrand, cells, near.centre, near.scale)
     log_mass = values + LOG_WEIGHTS[:, None] + np.log(scale)
-    quick = _judged(cells, centre + scale * SCORES[:, None], log_mass, _HERMITE_TAIL, np.zeros((2, len(cells))))
+    quick = _rule_with_error(
+        cells, centre + scale * SCORES[:, None], log_mass, _HERMITE_TAIL, np.zeros((2, len(cells)))
+    )
     log_total, shares = normalise(log_mass)
     mean = SCORES @ shares
     sd = np.sqrt(np.maximum(SCORES**2 @ shares - mean**2, 0))
@@ -90,6 +100,10 @@ def integrate(integrand: Integrand, near: Peaks, tolerance: float) -> tuple[Rule
 
 
 def panels(integrand: Integrand, cells: Array, peaks: Peaks, tolerance: float, cuts: Array) -> Rule:
+    """Return a rule of Gauss-Legendre panels for the given cells, starting from panels that end at `cuts`.
+
+    Panels are halved until they meet the relative tolerance, and more are added outwards while the tails hold mass.
+    """
     n_cells = len(integrand.cells)
     kink = np.arcsinh((integrand.centre(cells) - peaks.centre[cells]) / peaks.scale[cells])
     ends = np.tile(cuts, (len(cells), 1))
@@ -98,8 +112,11 @@ def panels(integrand: Integrand, cells: Array, peaks: Peaks, tolerance: float, c
     reach = np.zeros((2, n_cells))
     reach[:, cells] = ends[:, [0, -1]].T
     span = np.stack([ends[:, :-1].ravel(), ends[:, 1:].ravel()])
-    cell, span = np.repeat(cells, len(cuts))[span[1] > span[0]], span[:, span[1] > span[0]]
-    finished, log_finished, used = [], np.full(n_cells, -np.inf), np.zeros(n_cells, dtype=int)
+    cell = np.repeat(cells, len(cuts))[span[1] > span[0]]
+    span = span[:, span[1] > span[0]]
+    finished = []
+    log_finished = np.full(n_cells, -np.inf)
+    used = np.zeros(n_cells, dtype=int)
     for halvings in range(_MOST_HALVINGS + 1):
         rule = _panel_rule(integrand, cell, span, peaks)
         log_total = np.logaddexp(log_finished, rule.log_integrals(n_cells))[cell]
@@ -131,12 +148,13 @@ def _panel_rule(integrand: Integrand, cell: Array, span: Array, peaks: Peaks) ->
     t = span[0] + half * (1 + POINTS[:, None])
     nodes = peaks.centre[cell] + peaks.scale[cell] * np.sinh(t)
     log_mass = integrand(cell, nodes) + np.log(WEIGHTS[:, None] * half * peaks.scale[cell] * np.cosh(t))
-    return _judged(cell, nodes, log_mass, _LEGENDRE_TAIL, span)
+    return _rule_with_error(cell, nodes, log_mass, _LEGENDRE_TAIL, span)
 
 
 def _hides_a_peak(log_mass: Array, limit: Array) -> Array:
-    """Whether a narrow mode could rise between the nodes to a height that matters."""
-    best, column = np.clip(log_mass.argmax(axis=0), 1, ORDER - 2), np.arange(log_mass.shape[1])
+    """Return, for each panel, whether a narrow mode could rise between the nodes to a height that matters."""
+    best = np.clip(log_mass.argmax(axis=0), 1, ORDER - 2)
+    column = np.arange(log_mass.shape[1])
     before, height, after = log_mass[best + np.arange(-1, 2)[:, None], column]
     with np.errstate(invalid="ignore"):
         drop = height - np.minimum(before, after)
@@ -144,13 +162,16 @@ def _hides_a_peak(log_mass: Array, limit: Array) -> Array:
 
 
 def summation(integrand: Integrand, strict: bool = True) -> Rule:
-    """Every value of a discrete effect, outwards from the prior's centre until no mass is left.
+    """Return a rule that sums a discrete effect's values, outwards from the prior's centre until no mass is left.
 
-    A cell with too many values is an error. In a search, which is not `strict`, it only rules that point out.
+    If a cell has too many values, raise a `ModelError` when `strict`. Otherwise give the cell zero likelihood, so that
+    a search only rejects that point.
     """
     cells = integrand.cells
-    centre, blocks = np.round(integrand.centre(cells)), []
-    log_total, endless = np.full(len(cells), -np.inf), np.zeros(len(cells), dtype=bool)
+    centre = np.round(integrand.centre(cells))
+    blocks = []
+    log_total = np.full(len(cells), -np.inf)
+    endless = np.zeros(len(cells), dtype=bool)
     for direction, start in ((1, 0), (-1, 1)):
         active = cells[~endless]
         while len(active) and start < _MOST_DISCRETE_VALUES:

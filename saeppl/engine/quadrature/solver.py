@@ -38,7 +38,10 @@ _MOST_RESTARTS = 3
 
 
 class GraphSolver(AreaByArea):
-    """`targets` names further variables of the graph, each with a value per area, to be evaluated."""
+    """The solver for a PyMC graph with one scalar effect for each area, which it integrates out numerically.
+
+    `targets` names further variables of the graph, each with a value per area, that `evaluate` can compute.
+    """
 
     def __init__(self, graph: Graph, targets: Sequence[str] = ()) -> None:
         structure = read_structure(graph)
@@ -61,7 +64,9 @@ class GraphSolver(AreaByArea):
             raise check.explanation(generic) from error
         check.verify(self._functions, generic, sample)
         check.verify_influence(self._functions, generic, sample)
-        self._check, self._built_on, self._effect = check, sample, structure.effect.name
+        self._check = check
+        self._built_on = sample
+        self._effect = structure.effect.name
         check_proper(self._functions, generic, sample, self._effect)
         self.coordinates, self._start = StartSearch(self._functions, coordinates, sample).run()
         check.verify(self._functions, self.coordinates.parameters(self._start[None]), sample)
@@ -82,21 +87,24 @@ class GraphSolver(AreaByArea):
         self._probed = [int(part.start) for name, part in coordinates.slices.items() if name in shaping]
 
     def on(self, sample: Sample) -> GraphSolver:
-        """The same compiled functions for another survey, which has the same columns in the same units."""
+        """Return a solver that reuses these functions for another survey with the same columns in the same units."""
         other = copy.copy(self)
-        other.sample, other._original = _with_observed_columns(sample, list(self._functions.observed)), self
+        other.sample = _with_observed_columns(sample, list(self._functions.observed))
+        other._original = self
         return other
 
     @cached_property
     def _warm_start(self) -> Parameters | None:
-        """From here, other surveys are fitted as bootstrap replicates are."""
+        """A fit to this survey, from which other surveys are refitted like replicates. None if it did not converge."""
         psi = self.estimate(self.sample.observed, self.adjusted("ml"))
         return psi if psi.converged[0] else None
 
     def adjusted(self, method: str) -> str:
+        """Return the adjusted form of `method`, or `method` itself if no single parameter scales the effect."""
         return adjusted_form(method) if self.coordinates.spread else method
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set of a batch, starting from the fits in `start` if they are given."""
         sample = self.sample.observing(observed)
         count = len(observed["y"])
         if start is not None:
@@ -108,6 +116,7 @@ class GraphSolver(AreaByArea):
         return self._parameters([self._fit(sample, method, index) for index in range(count)])
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the survey without each of these areas in turn."""
         observed = take_columns(self.sample.observed, np.zeros(len(areas), dtype=int))
         return self._refit(self.sample.observing(observed), method, start, areas)
 
@@ -120,7 +129,8 @@ class GraphSolver(AreaByArea):
             points, converged = bfgs(quick, starts["_point"], starts["_basis"])
             enough = 1e-4
         else:
-            likelihood, enough = self._likelihood(sample, method, _PRECISE, omitted), 1e-6
+            likelihood = self._likelihood(sample, method, _PRECISE, omitted)
+            enough = 1e-6
             points, converged = bfgs(likelihood, starts["_point"], starts["_basis"], enough=1e-9)
         maxima = [
             Maximum(point, basis, limits, np.nan, True)
@@ -131,9 +141,11 @@ class GraphSolver(AreaByArea):
         return self._parameters(maxima)
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
+        """Return the log-likelihood and the delta-method standard errors of one fit to the survey."""
         if self._original:  # the fit may still hold the curvature of the survey that it started from
             psi = self._parameters([self._climb(self.sample, method, psi["_point"][0])])
-        point, basis = psi["_point"][0], psi["_basis"][0]
+        point = psi["_point"][0]
+        basis = psi["_basis"][0]
         loglik = float(self._likelihood(self.sample, "ml", _PRECISE).values(point[None])[0])
         fitted = self._likelihood(self.sample, method, _PRECISE)
         loose = is_loose(fitted, basis, psi["_limits"][0]) | on_ridge(fitted, point, basis)
@@ -148,7 +160,9 @@ class GraphSolver(AreaByArea):
         return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure, notes=self._notes)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
-        sample, functions = self.sample, self._functions
+        """Draw the effects and every observed column `count` times, shared equally among the parameter vectors."""
+        sample = self.sample
+        functions = self._functions
         prior = self.law_given(psi, sample.select(np.full(sample.n_areas, -1), sample.area_rows))
         scores = rng.standard_normal((count, sample.n_areas)).T
         effects = prior.quantile(scores.reshape(sample.n_areas, len(psi), -1)).reshape(scores.shape).T
@@ -161,26 +175,30 @@ class GraphSolver(AreaByArea):
         return Simulated.with_scalar_effects(effects, dict(zip(functions.observed, columns, strict=True)))
 
     def law_given(self, psi: Parameters, sample: Sample) -> QuadratureLaw:
+        """Return the distribution of each area's effect given its data in `sample`."""
         return QuadratureLaw(Integrand(self._functions, psi.values, sample))
 
     def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        """The optimiser's own coordinates, which follow PyMC's transformations."""
-        points, spread = values["_point"], self.coordinates.spread
+        """Add `LOG_VARIANCE` and drop the basis. The optimiser's coordinates in "_point" are already unbounded."""
+        points = values["_point"]
+        spread = self.coordinates.spread
         log_variance = np.log1p(points[:, spread.index] ** 2) if spread else np.zeros(len(points))
         return {name: value for name, value in values.items() if name != "_basis"} | {LOG_VARIANCE: log_variance}
 
     def constrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        points, spread = values["_point"].copy(), self.coordinates.spread
+        """Recompute the parameters from "_point" and `LOG_VARIANCE`, which inverts `unconstrain`."""
+        points = values["_point"].copy()
+        spread = self.coordinates.spread
         if spread:
             points[:, spread.index] = np.sqrt(np.expm1(np.maximum(values[LOG_VARIANCE], 0)))
         return {**values, **self.coordinates.parameters(points), "_point": points}
 
     def log_likelihood(self, psi: Parameters) -> float:
-        """At any parameters, whichever solver estimated them."""
+        """Return the survey's marginal log-likelihood at one parameter vector, which may come from any solver."""
         return float(self.law_given(psi, self.sample).log_integrals.sum())
 
     def evaluate(self, target: str, psi: Parameters, sample: Sample, effects: Array) -> Array:
-        """A target's values at effects (A, B, L)."""
+        """Return the values (A, B, L) of the variable named `target` at the given effects (A, B, L)."""
         n_areas, batch, draws = effects.shape
         integrand = Integrand(self._functions, psi.values, sample)
         nodes = effects.transpose(2, 1, 0).reshape(draws, -1)
@@ -196,11 +214,12 @@ class GraphSolver(AreaByArea):
         return MarginalLikelihood(self._functions, self.coordinates, sample, tolerance, adjustment, omitted)
 
     def _fit(self, sample: Sample, method: str, index: int) -> Maximum:
+        """Fit one data set from scratch, restarting if other parameters of the effect's distribution do better."""
         sample = sample.observing({name: values[index : index + 1] for name, values in sample.observed.items()})
         best = self._climb(sample, method, self._start)
         plain = self._likelihood(sample, "ml", _ROUGH)
         for _ in range(_MOST_RESTARTS if self._probed else 0):
-            # A shape can rest where the slope is zero without being best, as a skew-normal's does at zero.
+            # A shape parameter can stop at a stationary point that is no maximum, as a skew-normal's does at zero.
             probes = np.vstack([best.point, *(moved(best.point, at, best.point[at] + _PROBES) for at in self._probed)])
             heights = plain.values(probes)
             if not heights.max() > heights[0] + 10 * _ROUGH:
@@ -209,7 +228,7 @@ class GraphSolver(AreaByArea):
             if not other.value > best.value + _ROUGH:
                 break
             best = other
-        # Only now are the parameters surely in the data's units, where a mistake in the graph must show.
+        # Check the graph again: the fitted parameters are on the data's scale, where a mistake cannot hide.
         nearby = best.point + shortened(plain, best.basis @ _generic_direction(best.point))
         self._check.verify(self._functions, self.coordinates.parameters(nearby[None]), self._built_on)
         if best.converged:
@@ -217,6 +236,7 @@ class GraphSolver(AreaByArea):
         return best
 
     def _climb(self, sample: Sample, method: str, point: Array) -> Maximum:
+        """Maximise from a point with rough and then precise quadrature, and check that the result is a maximum."""
         rough = self._likelihood(sample, method, _ROUGH)
         near = newton(rough, first_guess(rough, point, 0), 0, enough=1e-2)
         precise = self._likelihood(sample, method, _PRECISE)
@@ -248,11 +268,12 @@ class GraphSolver(AreaByArea):
 
 
 def _generic_direction(point: Array) -> Array:
+    """Return a fixed direction (d,) with no zeros or symmetries that could hide a mistake."""
     return np.cos(1 + np.arange(len(point)))
 
 
 def _with_observed_columns(sample: Sample, names: list[str]) -> Sample:
-    """A column that the graph observes is simulated in replicates, like the response."""
+    """Add the columns that the graph observes to the sample's observed data, so that replicates simulate them too."""
     return sample.observing(
         {name: sample.rows.columns[name][None] for name in names if name != "y"} | dict(sample.observed)
     )

@@ -18,7 +18,7 @@ from saeppl.errors import InputError, count
 
 _LOG_STEPS = np.r_[-60:-8:2, -8:8:1, 8:61:2]
 _SIZES = 10.0 ** np.arange(-12, 12.1, 0.5)
-# An unbounded parameter may be a location in any units, or a log in disguise.
+# An unbounded parameter may be a location in any units, or the log of a scale.
 _PLAIN_STEPS = np.unique(np.r_[-_SIZES, 0, _SIZES, -36:-19:4, 20:37:4])
 _NUDGE = 1e-3  # of a step of the scan
 _CLEAR_FALL = 5.0  # in log-likelihood
@@ -30,9 +30,13 @@ _ELASTICITIES = np.array([0.5, 1.0])
 
 
 class StartSearch:
+    """A search for starting values that scans one parameter at a time over many orders of magnitude."""
+
     def __init__(self, functions: Functions, coordinates: Coordinates, sample: Sample) -> None:
-        self._functions, self._coordinates, self._sample = functions, coordinates, sample
-        self._singles = [
+        self._functions = functions
+        self._coordinates = coordinates
+        self._sample = sample
+        self._scanned_indices = [
             index
             for part in coordinates.slices.values()
             if part not in coordinates.regressions and part.stop - part.start <= _MOST_SCANNED
@@ -40,6 +44,7 @@ class StartSearch:
         ]
 
     def run(self) -> tuple[Coordinates, Array]:
+        """Return the coordinates to optimise in, with a `Spread` if one is found, and a starting point (d,)."""
         if self._functions.is_discrete:
             return self._coordinates, self._fit_classes()
         point = self._fit_pinned(self._coordinates.initial.copy(), self._coordinates.regressions)
@@ -49,8 +54,9 @@ class StartSearch:
             return self._coordinates, point
         coordinates = self._coordinates.with_spread(spread)
         candidates = moved(point, spread.index, _FIRST_INFLUENCES / _NEGLIGIBLE_INFLUENCE)
-        likelihood, values = MarginalLikelihood(self._functions, coordinates, self._sample, np.inf), np.empty(0)
-        # Past the first peak lie effects so large that a density may have lost its digits.
+        likelihood = MarginalLikelihood(self._functions, coordinates, self._sample, np.inf)
+        values = np.empty(0)
+        # Past the first peak lie effects so large that rounding error may dominate the density.
         for part in np.array_split(candidates, 4):
             values = np.r_[values, likelihood.values(part)]
             fallen = np.flatnonzero(values < np.maximum.accumulate(values) - _CLEAR_FALL)
@@ -62,37 +68,45 @@ class StartSearch:
         return Integrand(self._functions, self._coordinates.parameters(points), self._sample)
 
     def _pinned(self, points: Array, effects: Array | None) -> Array:
-        """Each area's log-likelihood (N, A) with its effect held as given, or else at the prior's centre."""
+        """Return each area's log-likelihood (N, A) with its effect fixed at `effects`, or at the prior's centre."""
         integrand = self._integrand(points)
         held = integrand.centre(integrand.cells) if effects is None else np.tile(effects, len(points))
         return integrand.likelihood(integrand.cells, held[None]).reshape(len(points), -1)
 
     def _fit_classes(self) -> Array:
-        """Pinning every area to one class would merge the classes, so deal them out by the areas' residuals."""
-        sample, initial, covariates = self._sample, self._coordinates.initial, self._coordinates.covariates
+        """Return a starting point for a discrete effect, assigning areas to classes by the rank of their residuals.
+
+        Fixing every area in the same class would make the classes indistinguishable.
+        """
+        sample = self._sample
+        initial = self._coordinates.initial
+        covariates = self._coordinates.covariates
         unsampled = sample.select(np.full(sample.n_areas, -1), sample.area_rows)
         prior = QuadratureLaw(Integrand(self._functions, self._coordinates.parameters(initial[None]), unsampled))
-        points, parts, linear = [initial], self._coordinates.regressions, initial.copy()
+        points = [initial]
+        parts = self._coordinates.regressions
+        linear = initial.copy()
         for part in parts[:1]:
             linear[part] = sample.y @ covariates / len(sample.y)
         for rate in self._rates():
             residuals = sum_segments(rate - covariates @ (rate @ covariates) / len(rate), sample.sizes) / sample.sizes
             scores = special.ndtri((residuals.argsort().argsort() + 0.5) / sample.n_areas)
             for effects in prior.quantile(np.c_[scores, -scores][:, None])[:, 0].T:
-                # Left to a sweep, a gap between classes can take the intercept's place; so also hold the line fixed.
+                # A gap between classes can absorb the intercept, so also try with the coefficients held fixed.
                 for start, regressions in [(initial, parts), (linear, [])][: 1 + bool(parts)]:
-                    with suppress(InputError):  # an area's data may rule out the class that it was dealt
+                    with suppress(InputError):  # an area's data may rule out the class assigned to it
                         points.append(self._fit_pinned(start, regressions, effects))
         values = MarginalLikelihood(self._functions, self._coordinates, sample, np.inf).values(np.array(points))
         return points[values.argmax()]
 
     def _fit_pinned(self, point: Array, regressions: list[slice], effects: Array | None = None) -> Array:
+        """Improve a point one parameter at a time, with the effects held fixed."""
         for _ in range(_MOST_SWEEPS):
             before = self._pinned(point[None], effects).sum()
             for part in regressions:
                 candidates = moved(point, part, np.vstack([point[part], *self._least_squares()]))
                 point = candidates[self._pinned(candidates, effects).sum(axis=1).argmax()]
-            for index in self._singles:
+            for index in self._scanned_indices:
                 if self._coordinates.is_transformed[index]:
                     values = point[index] + _LOG_STEPS
                 else:
@@ -110,14 +124,15 @@ class StartSearch:
         return point
 
     def _rates(self) -> list[Array]:
-        """The response, alone and over each column that might be an exposure."""
+        """Return the response itself, and the response divided by each column that might be an exposure."""
         with np.errstate(all="ignore"):
             rates = [self._sample.y / exposure for exposure in (1.0, *self._sample.rows.columns.values())]
         return [rate for rate in rates if np.isfinite(rate).all()]
 
     def _least_squares(self) -> Array:
-        """Regressions on the response under each usual link, as coordinates."""
-        y, covariates = self._sample.y, self._coordinates.covariates
+        """Return least-squares coefficients for the response under each usual link, as rows of coordinates."""
+        y = self._sample.y
+        covariates = self._coordinates.covariates
         links = [np.zeros_like(y), y]
         for rate in self._rates():
             with np.errstate(all="ignore"):
@@ -127,7 +142,7 @@ class StartSearch:
         return np.array([link @ covariates / len(y) for link in links if np.isfinite(link).all()])
 
     def _best_along(self, point: Array, index: int, values: Array, effects: Array | None) -> Array:
-        """Stay if that is about as good as the best; otherwise go no further than is needed."""
+        """Move one coordinate to the nearest of `values` whose log-likelihood is within one of the best."""
         candidates = moved(point, index, values)
         heights = self._pinned(candidates, effects).sum(axis=1)
         distances = values - point[index]
@@ -145,7 +160,7 @@ class StartSearch:
             heights[outwards >= outwards[noisy[0]]] = -np.inf
 
     def _is_noisy(self, path: Array, heights: Array, effects: Array | None) -> Array:
-        """After which steps of a path rounding has taken over, as in a t density with 10¹⁵ degrees of freedom.
+        """Return which steps of a path end where rounding error dominates, as in a t with 10¹⁵ degrees of freedom.
 
         Further out the values can be smooth again, and far too high, so the scan must end there.
         """
@@ -156,13 +171,14 @@ class StartSearch:
             return np.isfinite(bend) & (bend > 1e-3 + 1e-5 * np.abs(heights[1:]) + 0.01 * np.abs(np.diff(heights)))
 
     def _find_spread(self, point: Array, with_curvature: bool) -> Spread | None:
-        """The coordinate along which the effect's influence fades while the likelihood levels off.
+        """Find the coordinate that scales the effect: along it the effect fades while the likelihood levels off.
 
-        The scale of a truncated response does that too, but it wipes out the covariates as well. So the
+        The scale of a truncated response does that too, but it removes the covariates' influence as well. So the
         coordinate that least changes the likelihood at a typical effect is taken.
         """
-        steps, found = np.arange(-66, 67, 3.0), []
-        for index in self._singles:
+        steps = np.arange(-66, 67, 3.0)
+        found = []
+        for index in self._scanned_indices:
             candidates = moved(point, index, point[index] + steps)
             integrand = self._integrand(candidates)
             with np.errstate(all="ignore"):
@@ -188,13 +204,14 @@ class StartSearch:
         return min(found, key=lambda pair: pair[0])[1] if found else None
 
     def _is_bounded(self, point: Array, index: int) -> bool:
+        """Return whether the parameter levels off at both ends of this coordinate, as it does on a logit scale."""
         name = next(name for name, part in self._coordinates.slices.items() if part.start <= index < part.stop)
         values = self._coordinates.parameters(moved(point, index, np.array([-60.0, -50, 50, 60])))[name]
         return bool(np.abs(values[::2] - values[1::2]).max() < 1e-9 * np.abs(values[1] - values[2]).max())
 
 
 def moved(point: Array, index: int | slice, values: Array) -> Array:
-    """Copies of a point, each with another value in one place."""
+    """Return copies (N, d) of a point (d,), with the coordinates at `index` set to each of the N values in turn."""
     points = np.tile(point, (len(values), 1))
     points[:, index] = values
     return points

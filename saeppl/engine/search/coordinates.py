@@ -37,7 +37,11 @@ class Spread:
 
 
 class Coordinates:
-    """Points are (B, d). Coefficients of the formula's terms are taken on orthonormal covariates."""
+    """The map from the optimiser's points (B, d) to the model's parameters, where d counts the free scalars.
+
+    The formula's coefficients are expressed on orthonormal covariates. `slices` gives each parameter's place in a
+    point.
+    """
 
     def __init__(self, graph: Graph, structure: Structure) -> None:
         model = graph.model
@@ -60,12 +64,14 @@ class Coordinates:
         x = graph.sample.rows.x
         orthonormal, triangle = np.linalg.qr(x / np.sqrt(len(x)))
         self.covariates = orthonormal * np.sqrt(len(x))
-        self._triangle, self._to_terms = triangle, np.linalg.inv(triangle)
+        self._triangle = triangle
+        self._to_terms = np.linalg.inv(triangle)
         self.initial = np.concatenate([value.ravel() for value in initial]).astype(float)
         for part in self.regressions:
             self.initial[part] = triangle @ self.initial[part]
         self._compile(graph, structure, initial)
-        self._names, self._reported = names, reported
+        self._names = names
+        self._reported = reported
         self.shapes = {
             name: value.shape[1:] for name, value in self.parameters(self.initial[None]).items() if name in names
         }
@@ -91,13 +97,15 @@ class Coordinates:
         self._chain = graph.function(dict(enumerate(batches + slopes)), pytensor.grad(cost, batches))
 
     def with_spread(self, spread: Spread) -> Coordinates:
+        """Return a copy in which the coordinate that sets the areas' spread is replaced as `Spread` describes."""
         other = copy.copy(self)
-        other.spread, other.is_transformed = spread, self.is_transformed.copy()
+        other.spread = spread
+        other.is_transformed = self.is_transformed.copy()
         other.is_transformed[spread.index] = False
         return other
 
     def parameters(self, points: Array) -> dict[str, Array]:
-        """The free parameters, and the Deterministics that follow from them."""
+        """Return the free parameters and the Deterministics of them at points (B, d), each as (B, ...)."""
         natural = self._natural(self._values(points).__getitem__)
         return {
             name: np.broadcast_to(value, (len(points), *value.shape[value.ndim - ndim :])).astype(float)
@@ -105,7 +113,7 @@ class Coordinates:
         }
 
     def gradient(self, points: Array, slopes: dict[str, Array]) -> Array:
-        """Turn a gradient with respect to the parameters into one with respect to the points."""
+        """Turn gradients (B, ...) with respect to each parameter into one (B, d) with respect to the points."""
         inputs = [*self._values(points), *(slopes[name] for name in self._names)]
         gradient = np.hstack([part.reshape(len(points), -1) for part in self._chain(inputs.__getitem__)])
         for part in self.regressions:
@@ -116,9 +124,10 @@ class Coordinates:
         return gradient
 
     def log_variance(self, points: Array) -> tuple[Array, Array]:
-        """The log of the area variance, up to a constant, and its gradient."""
+        """Return the log of the area variance up to a constant (B,), and its gradient (B, d)."""
         assert self.spread is not None
-        w, gradient = points[:, self.spread.index], np.zeros(points.shape)
+        w = points[:, self.spread.index]
+        gradient = np.zeros(points.shape)
         gradient[:, self.spread.index] = 2 * w / (1 + w**2)
         if not self.spread.is_bounded:
             return np.log1p(w**2), gradient
@@ -127,6 +136,7 @@ class Coordinates:
         return 2 * abs(elasticity) * special.log_expit(logit), gradient * special.expit(-logit)[:, None]
 
     def on_boundary(self, points: Array) -> Array:
+        """Return whether the area variance is effectively zero at each point, (B,)."""
         return np.abs(points[:, self.spread.index]) < _BOUNDARY if self.spread else np.zeros(len(points), dtype=bool)
 
     def _spread_value(self, points: Array) -> Array:
@@ -134,6 +144,7 @@ class Coordinates:
         return self.spread.floor + np.log1p(points[:, self.spread.index] ** 2) / 2 / self.spread.elasticity
 
     def _values(self, points: Array) -> list[Array]:
+        """Split points (B, d) into each parameter's values on PyMC's unbounded scale."""
         values = points.copy()
         for part in self.regressions:
             values[:, part] = points[:, part] @ self._to_terms.T
@@ -144,7 +155,7 @@ class Coordinates:
 
 
 def _initial_values(graph: Graph, structure: Structure) -> list[Array]:
-    """PyMC's own starting point, on its unbounded scale. It honours `initval=`."""
+    """Return PyMC's own starting point, on its unbounded scale. It honours `initval=`."""
     model = graph.model
     expressions = make_initial_point_expression(
         free_rvs=model.free_RVs,

@@ -15,11 +15,13 @@ from saeppl.core.arrays import Array
 from saeppl.engine.search.coordinates import Coordinates
 
 _LONGEST_STEP = 2.0  # on a log or logit scale, beyond which a plateau may begin
-_DIFFERENCE, _WIDE_DIFFERENCE = 1e-3, 0.05  # in standard errors
-_MOST_NEWTON_STEPS, _MOST_BFGS_STEPS, _MOST_SHORTENINGS = 150, 40, 14
-_LEVEL = 2e-4  # the log-likelihood left to gain along a plateau, which is also the curvature there
+_DIFFERENCE, _WIDE_DIFFERENCE = 1e-3, 0.05  # finite-difference steps, in standard errors
+_MOST_NEWTON_STEPS = 150
+_MOST_BFGS_STEPS = 40
+_MOST_SHORTENINGS = 14
+_PLATEAU_GAIN = 2e-4  # the log-likelihood left to gain along a plateau, which is also the curvature there
 _PATIENCE = 12  # steps without a rise, as on the plateau of a response that is all zeros
-_REPLICATE_GAIN = 5e-4  # with the last step, leaves a replicate about a hundredth of a standard error out
+_REPLICATE_GAIN = 5e-4  # stopping at this gain, after one last step, is accurate to about 0.01 standard errors
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,16 @@ class Objective(Protocol):
     tolerance: float  # the relative error of one area's likelihood
 
     def __call__(self, points: Array, data_sets: Array) -> Evaluation:
-        """At points (N, d), each for the data set that has the given position (N,)."""
+        """Evaluate at points (N, d). `data_sets` (N,) gives the position of the data set for each point."""
 
     def area_scores(self, point: Array, data_set: int) -> Array:
-        """Each area's own gradient, (A, d). Their spread gives a first guess at each coordinate's unit."""
+        """Return each area's own gradient, (A, d). Their spread gives a first guess at each coordinate's scale."""
 
 
 @dataclass(frozen=True)
 class Maximum:
+    """Where a search stands or ended. At a maximum, `basis @ basis.T` is the covariance of the estimates."""
+
     point: Array  # (d,)
     basis: Array  # (d, d)
     limits: Array  # (d,) a coordinate whose standard error nears its limit is not determined by the data
@@ -54,7 +58,7 @@ class Maximum:
 
 
 def first_guess(likelihood: Objective, point: Array, data_set: int) -> Maximum:
-    """Take each coordinate's unit from the spread of the areas' scores."""
+    """Return a start for `newton` at a point (d,), with each coordinate's scale taken from the areas' scores."""
     coordinates = likelihood.coordinates
     with np.errstate(all="ignore"):
         sizes = (likelihood.area_scores(point, data_set) ** 2).sum(axis=0) ** -0.5
@@ -68,14 +72,21 @@ def first_guess(likelihood: Objective, point: Array, data_set: int) -> Maximum:
 
 
 def shortened(likelihood: Objective, steps: Array) -> Array:
+    """Scale down steps (..., d) so that no log or logit coordinate moves by more than `_LONGEST_STEP`."""
     longest = np.abs(steps[..., likelihood.coordinates.is_transformed]).max(axis=-1, keepdims=True, initial=0)
     return steps / np.maximum(longest / _LONGEST_STEP, 1)
 
 
 def newton(likelihood: Objective, start: Maximum, data_set: int, enough: float) -> Maximum:
-    """Climb until the gain left is below `enough` twice running."""
-    point, basis, limits = start.point, start.basis, start.limits
-    one, many = np.array([data_set]), np.full(len(point), data_set)
+    """Maximise one data set's likelihood by Newton's method, with the Hessian from differences of the gradient.
+
+    It has converged when the predicted gain in log-likelihood is below `enough` on two steps in a row.
+    """
+    point = start.point
+    basis = start.basis
+    limits = start.limits
+    one = np.array([data_set])
+    many = np.full(len(point), data_set)
     here = likelihood(point[None], one)
     gains: list[float] = []
     heights: list[float] = []
@@ -87,22 +98,25 @@ def newton(likelihood: Objective, start: Maximum, data_set: int, enough: float) 
             continue
         curvature = (here.gradient - nearby.gradient) @ basis / _DIFFERENCE
         ridge = basis / limits[:, None]
-        bends, directions = np.linalg.eigh((curvature + curvature.T) / 2 + ridge.T @ ridge)
-        basis = basis @ directions / np.sqrt(np.maximum(np.abs(bends), 1e-4))
+        curvatures, directions = np.linalg.eigh((curvature + curvature.T) / 2 + ridge.T @ ridge)
+        basis = basis @ directions / np.sqrt(np.maximum(np.abs(curvatures), 1e-4))
         basis /= np.maximum(np.linalg.norm(basis / limits[:, None], axis=0), 1)
         slopes = here.gradient[0] @ basis
-        # A shape that runs off to a limit, as a dispersion does on Poisson data, is left before rounding sets in.
+        # Stop following a parameter that runs off to a limit, as a dispersion does on Poisson data, before
+        # rounding error takes over.
         lengths = np.abs(basis[likelihood.coordinates.is_transformed]).max(axis=0, initial=0)
-        slopes[(lengths > _LEVEL**-0.5) & (bends > 0) & (slopes**2 < 2 * _LEVEL)] = 0
+        slopes[(lengths > _PLATEAU_GAIN**-0.5) & (curvatures > 0) & (slopes**2 < 2 * _PLATEAU_GAIN)] = 0
         # While the basis is still changing fast, the gain that it predicts means little.
-        gains.append(slopes @ slopes / 2 if np.abs(bends).min() > 0.01 else np.inf)
+        gains.append(slopes @ slopes / 2 if np.abs(curvatures).min() > 0.01 else np.inf)
         step = shortened(likelihood, basis @ slopes)
-        if bends[0] < 0 and slopes @ slopes < 0.1:
+        if curvatures[0] < 0 and slopes @ slopes < 0.1:
             # Symmetry can leave no slope at a saddle, as when two classes start alike.
             aside = point + shortened(likelihood, basis[:, 0] * np.copysign(0.5, slopes[0]))
             there = likelihood(aside[None], one)
             if there.value[0] > here.value[0] + max(10 * likelihood.tolerance, enough):
-                point, here, gains = aside, there, [np.inf]
+                point = aside
+                here = there
+                gains = [np.inf]
                 continue
         for _ in range(_MOST_SHORTENINGS):
             there = likelihood((point + step)[None], one)
@@ -122,13 +136,17 @@ def newton(likelihood: Objective, start: Maximum, data_set: int, enough: float) 
 
 
 def is_loose(likelihood: Objective, basis: Array, limits: Array) -> Array:
-    """Which coordinates (d,) have a standard error so large that the likelihood counts as flat."""
+    """Return which coordinates (d,) have a standard error so large that the likelihood counts as flat."""
     return np.linalg.norm(basis, axis=1) > np.where(likelihood.coordinates.is_transformed, 30, limits / 30)
 
 
 def steadied(likelihood: Objective, best: Maximum) -> Array:
-    """The basis from wider differences, if they disagree: a kink in the response makes the gradient noisy."""
-    point, basis = best.point, best.basis
+    """Return the basis (d, d) at a maximum, recomputed from wider differences if those disagree with it.
+
+    They can disagree when a kink in the response's density makes the gradient noisy.
+    """
+    point = best.point
+    basis = best.basis
     if is_loose(likelihood, basis, best.limits).any():
         return basis
     probe = np.cos(1 + np.arange(len(point)))
@@ -137,15 +155,15 @@ def steadied(likelihood: Objective, best: Maximum) -> Array:
         return basis
     for _ in range(4):
         curvature = _fall_in_gradient(likelihood, point, basis, _WIDE_DIFFERENCE) @ basis
-        bends, directions = np.linalg.eigh((curvature + curvature.T) / 2)
-        basis = basis @ directions / np.sqrt(np.maximum(np.abs(bends), 0.01))
-        if np.abs(bends - 1).max() < 0.2:
+        curvatures, directions = np.linalg.eigh((curvature + curvature.T) / 2)
+        basis = basis @ directions / np.sqrt(np.maximum(np.abs(curvatures), 0.01))
+        if np.abs(curvatures - 1).max() < 0.2:
             return basis
     return best.basis
 
 
 def _fall_in_gradient(likelihood: Objective, point: Array, columns: Array, step: float) -> Array:
-    """Central differences along each column, (columns, d)."""
+    """Return minus the gradient's derivative along each column, by central differences, as (columns, d)."""
     points = point + step * np.vstack([-columns.T, columns.T])
     before, after = np.split(likelihood(points, np.zeros(len(points), dtype=int)).gradient, 2)
     with np.errstate(invalid="ignore"):
@@ -153,9 +171,9 @@ def _fall_in_gradient(likelihood: Objective, point: Array, columns: Array, step:
 
 
 def on_ridge(likelihood: Objective, point: Array, basis: Array) -> Array:
-    """Which coordinates (d,) can move together and change no area's likelihood.
+    """Return which coordinates (d,) can move together without changing any area's likelihood.
 
-    Newton's differences mistake a curved ridge for a hill. Along it, though, every area's score is zero.
+    Newton's differences can mistake a curved ridge for a maximum, but along a ridge every area's score is zero.
     """
     scores = likelihood.area_scores(point, 0) @ basis
     if not np.isfinite(scores).all():
@@ -164,50 +182,62 @@ def on_ridge(likelihood: Objective, point: Array, basis: Array) -> Array:
     level = basis @ directions[:, squares < 1e-8]
     if not level.size:
         return np.zeros(len(point), dtype=bool)
-    # So it is for a coefficient that belongs to one area, or a variance at zero; but there the likelihood bends.
+    # The scores also vanish for a coefficient of a single area or a variance at zero, but those have curvature.
     curvature = _fall_in_gradient(likelihood, point, level, _DIFFERENCE**2) @ level
-    bends, directions = np.linalg.eigh((curvature + curvature.T) / 2)
-    return np.linalg.norm(level @ directions[:, np.abs(bends) < 0.2], axis=1) > 0.3 * np.linalg.norm(basis, axis=1)
+    curvatures, directions = np.linalg.eigh((curvature + curvature.T) / 2)
+    return np.linalg.norm(level @ directions[:, np.abs(curvatures) < 0.2], axis=1) > 0.3 * np.linalg.norm(basis, axis=1)
 
 
 def bfgs(likelihood: Objective, points: Array, bases: Array, enough: float = _REPLICATE_GAIN) -> tuple[Array, Array]:
-    """Refit every data set, from points (B, d) and bases (B, d, d). Returns points and which converged."""
+    """Refit every data set by BFGS, starting from points (B, d) and bases (B, d, d).
+
+    Return the final points (B, d) and whether each search converged (B,).
+    """
     count, size = points.shape
-    points, everyone = points.copy(), np.arange(count)
-    here = likelihood(points, everyone)
-    values, slopes = here.value, np.einsum("bd,bde->be", here.gradient, bases)
-    inverses, lengths = np.tile(np.eye(size), (count, 1, 1)), np.ones(count)
-    converged, active = np.zeros(count, dtype=bool), everyone[np.isfinite(values)]
+    points = points.copy()
+    all_data_sets = np.arange(count)
+    here = likelihood(points, all_data_sets)
+    values = here.value
+    slopes = np.einsum("bd,bde->be", here.gradient, bases)
+    inverse_hessians = np.tile(np.eye(size), (count, 1, 1))
+    lengths = np.ones(count)
+    converged = np.zeros(count, dtype=bool)
+    active = all_data_sets[np.isfinite(values)]
     for _ in range(_MOST_BFGS_STEPS):
-        moves = np.einsum("bde,be->bd", inverses[active], slopes[active])
+        moves = np.einsum("bde,be->bd", inverse_hessians[active], slopes[active])
         done = np.einsum("bd,bd->b", moves, slopes[active]) / 2 < enough
         full = np.einsum("bde,be->bd", bases[active], moves)
         steps = shortened(likelihood, full) * lengths[active, None]
         moves *= (np.abs(steps).sum(axis=1) / np.maximum(np.abs(full).sum(axis=1), 1e-300))[:, None]
         points[active[done]] += steps[done]
         converged[active[done]] = True
-        active, steps, moves = active[~done], steps[~done], moves[~done]
+        active = active[~done]
+        steps = steps[~done]
+        moves = moves[~done]
         if not len(active):
             break
         there = likelihood(points[active] + steps, active)
         new_slopes = np.einsum("bd,bde->be", there.gradient, bases[active])
         # Close to the top, the quadrature's error hides a rise in the value, but not a fall in the slope.
-        with np.errstate(over="ignore"):  # a wild step, which is then not flatter
+        with np.errstate(over="ignore"):  # a step that overflows counts as not flatter
             flatter = (new_slopes**2).sum(axis=1) < (slopes[active] ** 2).sum(axis=1)
         better = there.value > values[active] - likelihood.tolerance * np.where(flatter, 30, 1)
         lengths[active] = np.where(better, 1.0, lengths[active] / 3)
-        moved, new_slopes = active[better], new_slopes[better]
-        inverses[moved] = _updated(inverses[moved], moves[better], slopes[moved] - new_slopes)
+        moved = active[better]
+        new_slopes = new_slopes[better]
+        inverse_hessians[moved] = _bfgs_update(inverse_hessians[moved], moves[better], slopes[moved] - new_slopes)
         points[moved] += steps[better]
-        values[moved], slopes[moved] = there.value[better], new_slopes
+        values[moved] = there.value[better]
+        slopes[moved] = new_slopes
     return points, converged
 
 
-def _updated(inverses: Array, moves: Array, changes: Array) -> Array:
+def _bfgs_update(inverse_hessians: Array, moves: Array, changes: Array) -> Array:
+    """Apply the BFGS update to inverse Hessians (B, d, d), given the steps and the falls in gradient, each (B, d)."""
     bend = np.einsum("bd,bd->b", moves, changes)
     usable = bend > 1e-6 * np.einsum("bd,bd->b", moves, moves)
     scaled = moves / np.where(usable, bend, np.inf)[:, None]
     projection = np.eye(moves.shape[1]) - scaled[:, :, None] * changes[:, None, :]
-    updated = projection @ inverses @ projection.swapaxes(1, 2) + scaled[:, :, None] * moves[:, None, :]
-    # No bend along the step means that it was too short.
+    updated = projection @ inverse_hessians @ projection.swapaxes(1, 2) + scaled[:, :, None] * moves[:, None, :]
+    # A step that shows no curvature was too short, so double the next one.
     return updated * np.where(usable, 1, 2)[:, None, None]
