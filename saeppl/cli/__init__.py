@@ -20,12 +20,14 @@ from saeppl.errors import InputError
 
 
 class OneValueEach(TyperCommand):
-    """A command that speaks up when a flag is given twice, since the parser would silently keep the last value.
+    """A command that reports a flag given twice, since the parser would silently keep the last value.
 
-    Scripts rely on that to override their defaults, so it is only a note. But two poverty lines were both wanted.
+    Scripts repeat flags to override their defaults, so this is only a note. A repeated --threshold is an error, because
+    the user probably wanted both poverty lines.
     """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Report any repeated flag, and then parse the arguments as usual."""
         given = Counter(self.make_parser(ctx).parse_args(args=list(args))[2])
         for option, times in given.items():
             if times > 1 and not option.multiple and not option.is_eager:
@@ -58,6 +60,7 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line with these arguments, or by default with those of the process."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # An area name outside the terminal's code page must not cost the user a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -10,7 +10,7 @@ import saeppl as sp
 
 
 def listed_in(module: str, table: str) -> list[str]:
-    """The keys or items of a table at the top level of a module, such as `_BY_NAME` in "mse"."""
+    """Return the keys or items of a module's top-level table, such as `_BY_NAME` in "mse", by parsing its source."""
     source = resources.files("saeppl").joinpath(*f"{module.replace('.', '/')}.py".split("/")).read_text("utf-8")
     for statement in ast.parse(source).body:
         target = statement.targets[0] if isinstance(statement, ast.Assign) else getattr(statement, "target", None)
@@ -21,7 +21,7 @@ def listed_in(module: str, table: str) -> list[str]:
 
 
 def by_flag_value(classes: list[str]) -> dict[str, str]:
-    """Each class under its name on the command line: NestedError is nested-error."""
+    """Map each class's name on the command line to its Python name: nested-error to NestedError."""
     return {re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name for name in classes}
 
 

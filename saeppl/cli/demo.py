@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 FORMULA = "income ~ age + C(education) + urban"
 TITLES = {"headcount": "Poverty rate", "mean": "Mean income"}
-# Near the average of seeds 0 to 19, in coverage (96%) and in gain over the direct estimates.
+# This seed is near the average of seeds 0 to 19, in coverage (96%) and in gain over the direct estimates.
 TYPICAL_SEED = 5
 
 
@@ -49,24 +49,29 @@ def demo(
 
 
 def _truth(census: pd.DataFrame, line: float) -> pd.DataFrame:
+    """Return each district's true poverty rate and mean income, with one row per area and indicator."""
     units = census.assign(area=census["district"], headcount=census["income"] < line, mean=census["income"])
     return units.groupby("area", as_index=False)[list(TITLES)].mean().melt("area", None, "indicator", "truth")
 
 
 def _districts(rows: pd.DataFrame) -> str:
+    """Lay out each district's poverty rate, in per cent, beside the truth."""
     percent = {name: cells(100 * rows[name], ".1f") for name in ("direct", "estimate", "truth", "lower", "upper")}
     return layout(
         {
             "district": list(rows["area"]),
             "sampled": cells(rows["n_sample"], ".0f"),
             **{name: percent[name] for name in ("direct", "estimate", "truth")},
-            "95% interval": [f"{a} to {b:>4}" for a, b in zip(percent["lower"], percent["upper"], strict=True)],
+            "95% interval": [
+                f"{lower} to {upper:>4}" for lower, upper in zip(percent["lower"], percent["upper"], strict=True)
+            ],
             "covers truth": ["yes" if covered else "no" for covered in rows["covered"]],
         }
     )
 
 
 def _summary(table: pd.DataFrame) -> str:
+    """Lay out the mean absolute errors and the coverage of each indicator."""
     columns = {
         "Against the truth": [
             "Mean absolute error, sampled: direct",

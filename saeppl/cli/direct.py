@@ -1,4 +1,4 @@
-"""`saeppl direct` and `saeppl check`: what comes before a model."""
+"""`saeppl direct` and `saeppl check`: the commands to run before fitting a model."""
 
 from __future__ import annotations
 
@@ -57,20 +57,21 @@ def direct(
     """Estimate each area from its own sample, with design-based variances."""
     if out:
         check_destination(out, catalogue.OUTPUT_SUFFIXES, inputs=[path for path in (survey, areas) if path])
-    names, bands = flags.indicators_from(indicators), flags.bands_from(cv_bands, out)
-    surveyed, listed = files.tables_from(context.params, survey, areas)
+    indicator_names = flags.indicators_from(indicators)
+    bands = flags.bands_from(cv_bands, out)
+    survey_table, area_table = files.tables_from(context.params, survey, areas)
     estimates = sp.direct(
-        surveyed,
+        survey_table,
         response,
-        area=files.area_from(area, surveyed, "survey"),
+        area=files.area_from(area, survey_table, "survey"),
         weights=sp.Design(weights, strata=strata, clusters=clusters),
-        threshold=flags.threshold_from(threshold, names),
+        threshold=flags.threshold_from(threshold, indicator_names),
         estimator=estimator,
-        areas=listed,
+        areas=area_table,
         size=size,
         smooth=smooth,
         missing=missing,
-        **flags.given(indicators=names, level=level, replicates=replicates, seed=seed),
+        **flags.given(indicators=indicator_names, level=level, replicates=replicates, seed=seed),
     )
     deliver([estimates], out, bands)
 
@@ -104,8 +105,8 @@ def check(
     """Compare a survey with a census: area codes, categories and covariates."""
     from saeppl.diagnostics.population_checks import check_population
 
-    surveyed, listed = files.tables_from(context.params, survey, population)
-    model = sp.NestedError(formula, area=files.area_from(area, surveyed, "survey"))
-    read = model._read(surveyed, missing, sp.Design(weights, strata=strata, clusters=clusters))
-    units = sp.Population(listed, area=files.area_from(population_area, listed, "population"))
-    print(*map(in_flags, read.notes), in_flags(str(check_population(read, units))), sep="\n")
+    survey_table, population_table = files.tables_from(context.params, survey, population)
+    model = sp.NestedError(formula, area=files.area_from(area, survey_table, "survey"))
+    survey_data = model._read(survey_table, missing, sp.Design(weights, strata=strata, clusters=clusters))
+    units = sp.Population(population_table, area=files.area_from(population_area, population_table, "population"))
+    print(*map(in_flags, survey_data.notes), in_flags(str(check_population(survey_data, units))), sep="\n")

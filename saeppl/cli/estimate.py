@@ -164,18 +164,19 @@ def estimate(
     for path, suffixes in ((out, catalogue.OUTPUT_SUFFIXES), (report, [".html"])):
         if path:
             check_destination(path, suffixes, inputs)
-    bands, boundaries = flags.bands_from(cv_bands, out or report), flags.shapes_from(shapes, shapes_area, report)
-    surveyed, listed = files.tables_from(context.params, survey, population or area_means)
-    area_columns = files.area_from(area, surveyed, "survey")
+    bands = flags.bands_from(cv_bands, out or report)
+    boundaries = flags.shapes_from(shapes, shapes_area, report)
+    survey_table, population_table = files.tables_from(context.params, survey, population or area_means)
+    area_columns = files.area_from(area, survey_table, "survey")
     with stopping_at_once(), flags.client_from(scheduler) as client:
         scale = flags.transform_from(transform, shift=shift, power=power)
-        law = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
+        effect_distribution = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
         declared = flags.model_from(
             model,
             formula,
             area=area_columns,
             transform=scale,
-            effect=law,
+            effect=effect_distribution,
             error_weights=error_weights,
             informative=flags.informative_from(informative, area_weights, interaction),
             variance=variance,
@@ -187,29 +188,34 @@ def estimate(
             log_scale=log_scale,
         )
         target = flags.population_from(
-            population and listed,
-            area_means and listed,
-            files.area_from(population_area, listed, "population"),
+            population and population_table,
+            area_means and population_table,
+            files.area_from(population_area, population_table, "population"),
             population_weights,
             unit,
             excludes_sample,
             size,
         )
-        names = flags.indicators_from(indicators)
+        indicator_names = flags.indicators_from(indicators)
         if declared._is_area_level:
             flags.refuse(flags.given(threshold=threshold), "with an area-level model")
-        line = None if declared._is_area_level else flags.threshold_from(threshold, names)
+        poverty_line = None if declared._is_area_level else flags.threshold_from(threshold, indicator_names)
         uncertainty = flags.uncertainty_from(mse, correction, interval, level, replicates)
-        figures = flags.benchmark_from(benchmark, benchmark_by, benchmark_method, names)
+        benchmark_targets = flags.benchmark_from(benchmark, benchmark_by, benchmark_method, indicator_names)
         design = sp.Design(weights, strata=strata, clusters=clusters)
-        groups = flags.groups_from(by, listed)
+        groups = flags.groups_from(by, population_table)
         files.check_columns(target, declared.area, groups)
-        fit = declared.fit(surveyed, method=method, engine=engine, weights=design, missing=missing)
+        fit = declared.fit(survey_table, method=method, engine=engine, weights=design, missing=missing)
         tell_remarks(fit.notes)
-        asked: dict[str, Any] = {"indicators": names, "threshold": line, "predictor": predictor, "benchmark": figures}
-        asked |= {"draws": draws, "n_jobs": n_jobs, "client": client, "progress": progress, **uncertainty}
-        rehearse(fit, target, asked, groups, boundaries, shapes_area)
-        predict = partial(fit.predict, target, **asked)
+        predict_arguments: dict[str, Any] = {
+            "indicators": indicator_names,
+            "threshold": poverty_line,
+            "predictor": predictor,
+            "benchmark": benchmark_targets,
+        }
+        predict_arguments |= {"draws": draws, "n_jobs": n_jobs, "client": client, "progress": progress, **uncertainty}
+        rehearse(fit, target, predict_arguments, groups, boundaries, shapes_area)
+        predict = partial(fit.predict, target, **predict_arguments)
         results = [predict(seed=seed)]
         results += [predict(by=columns, seed=results[0].settings["seed"]) for columns in groups]
     results = [replace(one, settings={**one.settings, "command": command_line()}) for one in results]

@@ -14,7 +14,7 @@ _OPTIONS = ("sheet", "skip", "missing_values", "decimal", "thousands", "encoding
 
 
 def tables_from(flags: Mapping[str, Any], survey: Path, population: Path | None) -> tuple[sp.Table, sp.Table | None]:
-    """The survey and the second file, each with its own flags from among all that the command was given."""
+    """Return the survey table and the population table, if any, each with the flags that say how to read it."""
 
     def options(prefix: str) -> dict[str, Any]:
         return given(**{name: None if flags[prefix + name] in ((), []) else flags[prefix + name] for name in _OPTIONS})
@@ -29,7 +29,7 @@ def tables_from(flags: Mapping[str, Any], survey: Path, population: Path | None)
 
 
 def _missing_from(lists: Sequence[str] | None) -> list[str] | dict[str, list[str]] | None:
-    """Each list is VALUES for all columns, or COLUMN=VALUES for one."""
+    """Parse --missing-values. Each list is VALUES for all columns, or COLUMN=VALUES for one."""
     if lists is None:
         return None
     by_column: dict[str, list[str]] = {}
@@ -42,7 +42,7 @@ def _missing_from(lists: Sequence[str] | None) -> list[str] | dict[str, list[str
 
 
 def area_from(text: str | None, table: sp.Table | None, role: str) -> Any:
-    """The columns of an area code. Commas part them, unless the file has a column of that very name."""
+    """Return the column or columns of an area code. Commas separate them, unless a column has that exact name."""
     from saeppl.data.tables import column_names
 
     if text is None or table is None or "," not in text:
@@ -52,7 +52,7 @@ def area_from(text: str | None, table: sp.Table | None, role: str) -> Any:
 
 
 def check_columns(population: sp.Population | sp.AreaMeans | None, area: str, groups: Sequence[Sequence[str]]) -> None:
-    """Find out before the fit that the population's file cannot be opened, or lacks a column that a flag names."""
+    """Raise an error before the fit if the population's file cannot be opened, or lacks a column that a flag names."""
     from saeppl.data.tables import column_names, open_file
 
     if population is None:

@@ -20,10 +20,12 @@ if TYPE_CHECKING:
 
 
 def given(**flags: object) -> dict[str, Any]:
+    """Return the flags that the user gave, which are those that are not None."""
     return {name: value for name, value in flags.items() if value is not None}
 
 
 def refuse(names: Collection[str], circumstance: str) -> None:
+    """Raise an error that the named flags have no effect in this `circumstance`. Do nothing if there are none."""
     if names:
         verb = "has" if len(names) == 1 else "have"
         raise InputError(f"{' and '.join(map(flag, names))} {verb} no effect {circumstance}.")
@@ -41,18 +43,18 @@ def _build(kind: Any, choice: str, flags: Mapping[str, object], *positional: obj
 
 
 def model_from(model: str, formula: str, **flags: object) -> Model:
-    """The model that --model names."""
+    """Build the model that --model names."""
     check_choice("model", model, catalogue.MODELS)
     return _build(getattr(sp, catalogue.MODELS[model]), f"--model {model}", flags, formula)
 
 
 def transform_from(transform: str | None, **flags: object) -> sp.transforms.Transform | None:
-    """The transformation that --transform names, if any."""
+    """Build the transformation that --transform names, if any."""
     return _option_from("transform", transform, catalogue.TRANSFORMS, sp.transforms, flags)
 
 
 def effect_from(effect: str | None, **flags: object) -> sp.effects.Effect | None:
-    """The effect distribution that --effect names, if any."""
+    """Build the effect distribution that --effect names, if any."""
     return _option_from("effect", effect, catalogue.EFFECTS, sp.effects, flags, prefix="effect_")
 
 
@@ -72,6 +74,7 @@ def _option_from(
 
 
 def informative_from(weights: str | None, area_weights: str | None, interaction: bool) -> sp.Informative | None:
+    """Build the description of informative sampling from --informative and its related flags, if given."""
     if weights is None:
         refuse(given(area_weights=area_weights, interaction=interaction or None), "without --informative")
         return None
@@ -79,6 +82,7 @@ def informative_from(weights: str | None, area_weights: str | None, interaction:
 
 
 def covariate_variance_from(pairs: list[str] | None) -> dict[str, str] | None:
+    """Parse the COVARIATE=COLUMN pairs of --covariate-variance."""
     if not pairs:
         return None
     variances = {}
@@ -93,6 +97,7 @@ def covariate_variance_from(pairs: list[str] | None) -> dict[str, str] | None:
 def population_from(
     units: Any, means: Any, area: Any, weights: str | None, unit: str | None, excludes_sample: bool, size: str | None
 ) -> sp.Population | sp.AreaMeans | None:
+    """Build the population from --population (`units`) or --area-means (`means`). Return None without either."""
     if units and means:
         raise InputError("Give --population or --area-means, but not both.")
     if not units:
@@ -108,11 +113,12 @@ def population_from(
 
 
 def indicators_from(text: str | None) -> list[str] | None:
+    """Split the comma-separated names of --indicators."""
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
 def threshold_from(text: str | None, indicators: list[str] | None) -> Threshold:
-    """A number, a share of the survey's weighted median such as 60%median, or else a column."""
+    """Parse --threshold: a number, a share of the survey's weighted median such as 60%median, or else a column."""
     from saeppl.indicators.catalogue import evaluate, unit_indicators
     from saeppl.indicators.draws import Roster
 
@@ -135,7 +141,7 @@ def threshold_from(text: str | None, indicators: list[str] | None) -> Threshold:
 def uncertainty_from(
     mse: str, correction: str | None, interval: str, level: float | None, replicates: int | None
 ) -> dict[str, Any]:
-    """The arguments of `predict` that choose the MSE and the interval."""
+    """Return the arguments of `predict` that choose the MSE and the interval."""
     check_choice("mse", mse, catalogue.MSES)
     check_choice("interval", interval, catalogue.INTERVALS)
     method: Any = sp.mse._BY_NAME.get("conditional" if mse == "auto" else mse)
@@ -155,6 +161,7 @@ def uncertainty_from(
 
 
 def client_from(scheduler: str | None) -> AbstractContextManager[Any]:
+    """Return a context that gives a Dask client connected to --scheduler, or gives None without that flag."""
     if scheduler is None:
         return nullcontext()
     distributed = optional_module("distributed", "dask", "--scheduler")
@@ -165,7 +172,7 @@ def client_from(scheduler: str | None) -> AbstractContextManager[Any]:
 
 
 def groups_from(by: list[str] | None, population: sp.Table | None) -> list[list[str]]:
-    """The columns of each level."""
+    """Return the list of columns that each --by flag names."""
     groups = [[name.strip() for name in text.split(",")] for text in by or ()]
     if groups and population is None:
         raise InputError("--by names columns of the population, so it needs --population or --area-means.")
@@ -175,6 +182,7 @@ def groups_from(by: list[str] | None, population: sp.Table | None) -> list[list[
 def benchmark_from(
     to: str | None, by: str | None, method: str | None, indicators: list[str] | None
 ) -> sp.Benchmark | None:
+    """Build the benchmark from --benchmark, which is "direct", INDICATOR=FIGURE pairs, or a file of figures."""
     from saeppl.data.codes import one_row_per_area
     from saeppl.data.columns import numbers
     from saeppl.data.files.notes import Record
@@ -187,7 +195,8 @@ def benchmark_from(
     check_choice("benchmark_method", method or "ratio", METHODS)
     figures: Any = to
     if to != "direct" and by is not None:
-        names, record = indicators or ["mean", "theta"], Record()
+        names = indicators or ["mean", "theta"]
+        record = Record()
         table = read_table(to, "benchmark", [by], names, codes=[by], numbers=names, record=record)
         warn_of(record.notes)
         one_row_per_area(table[by], "benchmark")
@@ -213,6 +222,7 @@ def benchmark_from(
 
 
 def bands_from(text: str | None, destination: Path | None) -> tuple[float, float]:
+    """Parse --cv-bands as two fractions or percentages. Return the default bands if it was not given."""
     from saeppl.results.files.publishing import CV_BANDS, check_bands
 
     if text is None:
@@ -228,6 +238,7 @@ def bands_from(text: str | None, destination: Path | None) -> tuple[float, float
 
 
 def shapes_from(path: Path | None, area: str | None, report: Path | None) -> Any:
+    """Read the boundaries that --shapes names, if any, and check that they have the column --shapes-area."""
     if path is None:
         refuse(given(shapes_area=area), "without --shapes")
         return None

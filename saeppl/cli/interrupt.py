@@ -19,9 +19,12 @@ def _stop(number: int, frame: object) -> None:
 
 @contextmanager
 def stopping_at_once() -> Iterator[None]:
-    """For work that leaves nothing to clean up. KeyboardInterrupt would wait for every busy thread."""
-    in_charge = threading.current_thread() is threading.main_thread()
-    if not in_charge or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    """Make Ctrl-C end the process immediately, since KeyboardInterrupt would wait for every busy thread.
+
+    Use it only around work that leaves nothing to clean up.
+    """
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not is_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
     signal.signal(signal.SIGINT, _stop)

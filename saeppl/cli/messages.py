@@ -13,7 +13,7 @@ from typing import Any
 
 from saeppl.errors import InputError, ModelError, Remark, SaepplWarning, printable
 
-ARGUMENTS: list[str] = []  # of the command that is running
+ARGUMENTS: list[str] = []  # the arguments of the command that is running
 _PHRASES = {
     "as sp.Table(path, labels=False)": "with --no-labels or --no-population-labels",
     "Population(table, weights=...)": "--population with --population-weights",
@@ -37,6 +37,7 @@ _TABLE = re.compile(r"""sp\.Table\((survey|population|areas), (\w+)=((?:'[^']*'|
 
 
 def flag(name: str) -> str:
+    """Return the flag for a Python argument: n_jobs becomes --n-jobs."""
     return "--" + name.replace("_", "-")
 
 
@@ -55,7 +56,7 @@ def _as_file_flag(match: re.Match[str]) -> str:
 
 
 def in_flags(message: str) -> str:
-    """The library's advice names Python arguments, such as missing='drop'. Name the flags instead."""
+    """Rewrite a library message so that it names flags instead of Python arguments such as missing='drop'."""
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
     message = _TABLE.sub(_as_file_flag, message)
@@ -63,15 +64,17 @@ def in_flags(message: str) -> str:
 
 
 def command_line() -> str:
+    """Return the running command, quoted for a shell."""
     return shlex.join(["saeppl", *ARGUMENTS])
 
 
 def tell(message: str) -> None:
+    """Print a message to standard error, in a form that is safe for a terminal."""
     print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
 
 
 def tell_remarks(notes: Iterable[str]) -> None:
-    """Show the notes that no warning has shown, since a command leaves no result to look them up in."""
+    """Print the notes that were not given as warnings, since a command-line user cannot look them up later."""
     for note in dict.fromkeys(notes):
         if isinstance(note, Remark):
             tell(f"Note: {in_flags(note)}")
@@ -87,15 +90,17 @@ def _explain(error: Exception) -> str:
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
+    """Print the library's warnings and errors as plain sentences. Exit with status 1 after an error."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", SaepplWarning)
-        show_others, said = warnings.showwarning, set()
+        show_others = warnings.showwarning
+        already_shown = set()
 
         def show(message: Warning | str, category: type[Warning], *details: Any, **options: Any) -> None:
             if issubclass(category, SaepplWarning):
-                # Each level of --by repeats some of what the areas were told.
-                sentences = [one for one in re.split(r"(?<=\.) (?=[A-Z])", str(message)) if one not in said]
-                said.update(sentences)
+                # Each level of --by repeats some of the areas' warnings, so show each sentence only once.
+                sentences = [one for one in re.split(r"(?<=\.) (?=[A-Z])", str(message)) if one not in already_shown]
+                already_shown.update(sentences)
                 if sentences:
                     tell(f"Note: {in_flags(' '.join(sentences))}")
             else:

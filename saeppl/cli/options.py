@@ -10,16 +10,25 @@ import typer
 
 from saeppl.cli import catalogue
 
-MODEL, AREA_LEVEL, POPULATION, DESIGN = "Model", "Area-level models", "Population", "Survey design"
-TARGETS, UNCERTAINTY, RUN, OUTPUT = "Indicators", "Uncertainty", "Run", "Output"
-SURVEY_FILE, POPULATION_FILE = "Reading the survey", "Reading the population"
+MODEL = "Model"
+AREA_LEVEL = "Area-level models"
+POPULATION = "Population"
+DESIGN = "Survey design"
+TARGETS = "Indicators"
+UNCERTAINTY = "Uncertainty"
+RUN = "Run"
+OUTPUT = "Output"
+SURVEY_FILE = "Reading the survey"
+POPULATION_FILE = "Reading the population"
 
 
 def option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    """Declare a flag, with its help text and the panel of the help page that lists it."""
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
 
 
 def one_of(names: Iterable[str]) -> str:
+    """Return help text that lists a flag's allowed values."""
     return f"One of: {', '.join(names)}."
 
 

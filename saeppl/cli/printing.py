@@ -22,18 +22,22 @@ BLANK = "-"
 
 
 def number_format(values: Iterable[float], digits: int = 4) -> str:
-    """One format for a whole column, so that decimal points line up."""
+    """Choose one format for a whole column, so that its decimal points line up."""
     sizes = [abs(value) for value in values if math.isfinite(value) and value]
     exponent = math.floor(math.log10(statistics.median(sizes))) if sizes else 0
     return f",.{max(0, digits - 1 - exponent)}f" if -5 < exponent < 12 else f".{digits - 1}e"
 
 
 def cells(values: Iterable[float], form: str) -> list[str]:
+    """Format each value with `form`, and show NaN as a dash."""
     return [BLANK if math.isnan(value) else format(value, form) for value in values]
 
 
 def layout(columns: Mapping[str, Sequence[str]]) -> str:
-    """Labels on the left and figures on the right. Nothing is cut short or read as markup."""
+    """Lay out a text table, with the first column aligned left and the others right.
+
+    Nothing is cut short or read as markup.
+    """
     padded: list[list[str]] = []
     for name, column in columns.items():
         texts = [printable(text) for text in (name, *column)]
@@ -45,7 +49,7 @@ def layout(columns: Mapping[str, Sequence[str]]) -> str:
 
 
 def describe(estimates: Estimates) -> str:
-    """What was done, with what it takes to repeat it."""
+    """Describe how the estimates were made, with the method, threshold and seed needed to repeat them."""
     settings = estimates.settings
     line = settings["threshold"]
     threshold = "" if line is None else f"; threshold {line!r}" if isinstance(line, str) else f"; threshold {line:.10g}"
@@ -69,13 +73,14 @@ def _indicator_table(rows: pd.DataFrame) -> str:
 
 
 def deliver(results: Sequence[Estimates], out: Path | None, cv_bands: Sequence[float]) -> None:
+    """Write the results to the file `out`, or print them if it is None."""
     tell_remarks(note for estimates in results for note in estimates.notes)
     if out:
         results[0].save(out, *results[1:], cv_bands=cv_bands)
         rows = sum(len(estimates.to_frame()) for estimates in results)
         tell("\n".join([*map(describe, results), f"Wrote {count(rows, 'row')} to {out}"]))
         return
-    for at, estimates in enumerate(results):
-        print("\n" * bool(at) + describe(estimates))
+    for position, estimates in enumerate(results):
+        print("\n" * bool(position) + describe(estimates))
         for indicator, rows in estimates.to_frame().groupby("indicator", sort=False):
             print(f"\n{indicator}\n{_indicator_table(rows)}", flush=True)

@@ -1,4 +1,4 @@
-"""Try, before the long run, whatever would otherwise fail only after it."""
+"""Check, before a long run, the steps that would otherwise fail only after it."""
 
 from __future__ import annotations
 
@@ -23,15 +23,15 @@ def rehearse(
     from saeppl.pipeline.request import PredictRequest
     from saeppl.pipeline.run import plan_for
 
-    running = [options.get(name) for name in ("draws", "replicates", "seed", "n_jobs", "progress", "client")]
-    checked = predict_options(options["mse"], options["interval"], options.get("level", 0.95), *running)  # type: ignore[arg-type]
+    run_options = [options.get(name) for name in ("draws", "replicates", "seed", "n_jobs", "progress", "client")]
+    checked = predict_options(options["mse"], options["interval"], options.get("level", 0.95), *run_options)  # type: ignore[arg-type]
     with ExitStack() as cleanup, catch_warnings(action="ignore", category=sp.SaepplWarning):
         chosen = options["indicators"], options["threshold"], options["predictor"]
-        wanted = PredictRequest(population, *chosen, None, checked.placement(cleanup))
+        area_request = PredictRequest(population, *chosen, None, checked.placement(cleanup))
         for columns in groups:
-            plan_for(fit._state, replace(wanted, by=columns), checked).settle(checked)
+            plan_for(fit._state, replace(area_request, by=columns), checked).settle(checked)
         if shapes is not None:
             from saeppl.results.plots.maps import area_names, positions_of
 
-            request = plan_for(fit._state, wanted, checked)
+            request = plan_for(fit._state, area_request, checked)
             positions_of(shapes, request.areas, key, area_names(request.settings))

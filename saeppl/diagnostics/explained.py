@@ -13,15 +13,17 @@ from saeppl.core.streams import stream
 _GRID = np.linspace(-7.5, 7.5, 121)
 _SCORES = np.linspace(-5, 5, 41)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-_ROWS, _DRAWS = 1000, 400
+_ROWS = 1000
+_DRAWS = 400
 
 
 def _prior(solver: Solver, psi: Parameters) -> ScalarLaw:
+    """Return the distribution of the sampled areas' effects, given no data."""
     return scalar_law(solver, solver.prior(psi), solver.sample.areas)
 
 
 def standardised_effects(solver: Solver, psi: Parameters) -> tuple[Array, Array]:
-    """Each area's predicted effect over its standard deviation, and the weight of its own data in it.
+    """Return each area's standardised predicted effect and the weight of its own data, each (A,).
 
     Both are taken on the scale on which the effect's distribution is normal. Under a normal model they are
     the usual standardised effect and γ.
@@ -30,10 +32,14 @@ def standardised_effects(solver: Solver, psi: Parameters) -> tuple[Array, Array]
     unknown = np.full(solver.sample.n_areas, np.nan)
     if law.is_discrete or psi.boundary[0]:
         return unknown, unknown if law.is_discrete else np.zeros(len(unknown))
-    before, after = _prior(solver, psi).quantile(_GRID[None, None])[:, 0], law.quantile(_SCORES[None, None])[:, 0]
-    signs = np.sign(before[:, -1:] - before[:, :1])
+    prior_quantiles = _prior(solver, psi).quantile(_GRID[None, None])[:, 0]
+    conditional_quantiles = law.quantile(_SCORES[None, None])[:, 0]
+    signs = np.sign(prior_quantiles[:, -1:] - prior_quantiles[:, :1])
     scores = np.array(
-        [np.interp(values, knots, _GRID) for values, knots in zip(signs * after, signs * before, strict=True)]
+        [
+            np.interp(values, knots, _GRID)
+            for values, knots in zip(signs * conditional_quantiles, signs * prior_quantiles, strict=True)
+        ]
     )
     mean, variance = weighted_moments(scores, _WEIGHTS)
     shrinkage = np.clip(1 - variance, 0, 1)
@@ -41,20 +47,28 @@ def standardised_effects(solver: Solver, psi: Parameters) -> tuple[Array, Array]
 
 
 def unit_level_variances(solver: Solver, response: UnitResponse, psi: Parameters) -> tuple[float, float, float]:
-    """Those of the covariates' part, the effect and the error: on the linear predictor's scale, if there is one."""
-    rows, prior = solver.sample.rows, _prior(solver, psi)
+    """Return the variances due to the covariates, the area effect and the unit error.
+
+    They are on the scale of the linear predictor if there is one, and are otherwise simulated on the response's.
+    """
+    rows = solver.sample.rows
+    prior = _prior(solver, psi)
     if is_linear(response):
         errors = response.errors(psi, response.precision(rows))
         return (rows.x @ response.coefficients(psi)[0]).var(), prior.moments()[1].mean(), errors.variance.mean()
     rows = rows.take(slice(None, None, -(-len(rows) // _ROWS)))
     effects = Effects.of_one_area(prior.quantile(special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[None, None])[0, 0])
     first, second = (response.draw(psi, rows, effects, response.noise(rows, _DRAWS, stream(0, copy))) for copy in "ab")
-    fixed, within = np.cov(first.mean(axis=0), second.mean(axis=0), ddof=0)[0, 1], ((first - second) ** 2).mean() / 2
+    fixed = np.cov(first.mean(axis=0), second.mean(axis=0), ddof=0)[0, 1]
+    within = ((first - second) ** 2).mean() / 2
     return max(fixed, 0), max(np.var([first, second]) - fixed - within, 0), within
 
 
 def area_level_variances(solver: Solver, formulas: AreaFormulas, psi: Parameters) -> tuple[float, float, float]:
-    """The same on the model's scale, with the median sampling variance for the error's."""
+    """Return the variances due to the covariates, the area effect and sampling, on the model's scale.
+
+    The last is the median of the areas' sampling variances.
+    """
     mean, variance = _prior(solver, psi).moments()
     sampling = direct_variances(formulas, on_model_scale=True)
     known = sampling[np.isfinite(sampling)]

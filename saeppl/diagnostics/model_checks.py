@@ -24,20 +24,25 @@ from saeppl.results.estimates import Estimates
 from saeppl.results.parameters import label_parameters, parameter_table
 from saeppl.solvers.binding import FitState
 
-MOST_LEFT_OUT = {"exact": 300, "graph": 20}  # the most outlying areas are tried
+MOST_LEFT_OUT = {"exact": 300, "graph": 20}  # by engine; the areas with the largest effects are left out first
 _BATCH = 20
 _GROSS_SHAPE = (0.5, 2.0)  # skewness and excess kurtosis; the second is that of t with 7 degrees of freedom
 _FEWEST_UNITS = 5  # in a smaller area the predicted effect absorbs much of each error
 
 
 def checks(state: FitState) -> dict[str, Any]:
-    """The fields of `Diagnostics` that need a converged fit."""
-    found: dict[str, Any] = {}
-    survey, binding, psi, method = state.survey, state.binding, state.psi, state.method
-    solver, formulas, sample = binding.solver, binding.formulas, binding.solver.sample
+    """Compute the fields of `Diagnostics` that need a converged fit."""
+    fields: dict[str, Any] = {}
+    survey = state.survey
+    binding = state.binding
+    psi = state.psi
+    method = state.method
+    solver = binding.solver
+    formulas = binding.formulas
+    sample = binding.solver.sample
     effects, shrinkage = standardised_effects(solver, psi)
     if is_unit_level(solver):
-        found["residuals"] = survey.by_row(_residuals(solver, psi)).rename("residual")
+        fields["residuals"] = survey.by_row(_residuals(solver, psi)).rename("residual")
         fixed, between, within = unit_level_variances(solver, _as_sampled(solver)[0], psi)
     else:
         assert formulas is not None
@@ -45,26 +50,28 @@ def checks(state: FitState) -> dict[str, Any]:
         if formulas.pivot_fourth_moment:
             kurtosis, moments = formulas.pivot_fourth_moment(psi)
             by_area = pd.Series(moments, index=shown(survey.areas).rename("area"), name="fourth_moment")
-            found["pivot"] = PivotCheck(excess_kurtosis=kurtosis, fourth_moment=by_area)
-    found["r_squared"] = pd.Series({"marginal": fixed, "conditional": fixed + between}, name="r_squared") / (
+            fields["pivot"] = PivotCheck(excess_kurtosis=kurtosis, fourth_moment=by_area)
+    fields["r_squared"] = pd.Series({"marginal": fixed, "conditional": fixed + between}, name="r_squared") / (
         fixed + between + within
     )
     n_sample = sample.sizes if formulas is None else formulas.sample_sizes
     areas = pd.DataFrame(
         {"n_sample": n_sample, "effect": effects, "shrinkage": shrinkage}, shown(survey.areas).rename("area")
     )
-    found["areas"] = areas.assign(**_influence(state, effects))
+    fields["areas"] = areas.assign(**_influence(state, effects))
     if is_informative(solver):
         of_units, of_areas = solver.selection_p_values(psi, method)
-        found["informative"] = InformativeCheck(p_value=of_units, area_p_value=of_areas)
-    return found
+        fields["informative"] = InformativeCheck(p_value=of_units, area_p_value=of_areas)
+    return fields
 
 
 def _as_sampled(solver: UnitSolver) -> tuple[UnitResponse, Sample]:
+    """Return the response and data that describe the sample, which differ under informative sampling."""
     return solver.as_sampled if is_informative(solver) else (solver.response, solver.sample)
 
 
 def _residuals(solver: UnitSolver, psi: Parameters) -> Array:
+    """Return the generalised residuals (n,), with each effect at its conditional median."""
     response, seen = _as_sampled(solver)
     areas = solver.sample.areas
     medians = solver.condition(psi).select(areas).draw(scores_around(solver, areas, np.zeros((len(areas), 1)), None))
@@ -72,55 +79,69 @@ def _residuals(solver: UnitSolver, psi: Parameters) -> Array:
 
 
 def misfit_notes(solver: UnitSolver, psi: Parameters, indicators: Sequence[Indicator]) -> list[str]:
-    """A caution if the errors plainly lack the model's shape, and any of the indicators rests on it."""
+    """Return a warning if the residuals clearly lack the model's shape and an indicator depends on that shape."""
     if not _as_sampled(solver)[0].is_linear:  # its residuals would have to be simulated
         return []
-    integrals, sample = Integrals(solver.response, indicators), solver.sample
-    exposed = [indicator.name for indicator in indicators if not integrals.is_linear(psi, indicator)]
+    integrals = Integrals(solver.response, indicators)
+    sample = solver.sample
+    shape_dependent = [indicator.name for indicator in indicators if not integrals.is_linear(psi, indicator)]
     kept = sample.sizes[sample.area] >= _FEWEST_UNITS
-    if not exposed or not kept.any():
+    if not shape_dependent or not kept.any():
         return []
     residuals = pd.Series(_residuals(solver, psi)[kept])
-    shape, errors = np.array([residuals.skew(), residuals.kurt()]), np.sqrt(np.array([6, 24]) / len(residuals))
-    if not (np.abs(shape) > np.maximum(_GROSS_SHAPE, 6 * errors)).any():
+    shape = np.array([residuals.skew(), residuals.kurt()])
+    standard_errors = np.sqrt(np.array([6, 24]) / len(residuals))
+    if not (np.abs(shape) > np.maximum(_GROSS_SHAPE, 6 * standard_errors)).any():
         return []
     return [
         f"The residuals are far from the model's distribution (skewness {shape[0]:.1f} and excess kurtosis "
-        f"{shape[1]:.1f}, where both should be near 0). Estimates of {listing(exposed)} rest on that shape, so they "
-        "may be biased, and their MSEs and intervals too small. Try another transform or family."
+        f"{shape[1]:.1f}, where both should be near 0). Estimates of {listing(shape_dependent)} rest on that shape, "
+        "so they may be biased, and their MSEs and intervals too small. Try another transform or family."
     ]
 
 
 def _influence(state: FitState, effects: Array) -> dict[str, Array]:
-    """The furthest that leaving out each area moves a parameter, in standard errors, and which one."""
-    survey, binding, psi, method = state.survey, state.binding, state.psi, state.method
+    """Return each area's largest change in a parameter when it is left out, and that parameter's name, each (A,).
+
+    The change is in standard errors. It is infinite for an area that the fit cannot do without, and NaN for an area
+    that was not refitted.
+    """
+    survey = state.survey
+    binding = state.binding
+    psi = state.psi
+    method = state.method
 
     def table(values: Parameters) -> pd.DataFrame:
         return parameter_table(
             label_parameters(values, survey.coding.terms, binding.by_term), state.assessment.standard_errors
         )
 
-    solver, whole = binding.solver, table(psi)
-    needed = indispensable_areas(solver.sample)
-    influence, parameter = np.where(needed, np.inf, np.nan), np.full(len(needed), None, dtype=object)
+    solver = binding.solver
+    full_fit = table(psi)
+    indispensable = indispensable_areas(solver.sample)
+    influence = np.where(indispensable, np.inf, np.nan)
+    parameter = np.full(len(indispensable), None, dtype=object)
     order = np.argsort(-np.abs(np.nan_to_num(effects)), kind="stable")
     chosen = (
-        order[~needed[order]][: MOST_LEFT_OUT[binding.engine]]
-        if len(needed) > 3 and solver.capabilities.can_leave_out
+        order[~indispensable[order]][: MOST_LEFT_OUT[binding.engine]]
+        if len(indispensable) > 3 and solver.capabilities.can_leave_out
         else order[:0]
     )
     for start in range(0, len(chosen), _BATCH):
         areas = chosen[start : start + _BATCH]
         refits = solver.leave_out(areas, method, psi)
         for index in np.flatnonzero(refits.converged).tolist():
-            moves = ((table(refits.one(index))["estimate"] - whole["estimate"]).abs() / whole["std_error"]).dropna()
+            moves = (
+                (table(refits.one(index))["estimate"] - full_fit["estimate"]).abs() / full_fit["std_error"]
+            ).dropna()
             if len(moves):
-                influence[areas[index]], parameter[areas[index]] = moves.max(), moves.idxmax()
+                influence[areas[index]] = moves.max()
+                parameter[areas[index]] = moves.idxmax()
     return {"influence": influence, "parameter": parameter}
 
 
 def against_direct(estimates: Estimates) -> pd.DataFrame:
-    """Brown's checks, for each indicator whose direct estimates have a variance."""
+    """Return Brown's comparison of model and direct estimates, for each indicator that has direct variances."""
     table = estimates.to_frame().assign(variance=estimates._direct_variances().T.ravel())
     table = table[(table["variance"] > 0) & np.isfinite(table["mse"])]
     table["score"] = (table["direct"] - table["estimate"]) / np.sqrt(table["variance"] + table["mse"])
@@ -131,6 +152,7 @@ def against_direct(estimates: Estimates) -> pd.DataFrame:
 
 
 def _brown(rows: pd.DataFrame, limit: float) -> tuple[float, ...]:
+    """Return one indicator's number of areas, chi-squared statistic, p-value, coverage and correlation."""
     statistic = (rows["score"] ** 2).sum()
     with np.errstate(invalid="ignore"):
         correlation = rows["direct"].corr(rows["estimate"])

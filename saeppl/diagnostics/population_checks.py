@@ -19,14 +19,19 @@ from saeppl.errors import InputError, count, listing, suggestion
 from saeppl.results.population_check import PopulationCheck
 from saeppl.survey.estimators import variance_of_sum
 
-# A covariate differs if the gap is both real and of some size.
-_LEAST_SCORE, _LEAST_GAP, _MOST_OUTSIDE = 3.0, 0.1, 0.01
-_FAR = 2  # widths of the survey's range, beyond its ends
+# A covariate differs if its gap exceeds both _LEAST_SCORE standard errors and _LEAST_GAP standard deviations,
+# or if too large a share of the population lies outside the survey's range.
+_LEAST_SCORE = 3.0
+_LEAST_GAP = 0.1
+_MOST_OUTSIDE = 0.01
+_FAR = 2  # a value is far out if it lies this many widths of the survey's range beyond either end
 
 
 def check_population(survey: Survey, population: Table | Population) -> PopulationCheck:
+    """Compare the area codes, categories and covariates of a population with those of the survey."""
     population = population if isinstance(population, Population) else Population(population)
-    area, levels = population.area or survey.area_column, survey.coding.levels
+    area = population.area or survey.area_column
+    levels = survey.coding.levels
     present = column_names(population.table, "population", [area, *survey.coding.columns])
     columns = [name for name in survey.coding.columns if name in present]
     problems = [
@@ -34,25 +39,27 @@ def check_population(survey: Survey, population: Table | Population) -> Populati
         for name in survey.coding.columns
         if name not in present
     ]
-    own = {name: _column(survey, name) for name in columns}
-    numeric = {name: parse_numbers(own[name]) for name in columns if name not in levels}
+    surveyed = {name: _column(survey, name) for name in columns}
+    numeric = {name: parse_numbers(surveyed[name]) for name in columns if name not in levels}
     tallies: dict[str, Counter[Any]] = {name: Counter() for name in (area, *columns) if name not in numeric}
-    sums, gaps = {name: np.zeros(6) for name in numeric}, Counter[str]()
+    sums = {name: np.zeros(6) for name in numeric}
+    n_missing = Counter[str]()
     for frame in frames_of(population.table, "population", [area, *columns], [area], **survey.coding.uses())():
         for name in frame:
             column = frame[name][~missing_cells(frame[name])]
-            gaps[name] += len(frame) - len(column)
+            n_missing[name] += len(frame) - len(column)
             if name in tallies:
                 tallies[name].update(column.value_counts().loc[lambda rows: rows > 0].to_dict())
             else:
                 sums[name] += _sums(parse_numbers(column), numeric[name])
-    problems += [f"Column {name!r} is missing in {count(rows, 'row')}." for name, rows in gaps.items() if rows]
-    areas, rows = _areas(survey, tallies[area], problems), []
+    problems += [f"Column {name!r} is missing in {count(rows, 'row')}." for name, rows in n_missing.items() if rows]
+    areas = _areas(survey, tallies[area], problems)
+    rows = []
     for name in columns:
         rows += (
             _numeric(survey, name, numeric[name], sums[name], problems)
             if name in numeric
-            else _levels(survey, name, own[name], tallies[name], problems)
+            else _levels(survey, name, surveyed[name], tallies[name], problems)
         )
     table = pd.DataFrame(rows, columns=["covariate", "level", "survey", "population", "gap", "score", "outside"])
     table["differs"] = ((table["score"].abs() > _LEAST_SCORE) & (table["gap"].abs() > _LEAST_GAP)) | (
@@ -75,9 +82,14 @@ def _column(survey: Survey, name: str) -> pd.Series:
 
 
 def _sums(values: Array, surveyed: Array) -> Array:
-    """Taken about the survey's mean, to spare digits."""
+    """Summarise one chunk of a numeric column, centred on the survey's mean to limit rounding error.
+
+    Return the count, sum and sum of squares of the finite values, then the numbers of values that are outside the
+    survey's range, far outside it, and not finite.
+    """
     finite = values[np.isfinite(values)]
-    centred, outside = finite - surveyed.mean(), (finite < surveyed.min()) | (finite > surveyed.max())
+    centred = finite - surveyed.mean()
+    outside = (finite < surveyed.min()) | (finite > surveyed.max())
     far = np.abs(finite - (surveyed.min() + surveyed.max()) / 2) > (0.5 + _FAR) * np.ptp(surveyed)
     return np.array(
         [len(finite), centred.sum(), centred @ centred, outside.sum(), far.sum(), len(values) - len(finite)]
@@ -85,32 +97,38 @@ def _sums(values: Array, surveyed: Array) -> Array:
 
 
 def _compared(survey: Survey, values: Array, mean: float, variance: float) -> tuple[float, ...]:
-    """The two means, their gap in the population's standard deviations, and in the survey's standard errors."""
+    """Return the survey and population means, and their gap in standard deviations and in standard errors."""
     weights = survey.selection.weights / survey.selection.weights.sum()
-    own = weights @ values
-    # A rare level's own variance is unreliable, so that of a simple random sample is the least allowed.
-    error = np.sqrt(max(variance_of_sum(weights * (values - own), survey.selection), variance * weights @ weights))
+    survey_mean = weights @ values
+    # A rare level's estimated variance is unreliable, so use at least the variance under simple random sampling.
+    error = np.sqrt(
+        max(variance_of_sum(weights * (values - survey_mean), survey.selection), variance * weights @ weights)
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
-        return own, mean, (own - mean) / np.sqrt(variance), (own - mean) / error
+        return survey_mean, mean, (survey_mean - mean) / np.sqrt(variance), (survey_mean - mean) / error
 
 
 def _numeric(survey: Survey, name: str, values: Array, sums: Array, problems: list[str]) -> list[tuple]:
-    rows, total, squares, outside, far, stray = sums
+    """Return the comparison table's row for a numeric covariate, and append to `problems`."""
+    rows, total, squares, outside, far, not_numbers = sums
     if far:
         problems.append(
             f"Column {name!r} lies far outside the survey's range of {values.min():.4g} to {values.max():.4g} in "
             f"{count(far, 'row')}. Check for a code that means no answer."
         )
-    if stray:
-        problems.append(f"Column {name!r} is not a number in {count(stray, 'row')}.")
+    if not_numbers:
+        problems.append(f"Column {name!r} is not a number in {count(not_numbers, 'row')}.")
     if not rows:
         return []
-    mean, variance = values.mean() + total / rows, max(squares / rows - (total / rows) ** 2, 0)
+    mean = values.mean() + total / rows
+    variance = max(squares / rows - (total / rows) ** 2, 0)
     return [(name, "", *_compared(survey, values, mean, variance), outside / rows)]
 
 
 def _levels(survey: Survey, name: str, column: pd.Series, tally: Counter[Any], problems: list[str]) -> list[tuple]:
-    (index, levels), rows = index_codes(column), np.array(list(tally.values()), dtype=float)
+    """Return the comparison table's rows for the levels of a categorical covariate, and append to `problems`."""
+    (index, levels) = index_codes(column)
+    rows = np.array(list(tally.values()), dtype=float)
     position = match_codes(list(levels), list(tally)).position
     shares = np.bincount(position + 1, rows, len(levels) + 1)[1:] / max(rows.sum(), 1)
     found = [
@@ -127,11 +145,14 @@ def _levels(survey: Survey, name: str, column: pd.Series, tally: Counter[Any], p
 
 
 def _areas(survey: Survey, tally: Counter[Any], problems: list[str]) -> pd.DataFrame:
+    """Return a table of each area's status and sizes, and append to `problems`."""
     if not tally:
         raise InputError("The population's area column is empty.")
     index, labels = index_codes(pd.Series(list(tally)))
-    match, rows = match_codes(list(survey.areas), list(labels)), np.bincount(index, list(tally.values())).astype(int)
-    n_sample, respelt = np.append(survey.sample.sizes, 0)[match.position], [new for _, new in match.respelt]
+    match = match_codes(list(survey.areas), list(labels))
+    rows = np.bincount(index, list(tally.values())).astype(int)
+    n_sample = np.append(survey.sample.sizes, 0)[match.position]
+    respelt = [new for _, new in match.respelt]
     status = np.select([match.position < 0, labels.isin(respelt)], ["unsampled", "respelt"], "matched")
     absent = np.setdiff1d(np.arange(survey.sample.n_areas), match.position)
     for codes, problem in (
@@ -145,7 +166,7 @@ def _areas(survey: Survey, tally: Counter[Any], problems: list[str]) -> pd.DataF
     ):
         if codes:
             problems.append(f"Some area codes {problem}: {listing(codes)}.")
-    listed = pd.DataFrame(
+    in_population = pd.DataFrame(
         {
             "area": shown(labelled_like(labels, survey.areas)),
             "status": status,
@@ -153,7 +174,7 @@ def _areas(survey: Survey, tally: Counter[Any], problems: list[str]) -> pd.DataF
             "n_population": rows,
         }
     )
-    alone = pd.DataFrame(
+    survey_only = pd.DataFrame(
         {
             "area": shown(survey.areas[absent]),
             "status": "survey only",
@@ -161,4 +182,4 @@ def _areas(survey: Survey, tally: Counter[Any], problems: list[str]) -> pd.DataF
             "n_population": 0,
         }
     )
-    return pd.concat([listed, alone], ignore_index=True) if len(alone) else listed
+    return pd.concat([in_population, survey_only], ignore_index=True) if len(survey_only) else in_population

@@ -9,12 +9,16 @@ from saeppl.core.arrays import Array, Effects, Parameters, Sample
 from saeppl.core.contract import UnitResponse, is_linear
 from saeppl.core.streams import generator, stream
 
-DRAWS = 2000  # where the distribution function has no formula
-_UNITS = 200  # drawn at a time
+DRAWS = 2000  # simulated responses for each unit, where the distribution function has no formula
+_UNITS = 200  # the number of units simulated at a time
 
 
 def generalised_residuals(response: UnitResponse, psi: Parameters, sample: Sample, effects: Effects) -> Array:
-    """(n,), from one draw of the survey's effects. A tie, as between counts, is broken at random, with a fixed seed."""
+    """Return each sampled unit's residual (n,), given one value of each of the survey's effects.
+
+    If the distribution function has no formula, the response is ranked among simulated ones. Ties, as between counts,
+    are broken at random with a fixed seed.
+    """
     if is_linear(response):
         centre = response.coefficients(psi) @ sample.rows.x.T + effects.scalars[sample.area, 0, 0]
         return response.errors(psi, response.precision(sample.rows)).score(sample.y[None], centre)[0]
@@ -26,5 +30,6 @@ def generalised_residuals(response: UnitResponse, psi: Parameters, sample: Sampl
             rows = sample.rows.take(units)
             noise = response.noise(rows, DRAWS, stream(0, "residual", first))
             draws = response.draw(psi, rows, by_area[area].take(draws=np.zeros(DRAWS, dtype=int)), noise)
-            ranks[units], ties[units] = (draws < sample.y[units]).sum(axis=0), (draws == sample.y[units]).sum(axis=0)
+            ranks[units] = (draws < sample.y[units]).sum(axis=0)
+            ties[units] = (draws == sample.y[units]).sum(axis=0)
     return special.ndtri((ranks + generator(stream(0, "ties")).uniform(0, ties + 1)) / (DRAWS + 1))

@@ -18,20 +18,25 @@ _COMPARED = ["estimate", "mse", "lower", "upper"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class IntervalComparison(Displayed):
-    """The result of `fit.compare_intervals`. Each of the two is an ordinary `Estimates`."""
+    """The result of `fit.compare_intervals`. `frequentist` and `bayesian` are ordinary `Estimates`."""
 
     frequentist: Estimates
     bayesian: Estimates
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per area and indicator.
+        """Return a table with one row per area and indicator.
 
-        Beside estimate, mse, lower and upper stand bayes_estimate, bayes_mse, bayes_lower and
-        bayes_upper. length_ratio is the Bayesian interval's length over the frequentist one's.
+        The frequentist columns are estimate, mse, lower and upper. The Bayesian ones are bayes_estimate, bayes_mse,
+        bayes_lower and bayes_upper. length_ratio is the Bayesian interval's length over the frequentist one's.
         """
-        ours, theirs = self.frequentist.to_frame(), self.bayesian.to_frame()
-        table = ours[["area", "indicator", "n_sample", *_COMPARED]].join(theirs[_COMPARED].add_prefix("bayes_"))
-        return table.assign(length_ratio=(theirs["upper"] - theirs["lower"]) / (ours["upper"] - ours["lower"]))
+        frequentist = self.frequentist.to_frame()
+        bayesian = self.bayesian.to_frame()
+        table = frequentist[["area", "indicator", "n_sample", *_COMPARED]].join(
+            bayesian[_COMPARED].add_prefix("bayes_")
+        )
+        return table.assign(
+            length_ratio=(bayesian["upper"] - bayesian["lower"]) / (frequentist["upper"] - frequentist["lower"])
+        )
 
     def plot(self, indicator: str | None = None) -> Figure:
         """Draw both intervals of every area, in rank order, for one indicator or for all."""

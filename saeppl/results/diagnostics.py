@@ -13,7 +13,7 @@ from saeppl.results.display import Displayed, Part
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_INFLUENTIAL = 1.0
+_INFLUENTIAL = 1.0  # an area is reported if it moves a parameter by more than this many standard errors
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -21,14 +21,14 @@ class PivotCheck:
     """Chen, Hirose and Lahiri's check (3.6) on the standardised error of the best linear predictor.
 
     A pivot has one distribution whatever the parameters. If the fourth moment changes with the area
-    variance, the error is not one. A fourth moment of 3 does not prove that it is.
+    variance, the error is not a pivot. A fourth moment of 3 does not prove that it is one.
 
     Attributes
     ----------
     excess_kurtosis
-        That of the area effect. It may be infinite.
+        The excess kurtosis of the area effect. It may be infinite.
     fourth_moment
-        By sampled area, at the fitted parameters.
+        The fourth moment of the standardised error in each sampled area, at the fitted parameters.
     """
 
     excess_kurtosis: float
@@ -57,9 +57,9 @@ class InformativeCheck:
     Attributes
     ----------
     p_value
-        For the units' weights and the response, given the covariates and the area.
+        Tests that the units' weights are unrelated to the response, given the covariates and the area.
     area_p_value
-        For the areas' weights and their effects. None without `area_weights`.
+        Tests that the areas' weights are unrelated to their effects. It is None without `area_weights`.
     """
 
     p_value: float
@@ -75,7 +75,7 @@ class InformativeCheck:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Diagnostics(Displayed):
-    """Print it for a report. A check that does not apply to the model is None.
+    """The checks on a fit. Print it for a report. A check that does not apply to the model is None.
 
     Attributes
     ----------
@@ -85,9 +85,9 @@ class Diagnostics(Displayed):
         Generalised residuals of a unit-level model, by survey row. They are close to standard normal if
         the model holds, whatever its distribution.
     areas
-        By sampled area. effect is its predicted effect, standardised in the same way. shrinkage is the
-        weight of its own data, γ. influence is the furthest that leaving it out moves any parameter, in
-        standard errors; it is NaN if the area was not among those tried.
+        One row for each sampled area. `effect` is its predicted effect, standardised like the residuals.
+        `shrinkage` is the weight of its own data, γ. `influence` is the furthest that leaving it out moves
+        any parameter, in standard errors; it is NaN if the area was not among those left out.
     r_squared
         The share of variance that the covariates explain (marginal), and that they and the effects do
         (conditional).
@@ -146,6 +146,7 @@ class Diagnostics(Displayed):
 
 
 def _about_areas(areas: pd.DataFrame) -> list[Part]:
+    """Describe the range of the shrinkage factors, and list the most influential areas."""
     parts: list[Part] = []
     if areas["shrinkage"].notna().any():
         low, middle, high = areas["shrinkage"].quantile([0, 0.5, 1])

@@ -1,4 +1,4 @@
-"""Results as text for a terminal and as HTML for a notebook or a report, from one list of their parts."""
+"""Show results as text in a terminal, or as HTML in a notebook or report, from one list of sentences and tables."""
 
 from __future__ import annotations
 
@@ -16,18 +16,20 @@ _MOST_ROWS = 20
 
 
 def figure(value: float) -> str:
+    """Format a number for display: four significant digits, whole numbers from 10,000 up, and a dash for NaN."""
     if math.isnan(value):
         return "-"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    """Labels become a column, and stay whole even if they are numbers."""
+    """Turn a named index into a column, and area codes into text so that they are not rounded like numbers."""
     table = table.reset_index() if table.index.name else table
     return table.astype({"area": str}) if "area" in table else table
 
 
 def table_html(table: pd.DataFrame, most_rows: int | None = _MOST_ROWS) -> str:
+    """Return a table as escaped HTML, shortened to `most_rows` rows unless that is None."""
     with pd.option_context("display.max_colwidth", None):
         return _flat(table).to_html(
             index=False, max_rows=most_rows, float_format=figure, na_rep="-", border=0, escape=True
@@ -35,13 +37,17 @@ def table_html(table: pd.DataFrame, most_rows: int | None = _MOST_ROWS) -> str:
 
 
 def parts_html(parts: Sequence[Part], most_rows: int | None = _MOST_ROWS) -> str:
+    """Return sentences and tables as one block of HTML."""
     pieces = (f"<p>{html.escape(part)}</p>" if isinstance(part, str) else table_html(part, most_rows) for part in parts)
     # A notebook would read dollar signs in labels as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(pieces)}</div>'
 
 
 class Displayed:
+    """A base class that shows a result as text or HTML. A subclass supplies `_parts`."""
+
     def _parts(self) -> Sequence[Part]:
+        """Return the sentences and tables to show, in order."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -35,7 +35,7 @@ class Estimates(Displayed):
         How the result was made: the methods that "auto" chose, the threshold, the seed, and so on.
     notes
         Everything that needs attention, in sentences. `predict` also gives them as one warning,
-        but for routine remarks on how a file was read.
+        except for routine remarks on how a file was read.
     flags
         One row for each area, indicator and problem.
     failed_replicates
@@ -43,14 +43,14 @@ class Estimates(Displayed):
     out_of_range
         By area, the share of simulated responses that fell outside the transformation's range.
     benchmarks
-        For each region and indicator that was benchmarked: the figure, the model's own, and their
-        relative difference. None without `benchmark=`.
+        For each region and indicator that was benchmarked: the target figure, the model's figure, and
+        their relative difference. It is None without `benchmark=`.
     """
 
     _table: pd.DataFrame
     _areas: pd.Index  # with the codes behind their labels, and the parts of joined codes
     _draws: Callable[[], Array] | None
-    _direct_variances: Callable[[], Array]  # (K, A)
+    _direct_variances: Callable[[], Array]  # computes the variances (K, A) of the direct estimates
     settings: Mapping[str, Any]
     notes: tuple[str, ...]
     flags: pd.DataFrame
@@ -80,14 +80,14 @@ class Estimates(Displayed):
         return self._table.assign(**{**part_columns(areas), "area": areas})
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the draws themselves, and not the model that could make them."""
+        """Pickle the draws themselves, instead of the model that generates them."""
         draws = self._draws and partial(np.asarray, self.draws.to_numpy())
         return {name: value for name, value in vars(self).items() if name != "draws"} | {"_draws": draws}
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per area and indicator.
+        """Return a table with one row per area and indicator.
 
-        The columns are area, indicator, estimate, mse, cv (√mse over the estimate's size, as a
+        The columns are area, indicator, estimate, mse, cv (√mse over the absolute estimate, as a
         fraction), lower, upper, n_sample, n_population and direct (the indicator on the area's
         own sample). What was not computed is NaN. With several columns in `by` or `area`, those
         follow. Where areas are shown by their value labels, area_code follows.
@@ -97,7 +97,7 @@ class Estimates(Displayed):
     def plot(
         self, indicator: str | None = None, *, kind: str = "intervals", cv_bands: Sequence[float] = CV_BANDS
     ) -> Figure:
-        """Draw one indicator or all.
+        """Plot one indicator, or all of them.
 
         `kind` is "intervals" for the areas in rank order, "direct" for model against direct estimates,
         or "cv" for the CV against the sample size, with lines at `cv_bands`.
@@ -130,7 +130,7 @@ class Estimates(Displayed):
         return choropleth(rows, shapes, key, column, area_names(self.settings))
 
     def save(self, path: str | os.PathLike[str], *others: Estimates, cv_bands: Sequence[float] = CV_BANDS) -> None:
-        """Write a .csv, .parquet or .xlsx file, whole or not at all, with a column that grades reliability.
+        """Write a .csv, .parquet or .xlsx file with a column that grades reliability. No partial file is left.
 
         An estimate is "reliable" up to the first of `cv_bands`, "caution" up to the second, and then
         "unreliable". Further results, such as those of `by=`, get a sheet each in a workbook; in the
@@ -142,7 +142,8 @@ class Estimates(Displayed):
         return Level(self._table, self.settings, self.notes, self.benchmarks, is_direct=self._draws is None)
 
     def _heading(self) -> str:
-        mse, interval = self.settings["mse"], self.settings["interval"]
+        mse = self.settings["mse"]
+        interval = self.settings["interval"]
         return (
             f"Estimates for {count(len(self.out_of_range), 'area')}; "
             + (f"{mse} MSE; " if mse else "no MSE; ")
@@ -154,7 +155,7 @@ class Estimates(Displayed):
 
 
 def by_level(results: Sequence[Estimates]) -> dict[str, Estimates]:
-    """Each result under the name of its areas or domains."""
+    """Return the results keyed by the name of their areas or domains. A repeated name gets a number."""
     named: dict[str, Estimates] = {}
     for result in results:
         if not isinstance(result, Estimates):
@@ -165,6 +166,7 @@ def by_level(results: Sequence[Estimates]) -> dict[str, Estimates]:
 
 
 def rows_for(table: pd.DataFrame, indicator: str | None) -> pd.DataFrame:
+    """Return the rows of one indicator, or the whole table if `indicator` is None."""
     if indicator is None:
         return table
     check_choice("indicator", indicator, list(table["indicator"].unique()))
@@ -188,7 +190,11 @@ def label_estimates(
     failed_replicates: int = 0,
     benchmarks: pd.DataFrame | None = None,
 ) -> Estimates:
-    """Label arrays of shape (K, A); the table runs through each area's indicators in turn."""
+    """Build an `Estimates` from unlabelled arrays. The table lists each area's indicators in turn.
+
+    The arrays in `columns` and the masks in `flags` are (K, A), and the sizes are (A,). `further` holds extra columns,
+    with one row for each area.
+    """
     codes = areas
     areas = shown(codes)
     further = shown_columns(codes, further)

@@ -12,7 +12,11 @@ from saeppl.core.arrays import Array, Parameters
 
 
 def label_parameters(psi: Parameters, terms: Sequence[str], by_term: Sequence[str]) -> dict[str, Any]:
-    """Floats for scalars, a Series for each vector that runs over the terms, and arrays for the rest."""
+    """Return one parameter vector's values by name, without the solver's private ones.
+
+    A parameter named in `by_term` becomes a Series indexed by `terms`. Other scalars become floats, and other arrays
+    stay arrays.
+    """
     labelled: dict[str, Any] = {}
     for name, (value,) in psi.values.items():
         if name in by_term:
@@ -23,6 +27,7 @@ def label_parameters(psi: Parameters, terms: Sequence[str], by_term: Sequence[st
 
 
 def parameter_table(params: Mapping[str, Any], standard_errors: Mapping[str, Array]) -> pd.DataFrame:
+    """Return a table with a row for each scalar entry of the parameters: its estimate and its standard error."""
     rows: dict[str, tuple[float, float]] = {}
     for name, value in params.items():
         if isinstance(value, pd.Series):

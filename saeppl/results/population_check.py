@@ -11,7 +11,7 @@ from saeppl.results.display import Displayed, Part
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PopulationCheck(Displayed):
-    """Print it for a report.
+    """A comparison of a survey with a population. Print it for a report.
 
     Attributes
     ----------
@@ -20,9 +20,9 @@ class PopulationCheck(Displayed):
     areas
         Each area's sizes and status: matched, respelt, unsampled or survey only.
     covariates
-        The mean of each covariate, or the share of each level, in both tables. gap is their
-        difference in the population's standard deviations, and score in the survey's standard
-        errors. outside is the share of the population beyond the survey's range.
+        The mean of each covariate, or the share of each level, in both tables. `gap` is their
+        difference in the population's standard deviations, and `score` is the same difference in
+        the survey's standard errors. `outside` is the share of the population beyond the survey's range.
     """
 
     problems: tuple[str, ...]

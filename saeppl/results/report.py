@@ -22,7 +22,7 @@ from saeppl.results.estimates import Estimates
 from saeppl.results.files.export import replacing
 from saeppl.results.files.publishing import record, with_reliability
 
-MOST_ROWS = 20_000  # of each table of estimates
+MOST_ROWS = 20_000  # the most rows shown from each table of estimates
 _CAPTIONS = {
     "intervals": "Estimates in rank order, with their intervals.",
     "direct": "Model against direct estimates. Points should lie about the line, and spread less upwards than across.",
@@ -40,30 +40,41 @@ def write_report(
     shapes: Any,
     key: str | None,
 ) -> None:
+    """Write the HTML report to `path`.
+
+    `levels` holds the estimates by the name of their areas or domains. If there are `shapes`, only the first level is
+    mapped. `check` is the comparison of the survey with the population, if one was made.
+    """
     notes = dict.fromkeys(
-        [*diagnostics.notes, *getattr(check, "problems", ()), *(note for one in levels.values() for note in one.notes)]
+        [
+            *diagnostics.notes,
+            *getattr(check, "problems", ()),
+            *(note for result in levels.values() for note in result.notes),
+        ]
     )
     sections = [
         ("Needs attention", "<ul>" + "".join(f"<li>{html.escape(note)}</li>" for note in notes) + "</ul>")
     ] * bool(notes)
     with plt.ioff():
-        for at, (name, estimates) in enumerate(levels.items()):
-            sections.append((f"Estimates by {name}", "".join(_level(estimates, cv_bands, None if at else shapes, key))))
+        for position, (name, estimates) in enumerate(levels.items()):
+            sections.append(
+                (f"Estimates by {name}", "".join(_level(estimates, cv_bands, None if position else shapes, key)))
+            )
         checks = parts_html(diagnostics._parts(), None)
         with suppress(InputError):
             checks += _image(diagnostics.plot(), "Under the model, points follow the line.")
-    benchmarks = next((one.benchmarks for one in levels.values() if one.benchmarks is not None), None)
+    benchmarks = next((result.benchmarks for result in levels.values() if result.benchmarks is not None), None)
     if benchmarks is not None:
         sections.append(("Benchmarks", table_html(_as_percent(benchmarks, "adjustment"), None)))
     sections += [("Model", parts_html(fit._parts(), None)), ("Checks on the model", checks)]
     if check is not None:
         sections.append(("Survey against population", parts_html(check._parts(), None)))
-    settings = record({name: one._as_level() for name, one in levels.items()}, cv_bands)
+    settings = record({name: result._as_level() for name, result in levels.items()}, cv_bands)
     sections.append(("To repeat this run", f'<div class="record">{table_html(settings, None)}</div>'))
-    links = "".join(f'<a href="#s{at}">{html.escape(title)}</a>' for at, (title, _) in enumerate(sections))
+    links = "".join(f'<a href="#s{position}">{html.escape(title)}</a>' for position, (title, _) in enumerate(sections))
     body = "".join(
-        f'<section id="s{at}"><h2>{html.escape(title)}</h2>{content}</section>\n'
-        for at, (title, content) in enumerate(sections)
+        f'<section id="s{position}"><h2>{html.escape(title)}</h2>{content}</section>\n'
+        for position, (title, content) in enumerate(sections)
     )
     page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     with replacing(path) as file:
@@ -71,6 +82,7 @@ def write_report(
 
 
 def _level(estimates: Estimates, cv_bands: Sequence[float], shapes: Any, key: str | None) -> Iterator[str]:
+    """Yield the HTML for one set of estimates: reliability counts, maps, plots and tables."""
     table = with_reliability(estimates._as_level(), cv_bands)
     yield f"<p>{html.escape(estimates._heading())}.</p>"
     counts = pd.crosstab(table["indicator"], table["reliability"]).rename_axis(columns=None)
@@ -94,14 +106,13 @@ def _as_percent(table: pd.DataFrame, column: str) -> pd.DataFrame:
 
 
 def _image(figure: Figure, caption: str) -> str:
+    """Return a figure as HTML with an embedded PNG, and close the figure."""
     try:
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
     finally:
         plt.close(figure)
-    data, text, width = (
-        base64.b64encode(buffer.getvalue()).decode(),
-        html.escape(caption),
-        int(figure.get_figwidth() * 90),
-    )
+    data = base64.b64encode(buffer.getvalue()).decode()
+    text = html.escape(caption)
+    width = int(figure.get_figwidth() * 90)
     image = f'<img alt="{text}" width="{width}" src="data:image/png;base64,{data}">'
     return f"<figure>{image}<figcaption>{text}</figcaption></figure>"

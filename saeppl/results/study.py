@@ -35,7 +35,7 @@ class Study(Displayed):
     failures
         One row for each run and procedure that failed, with the cause. The summaries leave those out.
     runs, seed
-        As asked for, or as chosen.
+        The number of runs, and the seed that was given or chosen at random.
     """
 
     results: pd.DataFrame
@@ -53,22 +53,24 @@ class Study(Displayed):
         )
 
     def to_frame(self, by: str | Mapping[Any, Any] | None = "sampled") -> pd.DataFrame:
-        """One row for each procedure, indicator and group of areas. Each figure's Monte Carlo error ends in _se.
+        """Summarise the study, with one row for each procedure, indicator and group of areas.
 
-        The figures pool a group's areas: bias, rmse, and both over the size of the mean truth, as relative_bias and
-        rrmse; mse_bias, the mean estimated MSE over the real one, less 1; and the intervals' coverage and length.
+        Each measure pools the areas of a group. `relative_bias` and `rrmse` are `bias` and `rmse` divided by the
+        absolute mean of the true values. `mse_bias` is the mean estimated MSE divided by the actual MSE, minus 1.
+        `coverage` and `length` describe the intervals. Each measure's Monte Carlo error is in a column ending in _se.
 
         `by` is "sampled", "area", "n_sample", None, or a mapping from areas to groups.
         """
         table = self.results.assign(sampled=self.results["n_sample"] > 0)
         if isinstance(by, Mapping | pd.Series):
-            table, by = table.assign(group=table["area"].map(by)), "group"
+            table = table.assign(group=table["area"].map(by))
+            by = "group"
         elif by is not None:
             check_choice("by", by, _GROUPS)
         return summarise(table, ["procedure", "indicator", *[by] * (by is not None)])  # type: ignore[list-item]
 
     def plot(self, indicator: str | None = None, *, by: str | Mapping[Any, Any] | None = "sampled") -> Figure:
-        """Draw each figure with two Monte Carlo errors to either side, for one indicator or for all."""
+        """Plot each measure with two Monte Carlo errors to either side, for one indicator or for all."""
         from saeppl.results.plots.study import study_plot
 
         return study_plot(rows_for(self.to_frame(by), indicator), self._levels)
@@ -85,42 +87,49 @@ class Study(Displayed):
 
 
 def summarise(table: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
-    error, limits = table["estimate"] - table["truth"], table[["lower", "upper"]].notna().all(axis=1)
+    """Return the performance measures and their Monte Carlo errors, for each combination of the columns `keys`."""
+    error = table["estimate"] - table["truth"]
+    has_interval = table[["lower", "upper"]].notna().all(axis=1)
     terms = {
         "rows": 1.0,
         "truth": table["truth"],
         "error": error,
         "loss": error**2,
         "mse": table["mse"],
-        "intervals": limits * 1.0,
+        "intervals": has_interval * 1.0,
         "covered": table["truth"].between(table["lower"], table["upper"]) * 1.0,
-        "length": (table["upper"] - table["lower"]).where(limits, 0),
+        "length": (table["upper"] - table["lower"]).where(has_interval, 0),
     }
     grouper = [table[key] for key in (*keys, "run")]
-    # An undefined figure must spoil its summary, and not drop out of it.
+    # A missing value must make its summary NaN. A plain pandas sum would skip it.
     by_run = pd.DataFrame(terms).fillna(np.inf).groupby(grouper, observed=True).sum()
-    gaps = pd.DataFrame(terms).isna().groupby(grouper, observed=True).any()
-    by_run = by_run.mask(gaps)
+    is_undefined = pd.DataFrame(terms).isna().groupby(grouper, observed=True).any()
+    by_run = by_run.mask(is_undefined)
     with np.errstate(divide="ignore", invalid="ignore"):
         rows = [
-            dict(zip(keys, key, strict=True)) | _figures({name: own[name].to_numpy() for name in terms})
-            for key, own in by_run.groupby(level=list(keys), observed=True)
+            dict(zip(keys, key, strict=True)) | _figures({name: run_sums[name].to_numpy() for name in terms})
+            for key, run_sums in by_run.groupby(level=list(keys), observed=True)
         ]
     return pd.DataFrame(rows)
 
 
 def _figures(sums: Mapping[str, Array]) -> dict[str, float]:
-    """From each run's sums. Every figure is a function of ratios, so its error comes by linearisation."""
+    """Compute the measures of one group from its sums in each run.
+
+    Every measure is a function of ratios of sums, so its Monte Carlo error is found by linearisation.
+    """
 
     def ratio(top: str, bottom: str) -> tuple[float, Array]:
         value = sums[top].sum() / sums[bottom].sum()
         return value, (sums[top] - value * sums[bottom]) / sums[bottom].mean()
 
-    (size, size_terms), (loss, loss_terms) = ratio("truth", "rows"), ratio("loss", "rows")
-    rmse, rmse_terms = np.sqrt(loss), loss_terms / (2 * np.sqrt(loss))
+    mean_truth, truth_terms = ratio("truth", "rows")
+    loss, loss_terms = ratio("loss", "rows")
+    rmse = np.sqrt(loss)
+    rmse_terms = loss_terms / (2 * np.sqrt(loss))
 
     def relative(value: float, terms: Array) -> tuple[float, Array]:
-        return value / abs(size), (terms - value * size_terms / size) / abs(size)
+        return value / abs(mean_truth), (terms - value * truth_terms / mean_truth) / abs(mean_truth)
 
     mse, mse_terms = ratio("mse", "loss")
     figures = {
@@ -132,7 +141,7 @@ def _figures(sums: Mapping[str, Array]) -> dict[str, float]:
         "coverage": ratio("covered", "rows" if sums["intervals"].any() else "intervals"),
         "length": ratio("length", "intervals"),
     }
-    found = {"runs": (runs := len(sums["rows"]))}
+    measures = {"runs": (runs := len(sums["rows"]))}
     for name, (value, terms) in figures.items():
-        found |= {name: value, f"{name}_se": np.sqrt(terms @ terms / runs / np.float64(runs - 1))}
-    return found  # type: ignore[return-value]
+        measures |= {name: value, f"{name}_se": np.sqrt(terms @ terms / runs / np.float64(runs - 1))}
+    return measures  # type: ignore[return-value]

@@ -27,7 +27,7 @@ from saeppl.families.base import Model
 from saeppl.prediction.effect_draws import scores_around
 from saeppl.solvers.binding import Bindable, FitState
 
-# Its table is a pandas frame.
+# A function that draws one run's population, whose table is always a pandas frame.
 Populations: TypeAlias = Callable[[np.random.Generator], Population]
 
 THETA = "theta"  # the column of an area-level population that holds the truth
@@ -37,7 +37,10 @@ _MOST_BOUND_ROWS = 20_000
 def populations(
     truth: Any, population: Table | Population | None, params: Mapping[str, Any] | None, models: Sequence[Model]
 ) -> Populations:
-    """The source of each run's population. The study's `models` say how the columns of a file are used."""
+    """Return a function that draws each run's population from `truth`.
+
+    The study's `models` decide how the columns of a file are read.
+    """
     if isinstance(truth, Model) != (params is not None):
         raise InputError("A stated truth is a model together with params=. Give both, or a fit, table or function.")
     if not isinstance(truth, Model | Fit):
@@ -66,16 +69,19 @@ def populations(
 
 
 def _in_memory(table: Table | Population, models: Sequence[Model]) -> Population:
+    """Return the population with its table as a pandas frame, reading it if necessary."""
     population = table if isinstance(table, Population) else Population(table)
     if population.excludes_sample or population.area:
         raise InputError("A study samples its population, so it takes neither excludes_sample nor another area column.")
     if isinstance(population.table, pd.DataFrame):
         return population
-    formulas, areas = [Formula(model.formula) for model in models], source_columns([models[0].area])
+    formulas = [Formula(model.formula) for model in models]
+    areas = source_columns([models[0].area])
     covariates = [name for formula in formulas for name in formula.covariates]
     numbers, categories = ([name for one in formulas for name in one.uses[use]] for use in ("numbers", "categories"))
     present = column_names(population.table, "population", [*areas, *covariates, *numbers])
-    names, record = [name for name in present if name and present.count(name) == 1], Record()
+    names = [name for name in present if name and present.count(name) == 1]
+    record = Record()
     spare = [name for name in names if name not in (*covariates, population.weights)]
     frame = read_table(
         population.table,
@@ -91,6 +97,7 @@ def _in_memory(table: Table | Population, models: Sequence[Model]) -> Population
 
 
 def _response_column(model: Bindable) -> str:
+    """Return the name of the response, which must be a plain column."""
     formula = Formula(model.formula)
     if formula.response_columns != [formula.response_name]:
         raise InputError(f"To be simulated, the response must be a plain column, not {formula.response_name!r}.")
@@ -98,31 +105,39 @@ def _response_column(model: Bindable) -> str:
 
 
 def _stated(model: Model, table: pd.DataFrame, params: Mapping[str, Any]) -> tuple[FitState, Parameters]:
-    """A model is bound to data before it can simulate. Any response will do that lies in its range."""
-    response, rng = _response_column(model), np.random.default_rng(0)
+    """Return a fit's state and the checked parameters for a model with stated `params`.
+
+    A model can simulate only once it is bound to data, so it is fitted first. If the table has no response, any made-up
+    values in the response's range will do.
+    """
+    response = _response_column(model)
+    rng = np.random.default_rng(0)
     if len(table) > _MOST_BOUND_ROWS and not model._is_area_level:
         table = table.sample(_MOST_BOUND_ROWS, random_state=rng)
-    shares = rng.uniform(0.2, 0.8, len(table))
+    placeholder = rng.uniform(0.2, 0.8, len(table))
     try:
-        state = fit_quietly(model, table if response in table else table.assign(**{response: shares}))
+        state = fit_quietly(model, table if response in table else table.assign(**{response: placeholder}))
     except InputError:
         if response in table:
             raise
-        state = fit_quietly(model, table.assign(**{response: shares.round()}))
+        state = fit_quietly(model, table.assign(**{response: placeholder.round()}))
     fit = Fit(state)
     names = list(fit.params)
-    if fit.engine == "graph":  # its other entries follow from these
+    if fit.engine == "graph":  # the other parameters are functions of the free variables
         names = [variable.name for variable in fit.pymc_model.free_RVs if variable.name in names]
     if set(params) != set(names):
         raise InputError(f"params must give {listing(names, 20)}, but gives {listing(params, 20) or 'nothing'}.")
     values = {}
     for name in names:
-        own, given = fit.params[name], params[name]
-        if isinstance(own, pd.Series) and isinstance(given, Mapping | pd.Series):
-            given = [given.get(term, np.nan) for term in own.index]
+        fitted = fit.params[name]
+        given = params[name]
+        if isinstance(fitted, pd.Series) and isinstance(given, Mapping | pd.Series):
+            given = [given.get(term, np.nan) for term in fitted.index]
         values[name] = np.asarray(given, dtype=float)[None]
-        if values[name].shape[1:] != np.shape(own) or not np.isfinite(values[name]).all():
-            wanted = f"a number for each of {listing(own.index, 20)}" if isinstance(own, pd.Series) else "a number"
+        if values[name].shape[1:] != np.shape(fitted) or not np.isfinite(values[name]).all():
+            wanted = (
+                f"a number for each of {listing(fitted.index, 20)}" if isinstance(fitted, pd.Series) else "a number"
+            )
             raise InputError(f"params[{name!r}] must be {wanted}, not {params[name]!r}.")
     psi = Parameters({**state.psi.values, **values}, np.array([True]))
     with np.errstate(all="ignore"), suppress(ValueError):  # NumPy's samplers refuse a negative scale
@@ -132,7 +147,9 @@ def _stated(model: Model, table: pd.DataFrame, params: Mapping[str, Any]) -> tup
 
 
 def _areas(state: FitState, psi: Parameters, known: Population, rng: np.random.Generator) -> Population:
-    survey, binding = state.survey, state.binding
+    """Simulate an area-level population: each area's observed columns and its true value."""
+    survey = state.survey
+    binding = state.binding
     assert binding.formulas is not None
     simulated = binding.solver.simulate(psi, 1, rng)
     columns = state.model._as_columns(survey, binding, simulated.observed)
@@ -141,29 +158,38 @@ def _areas(state: FitState, psi: Parameters, known: Population, rng: np.random.G
 
 
 class _Units:
+    """Simulates a response for every unit of a population, under a unit-level model."""
+
     def __init__(self, state: FitState, psi: Parameters, known: Population) -> None:
-        survey, solver = state.survey, cast(UnitSolver, state.binding.solver)
+        survey = state.survey
+        solver = cast(UnitSolver, state.binding.solver)
         require_independent_areas(solver.capabilities, "Simulating a population")
         used = [survey.area_column, *survey.coding.columns, *(column.name for column in survey.columns)]
         frame = read_table(known.table, "population", used)
         require_complete(frame)
         columns = model_columns(frame, survey.columns, survey.area_column, "population")
-        rows, area = Rows(survey.coding.matrix(frame, "population"), columns), index_codes(frame[survey.area_column])[0]
+        rows = Rows(survey.coding.matrix(frame, "population"), columns)
+        area = index_codes(frame[survey.area_column])[0]
         self._order = np.argsort(area, kind="stable")
-        self._rows = [rows.take(own) for own in np.split(self._order, np.bincount(area).cumsum()[:-1])]
-        self._solver, self._psi, self._known, self._name = solver, psi, known, survey.response_name
+        self._rows = [rows.take(members) for members in np.split(self._order, np.bincount(area).cumsum()[:-1])]
+        self._solver = solver
+        self._psi = psi
+        self._known = known
+        self._name = survey.response_name
 
     def __call__(self, rng: np.random.Generator) -> Population:
-        response, psi, count = self._solver.response, self._psi, len(self._rows)
-        # Independent areas are alike before their data, so the draws of one area serve as theirs.
-        anywhere = self._solver.sample.choose(np.array([-1]), ["anywhere"])
-        scores = scores_around(self._solver, anywhere, rng.standard_normal((1, count)), None)
-        drawn = self._solver.prior(psi).select(anywhere).draw(scores)
+        response = self._solver.response
+        psi = self._psi
+        count = len(self._rows)
+        # Independent areas share one prior, so `count` draws for one unsampled area give an effect for each area.
+        unsampled_area = self._solver.sample.choose(np.array([-1]), ["anywhere"])
+        scores = scores_around(self._solver, unsampled_area, rng.standard_normal((1, count)), None)
+        drawn = self._solver.prior(psi).select(unsampled_area).draw(scores)
         effects = [drawn.one(0, slice(area, area + 1)) for area in range(count)]
         seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(count)
         parts = zip(self._rows, effects, seeds, strict=True)
         y = np.empty(len(self._order))
         y[self._order] = np.concatenate(
-            [response.draw(psi, rows, u, response.noise(rows, 1, seed))[0] for rows, u, seed in parts]
+            [response.draw(psi, rows, effect, response.noise(rows, 1, seed))[0] for rows, effect, seed in parts]
         )
         return replace(self._known, table=self._known.table.assign(**{self._name: y}))

@@ -24,7 +24,7 @@ from saeppl.pipeline.request import PredictRequest
 from saeppl.pipeline.run import outcomes
 from saeppl.studies.truth import Subject
 
-# What an unlucky survey can cause. Anything else is a mistake, and stops the study.
+# An unlucky sample can raise these, so they fail only that run. Any other error stops the study.
 FAILURES = (InputError, ModelError, ArithmeticError, np.linalg.LinAlgError)
 
 _OF_FIT = ("method", "engine", "weights")
@@ -40,33 +40,38 @@ _DEFAULTS = {
 
 @dataclass(frozen=True)
 class Procedure:
+    """One way to estimate that a study compares: a model with its options, or the user's own function."""
+
     name: str
     model: Model | None
     options: Mapping[str, Any]
     function: Callable[[Run], Any] | None = None
 
     def shares_bootstrap(self, other: Procedure) -> bool:
+        """Return whether the two differ at most in their MSE, interval and level, so one bootstrap serves both."""
         return self.model == other.model and all(
             self.options[name] == other.options[name] for name in (*_OF_FIT, *_OF_TARGETS)
         )
 
 
 def procedures(models: Any, shared: Mapping[str, Any]) -> list[Procedure]:
+    """Turn the `models` argument of `study` into procedures. A procedure's own options override the `shared` ones."""
     found = []
     for name, entry in (models if isinstance(models, Mapping) else {"model": models}).items():
-        model, own = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, {})
+        model, own_options = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, {})
         if isinstance(model, Fit):
-            own, model = {"method": model.method, "engine": model._state.engine.name, **own}, model._state.model
-        for option in (*shared, *own):
+            own_options = {"method": model.method, "engine": model._state.engine.name, **own_options}
+            model = model._state.model
+        for option in (*shared, *own_options):
             if option not in _DEFAULTS:
                 raise InputError(
                     f"A study has no option {option!r}.{suggestion(option, _DEFAULTS)} A model's options are "
                     f"{listing(_DEFAULTS, 20)}."
                 )
         if isinstance(model, Model):
-            found.append(Procedure(name, model, {**_DEFAULTS, **shared, **own}))
+            found.append(Procedure(name, model, {**_DEFAULTS, **shared, **own_options}))
         elif callable(model):
-            found.append(Procedure(name, None, {**_DEFAULTS, **shared, **own}, model))
+            found.append(Procedure(name, None, {**_DEFAULTS, **shared, **own_options}, model))
         else:
             raise InputError(f"{name!r} must be a model, a model with a dict of options, or a function of the run.")
     return found
@@ -81,7 +86,7 @@ class Run:
     survey, population
         The run's two tables. The population has everyone's response.
     rng
-        A NumPy generator of this function's own.
+        A NumPy generator that only this function uses.
     """
 
     survey: pd.DataFrame
@@ -91,7 +96,7 @@ class Run:
     _fits: list[tuple[Any, Fit]] = field(repr=False)
 
     def fit(self, model: Model, **options: Any) -> Fit:
-        """`model.fit(survey)`, without compiling a graph again. A fit that does not converge fails the run."""
+        """Fit a model to this run's survey, reusing any compiled graph. A fit that does not converge fails the run."""
         key = model, {name: _DEFAULTS[name] for name in _OF_FIT} | options
         fit = next((fit for known, fit in self._fits if known == key), None)
         if fit is None:
@@ -114,6 +119,7 @@ class Rows:
 
     @staticmethod
     def of_arrays(areas: pd.Index, indicators: Sequence[str], columns: Mapping[str, Array]) -> Rows:
+        """Flatten columns of shape (K, A), listing each area's indicators in turn."""
         flat = {name: values.T.ravel() for name, values in columns.items()}
         return Rows(
             shown(areas).to_numpy().repeat(len(indicators)), np.tile(np.array(indicators, object), len(areas)), flat
@@ -121,6 +127,7 @@ class Rows:
 
     @staticmethod
     def of_table(table: Any, name: str) -> Rows:
+        """Read the `Estimates` or frame that the user's function `name` returned."""
         table = as_table(table)
         if not isinstance(table, pd.DataFrame) or not {"area", "indicator", "estimate"} <= set(table):
             raise TypeError(f"{name!r} must return Estimates, or a frame with area, indicator and estimate.")
@@ -130,22 +137,24 @@ class Rows:
 
 
 def apply_models(group: Sequence[Procedure], run: Run, subject: Subject, target: Population, seed: int) -> list[Rows]:
-    """For procedures that share their bootstrap."""
-    model, options = group[0].model, group[0].options
+    """Fit and predict once for procedures that share a bootstrap, and return the results of each."""
+    model = group[0].model
+    options = group[0].options
     assert model is not None
     fit = run.fit(model, **{name: options[name] for name in _OF_FIT})
     shared = options["draws"], options["replicates"], seed
-    each = [
+    option_sets = [
         predict_options(own["mse"], own["interval"], own["level"], *shared, n_jobs=1, progress=False, client=None)
         for own in (one.options for one in group)
     ]
     with ExitStack() as cleanup:
         chosen = subject.indicators, subject.threshold, options["predictor"], options["by"]
-        wanted = PredictRequest(target, *chosen, each[0].placement(cleanup), wants_notes=False)
-        found = outcomes(fit._state, wanted, each, options["benchmark"])
-    names = [indicator.name for indicator in found[0].plan.indicators]
-    return [Rows.of_arrays(one.plan.areas, names, one.found.columns) for one in found]
+        request = PredictRequest(target, *chosen, option_sets[0].placement(cleanup), wants_notes=False)
+        results = outcomes(fit._state, request, option_sets, options["benchmark"])
+    names = [indicator.name for indicator in results[0].plan.indicators]
+    return [Rows.of_arrays(one.plan.areas, names, one.found.columns) for one in results]
 
 
 def grouping(procedure: Procedure, area: str) -> tuple[str, ...]:
+    """Return the columns that define a procedure's groups: its `by` option, or else the area column."""
     return (area,) if procedure.options["by"] is None else tuple(column_list(procedure.options["by"]))

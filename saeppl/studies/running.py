@@ -70,7 +70,7 @@ def study(
     areas
         Predict and score only these, which is quicker. All areas are still sampled and fitted.
     runs, seed
-        How many surveys, and what fixes every number.
+        The number of simulated surveys, and the seed that makes the study reproducible.
     n_jobs, client, progress
         The number of processes, all cores by default; or a `dask.distributed` client.
     options
@@ -86,7 +86,9 @@ def study(
     >>> bool(table["rmse"].iloc[0] < table["rmse"].iloc[1])  # the model beats the direct estimates
     True
     """
-    chosen, runs, seed = procedures(models, options), whole_number("runs", runs, 2), chosen_seed(seed)
+    chosen = procedures(models, options)
+    runs = whole_number("runs", runs, 2)
+    seed = chosen_seed(seed)
     check_limit("runs", runs, _MOST_RUNS, 1000)
     candidates = [one.model for one in chosen] + [truth._state.model if isinstance(truth, Fit) else truth]
     declared = [model for model in candidates if isinstance(model, Model)]
@@ -109,15 +111,19 @@ def study(
     order = [name for name in dict.fromkeys([*levels, DIRECT]) if (results["procedure"] == name).any()]
     results["procedure"] = pd.Categorical(results["procedure"], order)
     results["indicator"] = pd.Categorical(results["indicator"], results["indicator"].unique())
-    found = Study(results=results, failures=failures, runs=runs, seed=seed, _levels=levels)
-    if found.notes:
-        warn(" ".join(found.notes))
-    return found
+    result = Study(results=results, failures=failures, runs=runs, seed=seed, _levels=levels)
+    if result.notes:
+        warn(" ".join(result.notes))
+    return result
 
 
 def _first_runs(trial: Trial, runs: int) -> list[Batch]:
-    """Here, until each procedure has worked once: a mistake shows at once, and graphs compile only once."""
-    batches, waiting = [], {one.name for one in trial.procedures}
+    """Do the first runs in this process, until each procedure has worked once.
+
+    A mistake then shows at once, and graphs are compiled only once.
+    """
+    batches = []
+    waiting = {one.name for one in trial.procedures}
     for number in range(min(runs, _HOPELESS)):
         batches.append(trial(range(number, number + 1)))
         causes = {name: cause for _, name, cause in batches[-1][1] if name in waiting}
@@ -128,7 +134,8 @@ def _first_runs(trial: Trial, runs: int) -> list[Batch]:
 
 
 def _spread(trial: Trial, runs: range, n_jobs: int, client: Any, progress: bool | None) -> list[Batch]:
-    # Processes, because a run is many small steps that threads would take in turn.
+    """Share the remaining runs among worker processes or a cluster, in batches."""
+    # Use processes: a run is many small Python steps, which threads cannot do in parallel.
     workers = Processes(n_jobs, progress) if client is None else Cluster(client, progress)
     edges = np.unique(np.linspace(runs.start, runs.stop, _BATCHES_EACH * workers.threads + 1).astype(int))
     return workers.map(trial, [range(*pair) for pair in pairwise(edges.tolist())], "Running the study")

@@ -28,7 +28,7 @@ Batch = tuple[pd.DataFrame | None, list[tuple[int, str, str]]]  # results, and e
 
 @dataclass(frozen=True)
 class Trial:
-    """All that a run needs. It travels to the workers, with whatever graphs are compiled by then."""
+    """Everything that a run needs. It is sent to the workers, with any graphs that are already compiled."""
 
     subject: Subject
     populations: Populations
@@ -39,9 +39,10 @@ class Trial:
     solvers: list[tuple[Any, dict[Any, Any]]] = field(default_factory=list)
 
     def __call__(self, runs: range) -> Batch:
+        """Do these runs. Return their results, or None if there are none, and their failures."""
         parts: list[dict[str, Array]] = []
         failures: list[tuple[int, str, str]] = []
-        # A run whose variance lands on zero warns, and counts like any other.
+        # Silence warnings such as that of a variance estimated at zero: those runs count like any other.
         with warnings.catch_warnings(action="ignore", category=SaepplWarning):
             for number in runs:
                 parts += self._run(number, failures)
@@ -50,6 +51,8 @@ class Trial:
         return pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]}), failures
 
     def _run(self, number: int, failures: list[tuple[int, str, str]]) -> list[dict[str, Array]]:
+        """Do one run, and return each procedure's result columns. Procedures that fail are added to `failures`."""
+
         def rng(*purpose: object) -> np.random.Generator:
             return np.random.default_rng(stream(self.seed, "run", number, *purpose))
 
@@ -62,7 +65,8 @@ class Trial:
         survey = population.table if self.design is None else self.design(population.table, rng("design"))
         if not isinstance(survey, pd.DataFrame):
             raise InputError(f"A design must return the sampled rows as a pandas frame, not {type(survey).__name__}.")
-        run, seed = Run(survey, population.table, rng(), self.solvers, []), int(rng("predict").integers(2**32))
+        run = Run(survey, population.table, rng(), self.solvers, [])
+        seed = int(rng("predict").integers(2**32))
         found: dict[str, Rows] = {}
         waiting = self._groups
         while waiting:
@@ -82,13 +86,15 @@ class Trial:
         if all(one.name != DIRECT for one in self.procedures) and (
             direct := self._direct(survey, population, found, by)
         ):
-            found[DIRECT], by[DIRECT] = direct, (self.subject.area,)
+            found[DIRECT] = direct
+            by[DIRECT] = (self.subject.area,)
         truths = cache(lambda by: self.subject.in_population(population, by, self.areas))
         sizes = cache(lambda by: _sample_sizes(survey, by))
         return [self._scored(number, name, found[name], by[name], truths, sizes) for name in by]
 
     @property
     def _groups(self) -> list[list[Procedure]]:
+        """The procedures, grouped so that each group shares one bootstrap."""
         groups: list[list[Procedure]] = []
         for one in self.procedures:
             group = next((group for group in groups if one.model and one.shares_bootstrap(group[0])), None)
@@ -96,7 +102,7 @@ class Trial:
         return groups
 
     def _target(self, population: Population, survey: pd.DataFrame, procedure: Procedure) -> Population:
-        """Only the areas that are scored need predicting, unless a benchmark ties them to the rest."""
+        """Return the population to predict: only the scored areas, unless `benchmark` or `by` needs them all."""
         if self.areas is None or procedure.options["benchmark"] or procedure.options["by"]:
             return population
         areas = list(self.areas)
@@ -109,6 +115,7 @@ class Trial:
     def _direct(
         self, survey: pd.DataFrame, population: Population, found: dict[str, Rows], by: dict[str, tuple[str, ...]]
     ) -> Rows | None:
+        """Return the run's direct estimates. Under an area-level model they come from a procedure's results."""
         if not self.subject.is_area_level:
             figures = self.subject.in_survey(survey, population, self.areas)
             return Rows.of_arrays(figures.labels, figures.indicators, {"estimate": figures.values})
@@ -127,17 +134,20 @@ class Trial:
         truths: Callable[[tuple[str, ...]], Figures],
         sizes: Callable[[tuple[str, ...]], dict[Any, int]],
     ) -> dict[str, Array]:
+        """Return one procedure's result columns for the scored areas, with the true values and sample sizes."""
         kept = np.ones(len(rows.area), dtype=bool) if self.areas is None else pd.Index(rows.area).isin(self.areas)
-        area, indicator = rows.area[kept], rows.indicator[kept]
+        area = rows.area[kept]
+        indicator = rows.indicator[kept]
         columns = {
             key: rows.columns[key][kept] if key in rows.columns else np.full(len(area), np.nan) for key in FIGURES
         }
         if "truth" not in rows.columns:
             truth = truths(by)
-            across, down = truth.labels.get_indexer(area), pd.Index(truth.indicators).get_indexer(indicator)
-            if unknown := [*dict.fromkeys(area[across < 0]), *dict.fromkeys(indicator[down < 0])]:
+            area_index = truth.labels.get_indexer(area)
+            indicator_index = pd.Index(truth.indicators).get_indexer(indicator)
+            if unknown := [*dict.fromkeys(area[area_index < 0]), *dict.fromkeys(indicator[indicator_index < 0])]:
                 raise InputError(f"{name!r} gives estimates for {listing(unknown)}, which the study has no truth for.")
-            columns["truth"] = truth.values[down, across]
+            columns["truth"] = truth.values[indicator_index, area_index]
         n_sample = np.array([sizes(by).get(label, 0) for label in area.tolist()], dtype=int)
         labels = {"run": np.full(len(area), number), "procedure": np.full(len(area), name, object)}
         return labels | {"area": area.astype(object), "indicator": indicator, "n_sample": n_sample} | columns

@@ -28,7 +28,7 @@ WEIGHT = "weight"  # the survey's column of design weights, if it has one
 
 @dataclass(frozen=True)
 class Figures:
-    """Indicators (K, A) by group."""
+    """The values (K, A) of the indicators in each group, with the number of rows (A,) in each."""
 
     labels: pd.Index
     indicators: Sequence[str]
@@ -47,12 +47,14 @@ class Subject:
     threshold: Threshold
 
     def in_population(self, population: Population, by: Sequence[str], areas: Sequence[Any] | None) -> Figures:
+        """Compute the true indicators for the groups that the columns `by` define, or only for those in `areas`."""
         table = population.table
         if self.is_area_level and THETA not in table:
             raise InputError(f"Under an area-level model, the population needs a column {THETA!r} of true values.")
         return self._figures(table, None, population.weights, by, areas)
 
     def in_survey(self, survey: pd.DataFrame, population: Population, areas: Sequence[Any] | None) -> Figures:
+        """Compute the direct estimates by area, using the survey's weights if it has any."""
         return self._figures(survey, WEIGHT if WEIGHT in survey else None, population.weights, [self.area], areas)
 
     def _figures(
@@ -63,34 +65,43 @@ class Subject:
         by: Sequence[str],
         areas: Sequence[Any] | None,
     ) -> Figures:
-        survey_weights, sizes = _weights(table, weight_column), _weights(table, people_column)
+        survey_weights = _weights(table, weight_column)
+        sizes = _weights(table, people_column)
         weights = survey_weights * sizes
         index, labels = groups_of(table, by)
         members = np.split(np.argsort(index, kind="stable"), np.bincount(index).cumsum()[:-1])
         if areas is not None:
             kept = labels.isin(areas)
-            labels, members = labels[kept], [members[at] for at in np.flatnonzero(kept)]
-        rows = np.array([len(own) for own in members])
+            labels = labels[kept]
+            members = [members[group] for group in np.flatnonzero(kept)]
+        rows = np.array([len(member_rows) for member_rows in members])
         if self.is_area_level:
-            theta, functions = numbers(table[THETA], "population"), theta_functions(self.indicators or "theta")
+            theta = numbers(table[THETA], "population")
+            functions = theta_functions(self.indicators or "theta")
             means = (np.bincount(index, weights * theta) / np.bincount(index, weights))[
-                [index[own[0]] for own in members]
+                [index[member_rows[0]] for member_rows in members]
             ]
-            return Figures(labels, [one.name for one in functions], np.array([one(means) for one in functions]), rows)
-        formula, chosen = Formula(self.formula), unit_indicators(self.indicators or "mean", weighted=False)
+            return Figures(
+                labels,
+                [indicator.name for indicator in functions],
+                np.array([indicator(means) for indicator in functions]),
+                rows,
+            )
+        formula = Formula(self.formula)
+        chosen = unit_indicators(self.indicators or "mean", weighted=False)
         y = formula.response(read_table(table, "population", formula.response_columns))
         line = poverty_line(self.threshold, y, survey_weights, chosen, sizes if people_column else None)
         lines = _weights(table, line) if isinstance(line, str) else None
         values = np.empty((len(chosen), len(members)))
-        for at, own in enumerate(members):
-            people = None if (weights[own] == 1).all() else weights[own]
-            roster = Roster(len(own), people, line if lines is None else lines[own])  # type: ignore[arg-type]
-            values[:, at] = evaluate(chosen, y[None, own], roster)[:, 0]
-        return Figures(labels, [one.name for one in chosen], values, rows)
+        for group, member_rows in enumerate(members):
+            people = None if (weights[member_rows] == 1).all() else weights[member_rows]
+            roster = Roster(len(member_rows), people, line if lines is None else lines[member_rows])  # type: ignore[arg-type]
+            values[:, group] = evaluate(chosen, y[None, member_rows], roster)[:, 0]
+        return Figures(labels, [indicator.name for indicator in chosen], values, rows)
 
 
 def groups_of(table: pd.DataFrame, by: Sequence[str]) -> tuple[Array, pd.Index]:
-    """Each row's group, under the labels that `predict` gives."""
+    """Return each row's group index (n,), and the groups' labels as `predict` gives them."""
     frame = read_table(table, "population", by)
     if len(by) == 1:
         index, labels = index_codes(frame[by[0]])
@@ -100,4 +111,5 @@ def groups_of(table: pd.DataFrame, by: Sequence[str]) -> tuple[Array, pd.Index]:
 
 
 def _weights(table: pd.DataFrame, name: str | None) -> Array:
+    """Return a numeric column (n,), or ones if `name` is None."""
     return np.ones(len(table)) if name is None else numbers(read_table(table, "population", [name])[name], "population")

@@ -1,4 +1,4 @@
-"""Write tables and plots to files, whole or not at all."""
+"""Write tables and plots to files. A write that fails leaves no partial file."""
 
 from __future__ import annotations
 
@@ -37,7 +37,10 @@ _FORMULA = re.compile(r"\s*(?![+-]\d+(\.\d+)?\s*\Z)[=+\-@]")
 
 
 def check_destination(path: Path, suffixes: Collection[str], inputs: Iterable[Path] = ()) -> None:
-    """Find out now, and not after a long run, that the file cannot or must not be written."""
+    """Raise an error if `path` cannot be written, has the wrong suffix, or would change one of the `inputs`.
+
+    Call it before a long run, so that the run is not wasted.
+    """
     name = repr(str(path))
     if path.suffix.lower() not in suffixes:
         raise InputError(f"Cannot write {name}: its name must end in {' or '.join(suffixes)}.")
@@ -70,7 +73,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 
 def with_plain_labels(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with only the types that every format can hold.
+    """Return the table with only the column types that every file format can hold.
 
     Age bands, periods, tuples and columns of mixed types become text. An area code that is held as a float becomes a
     whole number, so that it is written with all its digits.
@@ -94,6 +97,7 @@ def with_plain_labels(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_plot(figure: Figure, path: Path) -> None:
+    """Save a figure as PNG, PDF or SVG, according to the file's suffix."""
     check_destination(path, PLOT_SUFFIXES)
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
@@ -101,7 +105,7 @@ def write_plot(figure: Figure, path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
+    """Open a temporary file for writing, and move it to `path` only once it is complete."""
     target = _followed(path)
     with _draft_beside(path) as draft:
         with draft.open("xb") as file:
@@ -114,11 +118,13 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def _followed(path: Path) -> Path:
+    """Return the path with its symbolic links resolved."""
     return Path(os.path.realpath(path))  # Path.resolve raises RuntimeError on a loop of links before Python 3.13
 
 
 @contextmanager
 def _draft_beside(path: Path) -> Iterator[Path]:
+    """Yield a temporary path in the same folder as `path`, and remove any file left there afterwards."""
     draft = _followed(path).with_name(f".saeppl-{secrets.token_hex(6)}.tmp")
     try:
         yield draft

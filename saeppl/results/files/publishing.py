@@ -1,4 +1,4 @@
-"""Estimates as an office publishes them: flagged for reliability, and with the record of how they were made."""
+"""Prepare estimates for publication, with reliability grades and a record of how they were made."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _PACKAGES = ("saeppl", "numpy", "scipy", "pandas", "numba", "pymc", "pytensor")
 
 @dataclass(frozen=True)
 class Level:
-    """One result as it is published: the areas, say, or the regions."""
+    """The estimates at one level of aggregation, such as areas or regions, with what is published beside them."""
 
     table: pd.DataFrame
     settings: Mapping[str, Any]
@@ -32,6 +32,7 @@ class Level:
 
 
 def check_bands(cv_bands: Any) -> tuple[float, float]:
+    """Check that `cv_bands` is two increasing fractions, and return them as floats."""
     pair = list(cv_bands) if isinstance(cv_bands, Sequence | np.ndarray) else []
     if len(pair) != 2 or not all(isinstance(band, Real) for band in pair) or not 0 < pair[0] <= pair[1] <= 1:
         raise InputError(f"cv_bands must be two increasing fractions, such as {CV_BANDS}, not {cv_bands!r}.")
@@ -39,19 +40,27 @@ def check_bands(cv_bands: Any) -> tuple[float, float]:
 
 
 def with_reliability(level: Level, cv_bands: Sequence[float]) -> pd.DataFrame:
-    """An estimate without a CV, such as a zero with no variance, is never called reliable."""
-    table, (first, second) = level.table.copy(), check_bands(cv_bands)
+    """Return the level's table with a column that grades each estimate by its CV.
+
+    The grade is "unknown" if there is no CV, or if a direct estimate has zero variance.
+    """
+    table = level.table.copy()
+    (reliable_limit, caution_limit) = check_bands(cv_bands)
     cv = table["cv"]
     unknown = cv.isna() | ((table["mse"] == 0) & level.is_direct)
     table["reliability"] = np.select(
-        [unknown, cv <= first, cv <= second], ["unknown", "reliable", "caution"], "unreliable"
+        [unknown, cv <= reliable_limit, cv <= caution_limit], ["unknown", "reliable", "caution"], "unreliable"
     )
     return table
 
 
 def record(levels: Mapping[str, Level], cv_bands: Sequence[float]) -> pd.DataFrame:
-    """What it takes to repeat the run. A setting that every level shares stands once."""
-    rows, settings = [], [result.settings for result in levels.values()]
+    """Return a table of the settings and package versions needed to repeat the run.
+
+    A setting that every level shares is listed once.
+    """
+    rows = []
+    settings = [result.settings for result in levels.values()]
     for name in dict.fromkeys(name for one in settings for name in one):
         values = {level: str(result.settings.get(name)) for level, result in levels.items()}
         if len(set(values.values())) > 1:
@@ -66,7 +75,7 @@ def record(levels: Mapping[str, Level], cv_bands: Sequence[float]) -> pd.DataFra
 
 
 def _write_stacked(levels: Mapping[str, Level], path: Path, cv_bands: Sequence[float]) -> None:
-    """One table, in which a column "level" tells several results apart."""
+    """Write the results as one table. If there are several, a column "level" tells them apart."""
     tables = {name: with_reliability(level, cv_bands) for name, level in levels.items()}
     if len(tables) == 1:
         (table,) = tables.values()
@@ -78,7 +87,7 @@ def _write_stacked(levels: Mapping[str, Level], path: Path, cv_bands: Sequence[f
 
 
 def _write_sheets(levels: Mapping[str, Level], path: Path, cv_bands: Sequence[float]) -> None:
-    """A sheet for each result, then any benchmarks, then the record of the run."""
+    """Write a workbook with a sheet for each result, one for any benchmarks, and one for the record of the run."""
     from saeppl.results.files.workbook import workbook
 
     sheets = [(name, with_reliability(level, cv_bands)) for name, level in levels.items()]

@@ -19,7 +19,10 @@ _FIGURES = {"estimate", "mse", "lower", "upper", "direct", "figure", "model"}
 
 
 def workbook(sheets: Sequence[tuple[str, pd.DataFrame]]) -> bytes:
-    """The file's content. It is made in memory, since XlsxWriter cannot recover from a full disk."""
+    """Return the bytes of an Excel file with a sheet for each (title, table) pair.
+
+    The file is built in memory, because XlsxWriter cannot recover from a full disk.
+    """
     if (rows := max(len(table) for _, table in sheets)) > MOST_ROWS:
         raise InputError(f"A sheet would have {rows:,} rows, and Excel's limit is {MOST_ROWS:,}. Write CSV or Parquet.")
     file = io.BytesIO()
@@ -50,7 +53,7 @@ def workbook(sheets: Sequence[tuple[str, pd.DataFrame]]) -> bytes:
 
 
 def _kind(column: str, value: Any) -> str | None:
-    """How a cell is shown; None for an empty one."""
+    """Return the name of a cell's format, or None if the cell is empty."""
     if pd.isna(value):
         return None
     # Excel has no infinity, and keeps only 15 digits of a code.
@@ -68,6 +71,7 @@ def _kind(column: str, value: Any) -> str | None:
 
 
 def _sheet_name(title: str, taken: list[str]) -> str:
+    """Turn a title into a sheet name that Excel allows and that is not yet taken."""
     stem = re.sub(r"[\[\]:*?/\\']", " ", title).strip()[:27] or "Estimates"
     names = (f"{stem} {number}" if number > 1 else stem for number in range(1, len(taken) + 3))
     return next(name for name in names if name.lower() not in ["history", *map(str.lower, taken)])

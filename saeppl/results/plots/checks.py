@@ -19,6 +19,7 @@ _MOST_POINTS = 3000
 
 
 def _panels(titles: Sequence[object]) -> tuple[Figure, Iterator[Axes]]:
+    """Create a figure with a grid of panels, one for each title."""
     columns = 2 if len(titles) == 4 else min(len(titles), 3)
     rows = -(-len(titles) // columns)
     figure = plt.figure(figsize=(max(5.4, 4.4 * columns), 4.1 * rows + 0.3), layout="constrained")
@@ -31,6 +32,7 @@ def _dots(axes: Axes, x: object, y: object, count: int, colour: str = BLUE, **op
 
 
 def against_direct(table: pd.DataFrame) -> Figure:
+    """Plot the model's estimates against the direct ones, with a panel for each indicator."""
     groups = list(table.dropna(subset="direct").groupby("indicator", sort=False))
     if not groups:
         raise InputError("These results have no direct estimates to plot.")
@@ -47,7 +49,7 @@ def against_direct(table: pd.DataFrame) -> Figure:
 
 
 def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float]) -> Figure:
-    """`table` also has the column direct_cv."""
+    """Plot the CVs of the model and direct estimates against the sample size. `table` needs a column direct_cv."""
     if table["cv"].isna().all():
         raise InputError("This plot needs MSEs, and these results have none.")
     x_label = "Sample size"
@@ -63,12 +65,12 @@ def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float]) -> Figure:
     for axes, (_, rows) in zip(panels, groups, strict=True):
         if rows["direct_cv"].notna().any():
             _dots(axes, rows["n_sample"], rows["direct_cv"], len(rows), GREY, label="Direct")
-        for own, colour, label in (
+        for selected, colour, label in (
             (rows["n_sample"] > 0, BLUE, "Model"),
             (rows["n_sample"] == 0, ORANGE, "Model, unsampled"),
         ):
-            if own.any():
-                _dots(axes, rows.loc[own, "n_sample"], rows.loc[own, "cv"], len(rows), colour, label=label)
+            if selected.any():
+                _dots(axes, rows.loc[selected, "n_sample"], rows.loc[selected, "cv"], len(rows), colour, label=label)
         top = min(axes.get_ylim()[1], 2.0)
         for band in cv_bands:
             axes.axhline(band, color="black", linewidth=0.7, linestyle=(0, (4, 3)))
@@ -83,12 +85,14 @@ def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float]) -> Figure:
 
 
 def normal_quantiles(samples: Mapping[str, pd.Series]) -> Figure:
+    """Draw a normal Q-Q plot of each sample, with a pointwise 95% band."""
     figure, panels = _panels(list(samples))
     for axes, sample in zip(panels, samples.values(), strict=True):
         values = np.sort(sample.dropna())
-        count, ranks = len(values), np.arange(1, len(values) + 1)
+        count = len(values)
+        ranks = np.arange(1, len(values) + 1)
         scores = special.ndtri((ranks - 0.375) / (count + 0.25))
-        # Evenly in score, so that every point in the tails is kept.
+        # Thin the points evenly along the normal scores, which keeps every point in the tails.
         shown = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], _MOST_POINTS)))
         band = special.ndtri(special.betaincinv(ranks[shown], count + 1 - ranks[shown], [[0.025], [0.975]]))
         axes.fill_between(scores[shown], *band, color="#e3e3e3", linewidth=0)

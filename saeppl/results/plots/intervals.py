@@ -19,6 +19,7 @@ _MOST_LABELLED_AREAS = 60
 
 
 def tidy(axes: Axes, title: object, grid: Literal["x", "both"]) -> Axes:
+    """Give a panel its title, grid and plain frame, and return it."""
     # Labels are the user's text: a dollar sign must not start mathematics.
     axes.set_title(str(title), parse_math=False)
     axes.grid(axis=grid, color="#e6e6e6")
@@ -28,15 +29,20 @@ def tidy(axes: Axes, title: object, grid: Literal["x", "both"]) -> Axes:
 
 
 def plain_numbers(*axis: Axis) -> None:
+    """Give each axis a few round ticks, written with thousands separators."""
     for one in axis:
         one.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
         one.set_major_formatter(lambda value, _: f"{value:,.10g}")
 
 
 def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.DataFrame]]]:
-    """A panel for each indicator, with its rows in rank order and the areas marked along the y axis."""
+    """Create a figure with a panel for each indicator and the areas along the y axis.
+
+    Return the figure, and an iterator over each panel with its rows in rank order.
+    """
     groups = list(table.groupby("indicator", sort=False))
-    n_areas, n_columns = len(groups[0][1]), min(len(groups), 3)
+    n_areas = len(groups[0][1])
+    n_columns = min(len(groups), 3)
     n_rows = -(-len(groups) // n_columns)
     labelled = n_areas <= _MOST_LABELLED_AREAS
     height = max(2.8, 1.2 + 0.17 * n_areas) if labelled else 5
@@ -44,7 +50,7 @@ def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.
 
     def panels() -> Iterator[tuple[Axes, pd.DataFrame]]:
         for number, (indicator, rows) in enumerate(groups, start=1):
-            # Among many areas the two colours would blend, so each kind is ranked apart.
+            # Among many areas the two colours would blend, so sampled and unsampled areas are ranked separately.
             order = ["estimate"] if labelled else ["sampled", "estimate"]
             rows = rows.assign(sampled=rows["n_sample"] != 0).sort_values(order).assign(rank=np.arange(1, n_areas + 1))
             axes = tidy(figure.add_subplot(n_rows, n_columns, number), indicator, "x")
@@ -61,19 +67,22 @@ def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.
 
 
 def marker_size(n_areas: int) -> float:
+    """Return a marker size in points, which shrinks as the number of areas grows."""
     return float(np.clip(40 / np.sqrt(n_areas), 1, 4.5))
 
 
 def draw_intervals(axes: Axes, rows: pd.DataFrame, colour: str, label: str, n_areas: int) -> None:
+    """Draw each row's estimate as a dot and its interval as a bar, at the height given by its rank."""
     if len(rows):
         size = marker_size(n_areas)
-        # An opaque tint: translucent bars pile up until they hide the estimates.
+        # Use an opaque tint, because translucent bars would pile up and hide the estimates.
         tint = tuple(0.55 + 0.45 * channel for channel in to_rgb(colour))
         axes.hlines(rows["rank"], rows["lower"], rows["upper"], color=tint, linewidth=size / 3, zorder=1)
         axes.plot(rows["estimate"], rows["rank"], "o", color=colour, markersize=size, label=label)
 
 
 def add_legend(figure: Figure, title: str | None = None) -> None:
+    """Add one legend below the figure, with the entries of all its panels."""
     entries = {
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
@@ -83,6 +92,7 @@ def add_legend(figure: Figure, title: str | None = None) -> None:
 
 
 def ranked_intervals(table: pd.DataFrame, level: float) -> Figure:
+    """Plot the estimates and intervals in rank order, with any direct estimates and true values."""
     figure, panels = ranked_panels(table)
     for axes, rows in panels:
         sampled = rows["sampled"]
@@ -98,6 +108,7 @@ def ranked_intervals(table: pd.DataFrame, level: float) -> Figure:
 
 
 def paired_intervals(table: pd.DataFrame, method: str | None, level: float) -> Figure:
+    """Plot each area's frequentist and Bayesian intervals side by side. `method` names the frequentist one."""
     figure, panels = ranked_panels(table)
     for axes, rows in panels:
         bayes = rows.assign(**{name: rows[f"bayes_{name}"] for name in ("estimate", "lower", "upper")})

@@ -24,6 +24,7 @@ _NO_ESTIMATE = "#d9d9d9"
 
 
 def read_shapes(shapes: Any) -> Any:
+    """Return the boundaries as a GeoDataFrame, reading them from a file if given a path."""
     geopandas = optional_module("geopandas", "maps", "A map")
     if isinstance(shapes, geopandas.GeoDataFrame):
         return shapes
@@ -39,7 +40,7 @@ def read_shapes(shapes: Any) -> Any:
 
 
 def check_key(shapes: Any, key: str | None) -> None:
-    """Refuse a key that is no column of the boundaries."""
+    """Raise an error if `key` is not a column of the boundaries."""
     names = [name for name in shapes.columns if name != shapes.geometry.name]
     if key is not None and key not in names:
         raise InputError(
@@ -48,14 +49,15 @@ def check_key(shapes: Any, key: str | None) -> None:
 
 
 def area_names(settings: Mapping[str, Any]) -> list[str]:
-    """What the survey and the population call their area column, from a result's settings."""
+    """Return the names that the survey and the population give their area column, from a result's settings."""
     return [str(name) for name in (settings["by"], settings.get("population_options", {}).get("area")) if name]
 
 
 def positions_of(shapes: Any, areas: pd.Index, key: str | None, area_names: Sequence[str] = ()) -> np.ndarray:
-    """Each shape's area, or -1.
+    """Return each shape's position in `areas`, or -1 if it matches none.
 
-    A key that is left out is the column with one of the `area_names`, or else the one that holds the areas' codes.
+    `key` names the boundaries' column of area codes. If it is None, use a column named in `area_names`, or else the one
+    that holds the areas' codes.
     """
 
     parts = getattr(areas[0], "names", ())
@@ -63,35 +65,44 @@ def positions_of(shapes: Any, areas: pd.Index, key: str | None, area_names: Sequ
         key = area_name(list(parts))
         shapes = shapes.assign(**{key: join_columns([shapes[name] for name in parts], parts).astype(object)})
 
-    def by(column: str) -> np.ndarray:
+    def positions_by(column: str) -> np.ndarray:
         index, codes = pd.factorize(shapes[column].map(lambda code: None if pd.api.types.is_list_like(code) else code))
         return np.append(match_codes(list(areas), list(codes)).position, -1)[index]
 
     names = [name for name in shapes.columns if name != shapes.geometry.name]
     check_key(shapes, key)
-    found = {name: by(name) for name in (names if key is None else [key])}
-    matched = {name: len(set(positions) - {-1}) for name, positions in found.items()}
-    if not (most := max(matched.values(), default=0)):
-        raise InputError(f"No column of the boundaries ({listing(found)}) holds area codes such as {listing(areas)}.")
+    by_column = {name: positions_by(name) for name in (names if key is None else [key])}
+    matched = {name: len(set(positions) - {-1}) for name, positions in by_column.items()}
+    if not (most_matched := max(matched.values(), default=0)):
+        raise InputError(
+            f"No column of the boundaries ({listing(by_column)}) holds area codes such as {listing(areas)}."
+        )
     # Any column of small numbers matches numeric codes by chance, so the count of matches cannot settle it.
-    candidates = sorted((name for name in found if matched[name] >= most / 2), key=lambda name: -matched[name])
-    namesakes = [name for name in found if matched[name] and str(name).casefold() in map(str.casefold, area_names)]
+    candidates = sorted(
+        (name for name in by_column if matched[name] >= most_matched / 2), key=lambda name: -matched[name]
+    )
+    namesakes = [name for name in by_column if matched[name] and str(name).casefold() in map(str.casefold, area_names)]
     best, *rivals = namesakes or candidates
-    if any(((found[name] != found[best]) & (found[name] >= 0) & (found[best] >= 0)).any() for name in rivals):
+    if any(
+        ((by_column[name] != by_column[best]) & (by_column[name] >= 0) & (by_column[best] >= 0)).any()
+        for name in rivals
+    ):
         raise InputError(
             f"Columns {listing([best, *rivals])} of the boundaries all look like area codes. Name one with key=."
         )
-    counts_rows = pd.api.types.is_numeric_dtype(shapes[best]) and (shapes[best].diff()[1:] == 1).all()
-    if key is None and not namesakes and counts_rows:
+    is_row_number = pd.api.types.is_numeric_dtype(shapes[best]) and (shapes[best].diff()[1:] == 1).all()
+    if key is None and not namesakes and is_row_number:
         warn(
             f"The map is joined on column {best!r} of the boundaries, which only numbers their rows. If that is not "
             "the area code, name the right column with key=."
         )
-    return found[best]
+    return by_column[best]
 
 
 def choropleth(rows: pd.DataFrame, shapes: Any, key: str | None, column: str, area_names: Sequence[str]) -> Figure:
-    shapes, areas = read_shapes(shapes), pd.Index(rows["area"])
+    """Map one `column` of one indicator's rows. Shapes without an estimate are grey."""
+    shapes = read_shapes(shapes)
+    areas = pd.Index(rows["area"])
     position = positions_of(shapes, areas, key, area_names)
     if len(absent := areas[~np.isin(np.arange(len(areas)), position)]):
         warn(f"The boundaries lack {count(len(absent), 'area')}, which the map leaves out: {listing(absent)}.")
@@ -103,19 +114,17 @@ def choropleth(rows: pd.DataFrame, shapes: Any, key: str | None, column: str, ar
     low, high = np.quantile(values[known], [0.01, 0.99] if known.sum() > 200 else [0, 1])
     colours = ScalarMappable(Normalize(low, high), "YlOrBr" if column == "cv" else "viridis")
     figure = plt.figure(figsize=(7.5, 5.8), layout="compressed")
-    axes, edges = (
-        figure.add_subplot(),
-        {"edgecolor": "white", "linewidth": float(np.clip(4 / len(shapes) ** 0.5, 0.05, 0.8))},
-    )
-    shapes[known].plot(ax=axes, color=colours.to_rgba(values[known]), **edges)
+    axes = figure.add_subplot()
+    edge_style = {"edgecolor": "white", "linewidth": float(np.clip(4 / len(shapes) ** 0.5, 0.05, 0.8))}
+    shapes[known].plot(ax=axes, color=colours.to_rgba(values[known]), **edge_style)
     if not known.all():
-        shapes[~known].plot(ax=axes, color=_NO_ESTIMATE, **edges)
+        shapes[~known].plot(ax=axes, color=_NO_ESTIMATE, **edge_style)
         figure.legend(
             handles=[Patch(color=_NO_ESTIMATE, label="No estimate")], loc="outside lower center", frameon=False
         )
-    form = PercentFormatter(1) if column == "cv" else "{x:,.0f}" if high >= 1000 else None
+    tick_format = PercentFormatter(1) if column == "cv" else "{x:,.0f}" if high >= 1000 else None
     extend = "both" if known.sum() > 200 else "neither"
-    figure.colorbar(colours, ax=axes, shrink=0.7, format=form, extend=extend).outline.set_visible(False)  # type: ignore[operator]
+    figure.colorbar(colours, ax=axes, shrink=0.7, format=tick_format, extend=extend).outline.set_visible(False)  # type: ignore[operator]
     title = str(rows["indicator"].iloc[0])
     axes.set_title(title if column == "estimate" else f"{title}: {column.replace('cv', 'CV')}", parse_math=False)
     axes.set_axis_off()
