@@ -1,4 +1,4 @@
-"""A model joined to one survey."""
+"""The records that join a model to one survey: its solver, its PyMC graph and the state of its fit."""
 
 from __future__ import annotations
 
@@ -29,8 +29,9 @@ GRAPH_METHODS = ("ml", "adjusted-ml")
 class Engine:
     """How a model is to be solved."""
 
-    name: str = "auto"  # as `fit` takes it
-    compiled: dict[Any, GraphSolver] | None = None  # a study keeps one model's solvers here, from survey to survey
+    name: str = "auto"  # the `engine` argument of `fit`
+    # A simulation study caches one model's compiled solvers here, to reuse them on each survey.
+    compiled: dict[Any, GraphSolver] | None = None
 
     @property
     def wants_graph(self) -> bool:
@@ -49,18 +50,20 @@ class LazyGraph:
     as_fitted: Graph | None = None  # kept for a user's function, which may be edited after the fit
 
     def build(self, *model_class: type) -> Graph:
+        """Build the PyMC graph for this survey."""
         from saeppl.engine.graph.declaration import build_graph
 
         return build_graph(self.declare, self.survey, self.sample, *model_class)
 
     @cached_property
     def digest(self) -> str:
-        """What tells this graph from any other."""
+        """Return a fingerprint that distinguishes this graph from any other."""
         from saeppl.engine.graph.digest import digest
 
         return digest((self.as_fitted or self.build()).model)
 
     def solver(self, *targets: str) -> GraphSolver:
+        """Return a graph solver that can evaluate the variables named in `targets`, reusing a cached one if any."""
         compiled = {} if self.engine.compiled is None else self.engine.compiled
         key = targets, self.engine.name, self.survey.coding.terms, tuple(self.sample.rows.columns)
         if key in compiled:
@@ -74,15 +77,17 @@ class LazyGraph:
 
 @dataclass(frozen=True)
 class Binding:
+    """A model's solver for one survey, with what fitting and prediction need to know about it."""
+
     solver: Solver
     engine: str  # "exact" or "graph"
     graph: LazyGraph
     notes: Sequence[str] = ()
     columns: Sequence[Column] = ()  # what a population needs besides the formula's covariates
     by_term: Sequence[str] = ("beta",)  # the parameters that have an entry for each term
-    formulas: AreaFormulas | None = None  # of an area-level model
-    log_jacobian: float = 0.0  # of the survey's transformation, if the solver knows nothing of it
-    at_zero: str = "estimates rest on the covariates alone"  # what follows from an area variance of zero
+    formulas: AreaFormulas | None = None  # only an area-level model has these
+    log_jacobian: float = 0.0  # of the response's transformation, if that was applied outside the solver
+    at_zero: str = "estimates rest on the covariates alone"  # tells the user what a zero area variance means
     posterior_notes: Sequence[str] = ()  # cautions that go with any use of the posterior
     uses_weights: bool = False  # the fit allows for the survey's design, and so is not the graph's own
 
@@ -92,14 +97,14 @@ class Bindable(Protocol):
 
     @property
     def formula(self) -> str:
-        """As the user wrote it."""
+        """Return the formula as the user wrote it."""
 
     @property
     def _is_area_level(self) -> bool:
         """Whether the survey has one row for each area."""
 
     def _methods(self, engine: str) -> Sequence[str]:
-        """The estimation methods on offer under this engine, the default first."""
+        """Return the estimation methods available under this engine, with the default first."""
 
     def _read(self, data: Table, missing: str, sampling: Design) -> Survey:
         """Read and check the columns that the model needs."""
@@ -108,12 +113,12 @@ class Bindable(Protocol):
         """Choose the solver for this survey. The method matters only to a transformation that is fitted."""
 
     def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
-        """One simulated survey, under the names of the table's columns."""
+        """Return one simulated survey as columns that have the names used in the user's table."""
 
 
 @dataclass(frozen=True, eq=False)
 class FitState:
-    """All that is known of a fit. `Fit` is its public face, and everything else reads this."""
+    """The internal record of a fit. Users see it through `Fit`, and the rest of the package reads it directly."""
 
     model: Bindable
     survey: Survey
@@ -131,32 +136,35 @@ class FitState:
 
     @property
     def solver(self) -> Solver:
+        """Return the solver that was bound to the survey."""
         return self.binding.solver
 
     @property
     def converged(self) -> bool:
+        """Return whether the fit converged."""
         return bool(self.psi.converged[0])
 
     @cached_property
     def assessment(self) -> Assessment:
-        """The likelihoods and standard errors. The full likelihood is NaN where it is not finite."""
+        """Return the likelihoods and standard errors. The full likelihood is NaN where it is not finite."""
         assessment = self.solver.assess(self.psi, self.method)
         full_loglik = assessment.full_loglik + self.binding.log_jacobian
         return replace(assessment, full_loglik=full_loglik if math.isfinite(full_loglik) else math.nan)
 
     @cached_property
     def by_ml(self) -> FitState:
-        """The same model fitted by maximum likelihood, if it can be. Information criteria need that fit."""
+        """Return the model refitted by ML for information criteria, or this fit if ML is not available."""
         if self.method == "ml" or "ml" not in self.model._methods(self.engine.name):
             return self
         return FitState.estimate(self.model, self.survey, "ml", self.engine)
 
     @property
     def cautions(self) -> list[str]:
-        """The notes about the fit that its predictions repeat."""
+        """Return the warnings about the fit that its predictions should repeat."""
         if not self.converged:
             return []
-        notes, undetermined = list(self.assessment.notes), self.assessment.undetermined
+        notes = list(self.assessment.notes)
+        undetermined = self.assessment.undetermined
         if undetermined:
             notes.append(
                 f"The data do not determine {listing(undetermined)}: the likelihood is flat there, "

@@ -12,31 +12,38 @@ from saeppl.core.independence import AreaByArea
 from saeppl.solvers.fay_herriot import variance_search as fay_herriot_kernel
 from saeppl.solvers.normal_law import NormalLaw
 
-VARIANCE = "sampling_variance"  # the column of `Rows`
+VARIANCE = "sampling_variance"  # the name of the column of `Rows` that holds the sampling variances
 LIKELIHOODS = ("reml", "ml", "adjusted-reml", "adjusted-ml", "adjusted-reml-yl", "adjusted-ml-yl")
 METHODS = (*LIKELIHOODS, "fay-herriot", "prasad-rao")
-_FLOOR = 0.02  # of the median sampling variance, which gives Chen et al.'s 0.01 on their main design
+# The default floor on the area variance, as a share of the median sampling variance.
+# It gives Chen et al.'s floor of 0.01 on their main design.
+_RELATIVE_FLOOR = 0.02
 
 
 def by_area(sample: Sample, values: Array, unsampled: float) -> Array:
-    """Values (..., n) of the sampled areas, laid out over all the areas."""
+    """Spread the sampled areas' values (..., n) over all areas (..., A), filling the gaps with `unsampled`."""
     if sample.sizes.all():
         return values
-    spread = np.full((*values.shape[:-1], sample.n_areas), unsampled)
-    spread[..., sample.sizes > 0] = values
-    return spread
+    all_areas = np.full((*values.shape[:-1], sample.n_areas), unsampled)
+    all_areas[..., sample.sizes > 0] = values
+    return all_areas
 
 
 def linear_law(psi: Parameters, sample: Sample) -> NormalLaw:
-    """The best linear predictor and the variance of its error: under a normal effect, the conditional law."""
+    """Return a normal law whose mean is the best linear predictor and whose variance is that of its error.
+
+    If the effect is normal, this is its exact distribution given the data.
+    """
     assert sample.area_rows is not None
-    line = sample.area_rows.x @ psi["beta"].T
+    synthetic = sample.area_rows.x @ psi["beta"].T
     shrinkage = 1 / (1 + psi["sigma2_u"] / by_area(sample, sample.rows.columns[VARIANCE], np.inf)[:, None])
     y = by_area(sample, sample.observed["y"], 0.0).T
-    return NormalLaw(y + shrinkage * (line - y), shrinkage * psi["sigma2_u"])
+    return NormalLaw(y + shrinkage * (synthetic - y), shrinkage * psi["sigma2_u"])
 
 
 class NormalFayHerriot(AreaByArea):
+    """The solver of the Fay-Herriot model with a normal effect and known sampling variances."""
+
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
         self._power = adjustment_power(sample)
@@ -46,20 +53,25 @@ class NormalFayHerriot(AreaByArea):
         self._basis_by_term = np.ascontiguousarray(self.basis.T)
         self._to_terms = solve_triangular(self.triangle, np.eye(len(self.triangle)))
         self._leverage = np.einsum("ap,ap->a", self.basis, self.basis)
-        self._floor = _FLOOR * float(np.median(self.sampling))
+        self._floor = _RELATIVE_FLOOR * float(np.median(self.sampling))
 
     def adjusted(self, method: str) -> str:
-        """Of the adjusted likelihoods, REML's gives the intervals that cover best."""
+        """Return adjusted REML, whose intervals cover best, unless the method is already adjusted ML."""
         return method if method == "adjusted-ml" else "adjusted-reml"
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set of the batch."""
         return self._estimate(observed["y"], method, np.full(len(observed["y"]), -1))
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the survey without each of these areas in turn."""
         return self._estimate(np.tile(self.sample.y, (len(areas), 1)), method, areas)
 
     def floored(self, psi: Parameters, observed: Observed, floor: float | None) -> Parameters:
-        """Raise each area variance to the floor, and weight the coefficients accordingly."""
+        """Raise each fit's area variance to at least `floor`, and refit the coefficients where it changed.
+
+        If `floor` is None, use a small share of the median sampling variance.
+        """
         floor = self._floor if floor is None else floor
         low = psi["sigma2_u"] < floor
         if not low.any():
@@ -70,6 +82,10 @@ class NormalFayHerriot(AreaByArea):
         return Parameters(values, psi.converged, {"sigma2_u": np.zeros(len(psi), dtype=bool)})
 
     def _estimate(self, y: Array, method: str, omitted: Array, fixed: float = np.nan) -> Parameters:
+        """Fit data sets (B, A), each without its `omitted` area (B,), where -1 omits none.
+
+        If `fixed` is not NaN, the area variance is held at that value.
+        """
         least_squares = y @ self.basis
         residuals = y - least_squares @ self._basis_by_term
         given = self._prasad_rao(residuals, omitted) if method == "prasad-rao" else np.full(len(y), float(fixed))
@@ -81,46 +97,55 @@ class NormalFayHerriot(AreaByArea):
             self._basis_by_term, self.sampling, residuals, omitted, given, kind, power, method.endswith("-yl")
         )
         beta = (coefficients + least_squares) @ self._to_terms.T
-        # Without an area that alone determines a coefficient, there is no fit.
+        # The fit fails if the omitted area was the only one that determined some coefficient.
         determined = (omitted < 0) | (self._leverage[omitted] < 1 - 1e-9)
         return Parameters(
             {"beta": beta, "sigma2_u": variance}, np.isfinite(variance) & determined, {"sigma2_u": variance == 0}
         )
 
     def _prasad_rao(self, residuals: Array, omitted: Array) -> Array:
+        """Return Prasad and Rao's moment estimates (B,) of the area variance from least-squares residuals (B, A)."""
         areas, terms = self.basis.shape
-        leverage, is_short = self._leverage, omitted >= 0
+        leverage = self._leverage
+        omits_area = omitted >= 0
         excess = np.einsum("ba,ba->b", residuals, residuals) - self.sampling @ (1 - leverage)
-        if is_short.any():
+        if omits_area.any():
             # The usual updates of least squares for a deleted row.
-            row, free = self.basis[omitted], np.maximum(1 - leverage[omitted], 1e-12)
-            own = self.sampling[omitted]
+            row = self.basis[omitted]
+            residual_share = np.maximum(1 - leverage[omitted], 1e-12)
+            omitted_sampling = self.sampling[omitted]
             others = np.einsum("bp,pq,bq->b", row, (self._basis_by_term * self.sampling) @ self.basis, row)
-            others -= own * leverage[omitted] ** 2
-            excess += is_short * (own * free + (others - residuals[np.arange(len(omitted)), omitted] ** 2) / free)
-        return np.maximum(excess / np.maximum(areas - is_short - terms, 1), 0)
+            others -= omitted_sampling * leverage[omitted] ** 2
+            excess += omits_area * (
+                omitted_sampling * residual_share
+                + (others - residuals[np.arange(len(omitted)), omitted] ** 2) / residual_share
+            )
+        return np.maximum(excess / np.maximum(areas - omits_area - terms, 1), 0)
 
     def covariance(self, weights: Array) -> Array:
-        """Of the coefficients on the orthonormal basis, (B, p, p), from weights (B, A)."""
+        """Return the covariance (B, p, p) of the coefficients on the orthonormal basis, given area weights (B, A)."""
         return np.linalg.inv((self._basis_by_term * weights[:, None]) @ self.basis)
 
     def variance_error(self, psi: Parameters, method: str) -> tuple[Array, Array]:
-        """The bias and the variance, each (B,), of the estimated area variance, to order 1 / areas."""
+        """Return the bias and the variance, each (B,), of the estimated area variance, to order 1 / areas."""
         weights = 1 / (psi["sigma2_u"][:, None] + self.sampling)
-        areas, total, squares = len(self.sampling), weights.sum(axis=1), (weights**2).sum(axis=1)
+        areas = len(self.sampling)
+        total = weights.sum(axis=1)
+        squares = (weights**2).sum(axis=1)
         if method == "prasad-rao":
             return np.zeros(len(psi)), 2 * (weights**-2).sum(axis=1) / areas**2
         if method == "fay-herriot":
             return 2 * (areas * squares - total**2) / total**3, 2 * areas / total**2
-        pull = np.zeros(len(psi))
+        bias_numerator = np.zeros(len(psi))
         if "reml" not in method:
-            spread = (self._basis_by_term * weights[:, None] ** 2) @ self.basis
-            pull -= np.einsum("bpq,bpq->b", self.covariance(weights), spread)
+            squared_weight_gram = (self._basis_by_term * weights[:, None] ** 2) @ self.basis
+            bias_numerator -= np.einsum("bpq,bpq->b", self.covariance(weights), squared_weight_gram)
         if method in ("adjusted-reml", "adjusted-ml"):
-            pull += 2 * self._power / psi["sigma2_u"]
-        return pull / squares, 2 / squares
+            bias_numerator += 2 * self._power / psi["sigma2_u"]
+        return bias_numerator / squares, 2 / squares
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
+        """Return the log-likelihoods and standard errors of one fit."""
         weights = 1 / (psi["sigma2_u"][0] + self.sampling)
         residuals = self.sample.y - self.sample.rows.x @ psi["beta"][0]
         full = 0.5 * float((np.log(weights / (2 * np.pi)) - weights * residuals**2).sum())
@@ -134,6 +159,7 @@ class NormalFayHerriot(AreaByArea):
         return Assessment(full + 0.5 * log_determinant * ("reml" in method), full, len(to_terms) + 1, errors)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """Draw `count` sets of area effects and direct estimates from the model."""
         effects, errors = rng.standard_normal((2, len(psi), count // len(psi), len(self.sampling)))
         effects *= np.sqrt(psi["sigma2_u"])[:, None, None]
         effects += (psi["beta"] @ self.sample.rows.x.T)[:, None]
@@ -142,4 +168,5 @@ class NormalFayHerriot(AreaByArea):
         return Simulated.with_scalar_effects(effects.reshape(count, -1), {"y": errors.reshape(count, -1)})
 
     def law_given(self, psi: Parameters, sample: Sample) -> NormalLaw:
+        """Return the normal distribution of each area's effect given the sample."""
         return linear_law(psi, sample)

@@ -1,4 +1,8 @@
-"""The Fay-Herriot model under any effect: the graph gives the distributions, and either it or moments the fit."""
+"""The Fay-Herriot model with any distribution for the effect.
+
+The PyMC graph gives the conditional distributions. The parameters come from the graph's likelihood or from the normal
+model's estimating equations, depending on the method.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +26,19 @@ from saeppl.solvers.wrappers.named_effect import TermSolver
 
 @dataclass(frozen=True)
 class GeneralFayHerriot(AreaByArea):
-    """ML and adjusted ML use the effect's own likelihood. The other methods need only its variance."""
+    """The solver of a Fay-Herriot model whose effect need not be normal.
+
+    ML and adjusted ML use the effect's own likelihood, through `graph`. The other methods depend only on the effect's
+    variance, so they use `linear`.
+    """
 
     graph: TermSolver
     linear: NormalFayHerriot
-    has_free_shape: bool
+    has_free_shape: bool  # whether the effect has shape parameters to estimate
 
     @property
     def sample(self) -> Sample:
+        """Return the survey."""
         return self.linear.sample
 
     @cached_property
@@ -40,34 +49,46 @@ class GeneralFayHerriot(AreaByArea):
         return self.graph if method in GRAPH_METHODS else self.linear
 
     def adjusted(self, method: str) -> str:
+        """Return the nearest method that never estimates the area variance as zero."""
         return adjusted_form(method) if self.has_free_shape else self.linear.adjusted(method)
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set of the batch with the solver that suits the method."""
         return self._fitter(method).estimate(observed, method, start)
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the survey without each of these areas in turn."""
         return self._fitter(method).leave_out(areas, method, start)
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
+        """Return the standard errors of one fit, and its log-likelihood under the effect's own distribution."""
         assessment = self._fitter(method).assess(psi, method)
         if method in GRAPH_METHODS:
             return assessment
         loglik = self.graph.inner.log_likelihood(psi)
-        errors = {"beta": assessment.standard_errors["beta"]}  # that of the variance would need a normal effect
+        # The area variance's standard error is dropped, because its formula assumes a normal effect.
+        errors = {"beta": assessment.standard_errors["beta"]}
         return replace(assessment, loglik=loglik, full_loglik=loglik, standard_errors=errors)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """Draw `count` sets of area effects and direct estimates from the model."""
         return (self.graph if self.has_free_shape else self._standard).simulate(psi, count, rng)
 
     def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
+        """Return each area's effect given the sample, by a faster route for replicates with a fixed shape."""
         if self.has_free_shape or len(psi) == len(sample.observed["y"]) == 1:
             return self.graph.law_given(psi, sample)
         return ReplicateLaw(self._standard, psi, sample)
 
 
 def pivot_fourth_moment(effect: Effect, solver: IndependentSolver, psi: Parameters) -> tuple[float, Array]:
-    """The effect's excess kurtosis, and Chen, Hirose and Lahiri's (3.6), which holds for skewed effects too."""
-    kurtosis, sampling = _excess_kurtosis(effect, solver, psi), solver.sample.rows.columns[VARIANCE]
+    """Return the effect's excess kurtosis, and the fourth moment (n,) of each sampled area's pivot.
+
+    The pivot is the standardised prediction error. The formula is (3.6) of Chen, Hirose and Lahiri, which also holds
+    for skewed effects.
+    """
+    kurtosis = _excess_kurtosis(effect, solver, psi)
+    sampling = solver.sample.rows.columns[VARIANCE]
     return kurtosis, 3 + (sampling / (psi["sigma2_u"][0] + sampling)) ** 2 * kurtosis
 
 

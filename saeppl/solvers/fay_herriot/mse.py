@@ -10,44 +10,54 @@ from saeppl.solvers.fay_herriot.exact import VARIANCE, NormalFayHerriot, by_area
 
 
 class SecondOrder:
-    """Each MSE comes as (A, B), with its bias correction and without."""
+    """The second-order MSE estimators for a batch of fits.
+
+    Each method returns two arrays (A, B): the MSE with its bias correction, and the MSE without it.
+    """
 
     def __init__(self, solver: NormalFayHerriot, psi: Parameters, method: str) -> None:
-        self._solver, self._psi = solver, psi
+        self._solver = solver
+        self._psi = psi
         self._covariance = solver.covariance(1 / (psi["sigma2_u"][:, None] + solver.sampling))
         self._bias, self._variance = solver.variance_error(psi, method)
 
     def _parts(self, sample: Sample) -> tuple[Array, Array, Array]:
-        """Each area's weight, its shrinkage towards the line, and the variance of the line."""
+        """Return each area's regression weight, its shrinkage towards x'β, and the variance of the estimated x'β."""
         assert sample.area_rows is not None
         sampling = by_area(sample, sample.rows.columns[VARIANCE], np.inf)[:, None]
         basis = solve_triangular(self._solver.triangle, sample.area_rows.x.T, trans="T")
-        of_line = np.einsum("bpa,pa->ab", self._covariance @ basis, basis)
-        return 1 / (self._psi["sigma2_u"] + sampling), 1 / (1 + self._psi["sigma2_u"] / sampling), of_line
+        synthetic_variance = np.einsum("bpa,pa->ab", self._covariance @ basis, basis)
+        return 1 / (self._psi["sigma2_u"] + sampling), 1 / (1 + self._psi["sigma2_u"] / sampling), synthetic_variance
 
     def linear(self, sample: Sample) -> tuple[Array, Array]:
-        """g1 + g2 + 2 g3, less the effect of the variance's bias.
+        """Return the linear predictor's MSE: g1 + g2 + 2 g3, corrected for bias in the estimated area variance.
 
-        By method, this is the MSE of Prasad and Rao; Datta and Lahiri; Datta, Rao and Smith; or Li and Lahiri.
+        Depending on the estimation method, this is the MSE of Prasad and Rao; Datta and Lahiri; Datta, Rao and Smith;
+        or Li and Lahiri.
         """
-        weight, shrinkage, of_line = self._parts(sample)
-        third = shrinkage**2 * weight * self._variance
-        plain = shrinkage * self._psi["sigma2_u"] + shrinkage**2 * of_line + third
-        return plain + third - shrinkage**2 * self._bias, plain
+        weight, shrinkage, synthetic_variance = self._parts(sample)
+        g3 = shrinkage**2 * weight * self._variance
+        uncorrected = shrinkage * self._psi["sigma2_u"] + shrinkage**2 * synthetic_variance + g3
+        return uncorrected + g3 - shrinkage**2 * self._bias, uncorrected
 
     def exponential(self, sample: Sample) -> tuple[Array, Array]:
-        """Slud and Maiti's MSE of the conditional mean of exp(x'β + u).
+        """Return Slud and Maiti's MSE of the conditional mean of exp(x'β + u).
 
         The area variance's bias is the same as in `linear`. R's emdi takes twice that under ML.
         """
         assert sample.area_rows is not None
-        weight, shrinkage, of_line = self._parts(sample)
-        between = self._psi["sigma2_u"]
-        first, rate = shrinkage * between, shrinkage**2  # g1, and its slope in the area variance
-        size = np.exp(2 * (sample.area_rows.x @ self._psi["beta"].T + between))
-        leading, explained = -size * np.expm1(-first), size * np.exp(-first)
-        from_parameters = of_line + self._variance * (weight + (2 * between * weight + shrinkage / 2) ** 2)
-        slope = 2 * leading + explained * rate
-        bend = 4 * leading + explained * rate * (4 - 2 * weight - rate)
-        plain = leading + explained * rate * from_parameters
-        return plain - 2 * of_line * leading - slope * self._bias - bend * self._variance / 2, plain
+        weight, shrinkage, synthetic_variance = self._parts(sample)
+        sigma2_u = self._psi["sigma2_u"]
+        g1 = shrinkage * sigma2_u
+        g1_slope = shrinkage**2  # the derivative of g1 with respect to the area variance
+        second_moment = np.exp(2 * (sample.area_rows.x @ self._psi["beta"].T + sigma2_u))
+        leading = -second_moment * np.expm1(-g1)
+        explained = second_moment * np.exp(-g1)
+        from_parameters = synthetic_variance + self._variance * (weight + (2 * sigma2_u * weight + shrinkage / 2) ** 2)
+        slope = 2 * leading + explained * g1_slope
+        curvature = 4 * leading + explained * g1_slope * (4 - 2 * weight - g1_slope)
+        uncorrected = leading + explained * g1_slope * from_parameters
+        return (
+            uncorrected - 2 * synthetic_variance * leading - slope * self._bias - curvature * self._variance / 2,
+            uncorrected,
+        )

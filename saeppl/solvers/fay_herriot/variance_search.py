@@ -1,7 +1,8 @@
 """Solve for the area variance of many Fay-Herriot data sets, at a cost linear in the number of areas.
 
-Each method is the root of a slope. Stepping down from above brackets every root; if there are several,
-the likelihood chooses. `basis` is (p, A) and `weights` are 1 / (variance + sampling variance).
+Each method's estimate is the root of an estimating equation, called its slope here. The search steps down from a
+large variance to bracket every root, and takes the root with the highest likelihood. `basis` is (p, A), and `weights`
+are 1 / (variance + sampling variance).
 """
 
 from __future__ import annotations
@@ -13,13 +14,15 @@ import numpy as np
 from saeppl.core.arrays import Array
 from saeppl.core.jit import kernel
 
-MOMENTS, ML, REML = 0, 1, 2
-_STEP = 4.0
+MOMENTS = 0
+ML = 1
+REML = 2
+_STEP = 4.0  # the ratio between successive variances in the search
 
 
 @kernel
 def _regress(basis: Array, y: Array, weights: Array, factor: Array, beta: Array, residuals: Array) -> None:
-    """Weighted least squares, which leaves the Cholesky factor of its information in `factor`."""
+    """Fit weighted least squares in place, filling `beta`, `residuals` and the information's Cholesky `factor`."""
     terms, areas = basis.shape
     for row in range(terms):
         for column in range(row + 1):
@@ -47,7 +50,7 @@ def _regress(basis: Array, y: Array, weights: Array, factor: Array, beta: Array,
 
 @kernel
 def _leverage_sum(basis: Array, weights: Array, factor: Array, whitened: Array) -> float:
-    """Σ weight² x' information⁻¹ x."""
+    """Return the sum over areas of weight² x' information⁻¹ x, which is REML's term in the slope."""
     total = 0.0
     for row in range(len(basis)):
         for area in range(len(weights)):
@@ -64,7 +67,11 @@ def _leverage_sum(basis: Array, weights: Array, factor: Array, whitened: Array) 
 
 @kernel
 def _slope(variance: float, y: Array, problem: tuple, work: tuple, want_value: bool) -> float:
-    """The method's slope, times a positive factor that keeps it near linear; or twice its log-likelihood."""
+    """Return the method's slope at this variance, times a positive factor that keeps it nearly linear.
+
+    If `want_value` is set, a likelihood method returns twice its log-likelihood instead. Either way, the regression
+    at this variance is left in `work`.
+    """
     basis, sampling, included, kind, power, bounded = problem
     weights, residuals, factor, beta, whitened = work
     for area in range(len(y)):
@@ -95,8 +102,11 @@ def _slope(variance: float, y: Array, problem: tuple, work: tuple, want_value: b
 
 @kernel
 def _root(low: float, at_low: float, high: float, at_high: float, y: Array, problem: tuple, work: tuple) -> float:
-    """Anderson and Björck's false position."""
-    old, at_old, new, at_new = low, at_low, high, at_high
+    """Find the slope's root between `low` and `high` by Anderson and Björck's false position, or return NaN."""
+    old = low
+    at_old = at_low
+    new = high
+    at_new = at_high
     for _ in range(100):
         point = (old * at_new - new * at_old) / (at_new - at_old)
         if not min(old, new) < point < max(old, new):
@@ -117,6 +127,7 @@ def _root(low: float, at_low: float, high: float, at_high: float, y: Array, prob
 
 @kernel
 def _best_variance(y: Array, problem: tuple, work: tuple, smallest: float, largest: float) -> float:
+    """Return the best area variance for one data set. `smallest` and `largest` bound the sampling variances."""
     high = (y * y).mean() * 2 + largest / _STEP
     at_high = _slope(high, y, problem, work, False)
     for _ in range(40):
@@ -124,7 +135,8 @@ def _best_variance(y: Array, problem: tuple, work: tuple, smallest: float, large
             break
         high *= _STEP
         at_high = _slope(high, y, problem, work, False)
-    best, zero = np.nan, 1e-14 * smallest
+    best = np.nan
+    zero = 1e-14 * smallest
     while high > zero and np.isfinite(high):
         low = high / _STEP if high > smallest / _STEP else zero
         at_low = _slope(low, y, problem, work, False)
@@ -134,7 +146,7 @@ def _best_variance(y: Array, problem: tuple, work: tuple, smallest: float, large
         elif low == zero and at_low < 0:
             found = 0.0
         if not np.isnan(found):
-            if problem[3] == MOMENTS:  # its slope only ever falls
+            if problem[3] == MOMENTS:  # the moment equation is monotone, so this is its only root
                 return found
             if np.isnan(best) or _slope(found, y, problem, work, True) > _slope(best, y, problem, work, True):
                 best = found
@@ -146,16 +158,18 @@ def _best_variance(y: Array, problem: tuple, work: tuple, smallest: float, large
 def solve(
     basis: Array, sampling: Array, y: Array, omitted: Array, given: Array, kind: int, power: float, bounded: bool
 ) -> tuple[Array, Array]:
-    """The variances (B,) and coefficients (B, p) of data sets (B, A), each less one `omitted` area or −1.
+    """Return the area variances (B,) and coefficients (B, p) of data sets `y` (B, A).
 
-    A variance that is `given` is kept. `power` is that of Li and Lahiri's adjustment, and `bounded`
-    asks for Yoshimori and Lahiri's.
+    Each data set leaves out its `omitted` area, or none if that is −1. A variance in `given` (B,) is kept unless it
+    is NaN. `kind` is MOMENTS, ML or REML. `power` is the exponent in Li and Lahiri's adjustment, and `bounded` asks
+    for Yoshimori and Lahiri's adjustment.
     """
     terms, areas = basis.shape
     included = np.ones(areas)
     problem = (basis, sampling, included, kind, power, bounded)
     work = (np.empty(areas), np.empty(areas), np.zeros((terms, terms)), np.empty(terms), np.empty((terms, areas)))
-    variances, coefficients = given.copy(), np.empty((len(y), terms))
+    variances = given.copy()
+    coefficients = np.empty((len(y), terms))
     smallest, largest = sampling.min(), sampling.max()
     for index in range(len(y)):
         included[omitted[index]] = omitted[index] < 0

@@ -1,7 +1,7 @@
 """The exact solver of the gamma-gamma model. Its effect is log(shape / u), which adds to the log of the mean.
 
-A point holds the coefficients on an orthonormal basis, then log shape and log delta. Newton's method
-moves a whole batch of data sets at once.
+A "point" is a parameter vector: the coefficients on an orthonormal basis, then log shape and log delta.
+Newton's method fits a whole batch of data sets at once.
 """
 
 from __future__ import annotations
@@ -18,37 +18,49 @@ from saeppl.core.independence import AreaByArea
 from saeppl.solvers.gamma_gamma.law import LogGammaLaw
 from saeppl.solvers.responses.gamma import GammaResponse, gamma_quantile
 
-_MOST_STEPS, _LONGEST_STEP, _ENOUGH = 100, 2.0, 1e-9
-_NO_EFFECT = 1e4  # delta over an area's information, beyond which the effect is taken to be absent
+_MOST_STEPS = 100
+_LONGEST_STEP = 2.0
+_GAIN_TOLERANCE = 1e-9
+# The effect is taken to be absent once delta exceeds this multiple of shape × the mean sample size of an area.
+_NO_EFFECT = 1e4
 
 
 @dataclass(frozen=True)
 class _Batch:
+    """B data sets, with the areas that each fit includes."""
+
     y: Array  # (B, n)
     included: Array  # (B, A), 1 or 0
-    log_sums: Array  # (B, A), of y
+    log_sums: Array  # (B, A), the sum of log y in each area
 
     def take(self, index: Array) -> _Batch:
+        """Return the data sets at these positions."""
         return _Batch(self.y[index], self.included[index], self.log_sums[index])
 
 
 class ExactGammaGamma(AreaByArea):
+    """The solver of the gamma-gamma model, whose likelihood has a closed form."""
+
     _spread = ("delta", -1.0)
     _positive = ("shape",)
     response = GammaResponse("gamma", -1.0)
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self._area = sample, sample.area
+        self.sample = sample
+        self._area = sample.area
         self._power = adjustment_power(sample)
         orthonormal, triangle = np.linalg.qr(sample.rows.x / np.sqrt(len(sample.y)))
-        self._basis, self._triangle = orthonormal * np.sqrt(len(sample.y)), triangle
+        self._basis = orthonormal * np.sqrt(len(sample.y))
+        self._triangle = triangle
         self._to_terms = np.linalg.inv(triangle)
         self._basis_sums = sum_segments(self._basis, sample.sizes, axis=0)
 
     def adjusted(self, method: str) -> str:
+        """Return the form of the method that never estimates the effect's variance as zero."""
         return adjusted_form(method)
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set of the batch, starting from `start` or else from moment estimates."""
         batch = self._batch(observed["y"])
         count = len(batch.y)
         points = (
@@ -57,12 +69,15 @@ class ExactGammaGamma(AreaByArea):
         return self._maximise(points, batch, method)
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the survey without each of these areas in turn."""
         batch = self._batch(np.tile(self.sample.y, (len(areas), 1)))
         batch.included[np.arange(len(areas)), areas] = 0
         return self._maximise(np.tile(self._points(start), (len(areas), 1)), batch, method)
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
-        points, batch = self._points(psi), self._batch(self.sample.y[None])
+        """Return the log-likelihood of one fit, and standard errors from the observed information."""
+        points = self._points(psi)
+        batch = self._batch(self.sample.y[None])
         loglik = float(self._value(points, batch, 0.0)[0])
         free = slice(None, -1 if psi.boundary[0] else None)
         information = -self._derivatives(points, batch, 0.0)[1][0]
@@ -77,11 +92,14 @@ class ExactGammaGamma(AreaByArea):
         return Assessment(loglik, loglik, points.shape[1], errors)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """Draw `count` sets of area effects and unit responses from the model."""
         psi = psi.take(np.arange(count) * len(psi) // count)
-        shape, delta = psi["shape"][:, None], psi["delta"][:, None]
-        # From normal scores, so that both stages of a double bootstrap can share their random numbers.
+        shape = psi["shape"][:, None]
+        delta = psi["delta"][:, None]
+        # Draw through normal scores, so that both stages of a double bootstrap can share their random numbers.
         effects = np.log(shape * delta / gamma_quantile(delta, rng.standard_normal((count, self.sample.n_areas))))
-        rows, noise = self.sample.rows, rng.standard_normal((count, len(self._area)))
+        rows = self.sample.rows
+        noise = rng.standard_normal((count, len(self._area)))
         y = [
             self.response.draw(psi.one(index), rows, Effects.of_one_area(np.zeros(1)), noise[index, None])[0]
             for index in range(count)
@@ -89,6 +107,7 @@ class ExactGammaGamma(AreaByArea):
         return Simulated.with_scalar_effects(effects, {"y": y * np.exp(effects)[:, self._area]})
 
     def law_given(self, psi: Parameters, sample: Sample) -> LogGammaLaw:
+        """Return the conjugate distribution of each area's effect given the sample."""
         totals = sum_segments(sample.observed["y"] * np.exp(psi["gamma"] @ sample.rows.x.T), sample.sizes).T
         level = np.log(psi["shape"] * (totals + psi["delta"]))
         return LogGammaLaw(np.broadcast_to(sample.sizes[:, None] * psi["shape"] + psi["delta"], level.shape), level)
@@ -100,8 +119,9 @@ class ExactGammaGamma(AreaByArea):
         return np.column_stack([psi["gamma"] @ self._triangle.T, np.log(psi["shape"]), np.log(psi["delta"])])
 
     def _first_guess(self, batch: _Batch) -> Array:
-        """From the variances of log y within and between areas."""
-        sizes, log_y = self.sample.sizes, np.log(batch.y)
+        """Return starting points (B, p + 2) from the variances of log y within and between areas."""
+        sizes = self.sample.sizes
+        log_y = np.log(batch.y)
         residuals = log_y - log_y @ self._basis @ self._basis.T / len(self._area)
         means = sum_segments(residuals, sizes) / sizes
         within = ((residuals - means[:, self._area]) ** 2).sum(axis=1) / max((sizes - 1).sum(), 1)
@@ -112,20 +132,29 @@ class ExactGammaGamma(AreaByArea):
         return np.column_stack([coefficients, np.log(shape), np.log(delta)])
 
     def _maximise(self, points: Array, batch: _Batch, method: str) -> Parameters:
+        """Maximise each data set's likelihood from `points` (B, p + 2), by Newton's method with backtracking."""
         penalty = self._power if is_adjusted(method) else 0.0
         converged, boundary = np.zeros((2, len(points)), dtype=bool)
-        values, active = self._value(points, batch, penalty), np.arange(len(points))
+        values = self._value(points, batch, penalty)
+        active = np.arange(len(points))
         for _ in range(_MOST_STEPS):
             part = batch.take(active)
             gradient, hessian = self._derivatives(points[active], part, penalty)
             usable = np.flatnonzero(np.isfinite(hessian).all(axis=(1, 2)))
-            active, part, gradient, hessian = active[usable], part.take(usable), gradient[usable], hessian[usable]
+            active = active[usable]
+            part = part.take(usable)
+            gradient = gradient[usable]
+            hessian = hessian[usable]
             ceiling = points[active, -2] + np.log(_NO_EFFECT * self.sample.sizes.mean())
             boundary[active] = held = (points[active, -1] >= ceiling) & (gradient[:, -1] >= 0)
-            gradient[held, -1], hessian[held, -1], hessian[held, :, -1], hessian[held, -1, -1] = 0, 0, 0, -1
-            bends, directions = np.linalg.eigh(-hessian)
+            # Where delta has reached its ceiling, hold it there and move only the other parameters.
+            gradient[held, -1] = 0
+            hessian[held, -1] = 0
+            hessian[held, :, -1] = 0
+            hessian[held, -1, -1] = -1
+            curvatures, directions = np.linalg.eigh(-hessian)
             steps = np.einsum(
-                "bde,be,bfe,bf->bd", directions, 1 / np.maximum(np.abs(bends), 1e-12), directions, gradient
+                "bde,be,bfe,bf->bd", directions, 1 / np.maximum(np.abs(curvatures), 1e-12), directions, gradient
             )
             gain = np.einsum("bd,bd->b", steps, gradient)
             steps /= np.maximum(np.abs(steps[:, -2:]).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
@@ -133,14 +162,15 @@ class ExactGammaGamma(AreaByArea):
             for _ in range(30):
                 chosen = active[pending]
                 trial = self._value(points[chosen] + steps[pending], part.take(pending), penalty)
-                rose = trial > values[chosen] - 1e-7
-                points[chosen[rose]] += steps[pending[rose]]
-                values[chosen[rose]], pending = trial[rose], pending[~rose]
+                improved = trial > values[chosen] - 1e-7
+                points[chosen[improved]] += steps[pending[improved]]
+                values[chosen[improved]] = trial[improved]
+                pending = pending[~improved]
                 steps /= 3
                 if not len(pending):
                     break
-            converged[active] = gain < _ENOUGH
-            active = active[gain >= _ENOUGH]
+            converged[active] = gain < _GAIN_TOLERANCE
+            active = active[gain >= _GAIN_TOLERANCE]
             if not len(active):
                 break
         fitted = {
@@ -151,12 +181,14 @@ class ExactGammaGamma(AreaByArea):
         return Parameters(fitted, converged, {"delta": boundary})
 
     def _parts(self, points: Array, batch: _Batch) -> tuple[Array, ...]:
-        """Each unit's y times its rate, their sums by area, each area's count times the shape, and delta."""
+        """Return y × exp(x'γ) for each unit, its sums by area, each area's size × shape, the shape, and delta."""
         scaled = batch.y * np.exp(points[:, :-2] @ self._basis.T)
-        shape, delta = np.exp(points[:, -2:-1]), np.exp(points[:, -1:])
+        shape = np.exp(points[:, -2:-1])
+        delta = np.exp(points[:, -1:])
         return scaled, sum_segments(scaled, self.sample.sizes), self.sample.sizes * shape, shape, delta
 
     def _value(self, points: Array, batch: _Batch, penalty: float) -> Array:
+        """Return each data set's log-likelihood (B,), minus `penalty` × log delta."""
         with np.errstate(all="ignore"):
             _, totals, information, shape, delta = self._parts(points, batch)
             # Arranged so that nothing cancels as delta grows.
@@ -166,10 +198,15 @@ class ExactGammaGamma(AreaByArea):
             return np.nan_to_num((areas * batch.included).sum(axis=1), nan=-np.inf) - penalty * points[:, -1]
 
     def _derivatives(self, points: Array, batch: _Batch, penalty: float) -> tuple[Array, Array]:
+        """Return the gradient (B, p + 2) and the Hessian (B, p + 2, p + 2) of `_value`."""
         scaled, totals, information, shape, delta = self._parts(points, batch)
-        sizes, included = self.sample.sizes, batch.included
-        posterior, rate = information + delta, totals + delta
-        mean_u, first, second = posterior / rate, special.digamma(posterior), special.polygamma(1, posterior)
+        sizes = self.sample.sizes
+        included = batch.included
+        posterior_shape = information + delta
+        rate = totals + delta
+        mean_u = posterior_shape / rate
+        digamma = special.digamma(posterior_shape)
+        trigamma = special.polygamma(1, posterior_shape)
         moments = sum_segments(scaled[..., None] * self._basis, sizes, axis=1)  # (B, A, p)
 
         def total(values: Array) -> Array:
@@ -178,23 +215,23 @@ class ExactGammaGamma(AreaByArea):
         def along_terms(weights: Array) -> Array:
             return np.einsum("ba,bap->bp", weights * included, moments)
 
-        pull = shape * (included @ self._basis_sums)
-        by_shape = information * (first - np.log(rate) - special.digamma(shape))
+        shape_times_x = shape * (included @ self._basis_sums)
+        by_shape = information * (digamma - np.log(rate) - special.digamma(shape))
         by_shape = total(by_shape + shape * (batch.log_sums + points[:, :-2] @ self._basis_sums.T))
         by_delta = total(
-            delta * (first - special.digamma(delta) - np.log1p(totals / delta) + (totals - information) / rate)
+            delta * (digamma - special.digamma(delta) - np.log1p(totals / delta) + (totals - information) / rate)
         )
-        gradient = np.column_stack([pull - along_terms(mean_u), by_shape, by_delta - penalty])
+        gradient = np.column_stack([shape_times_x - along_terms(mean_u), by_shape, by_delta - penalty])
 
         hessian = np.empty((*points.shape, points.shape[1]))
         hessian[:, :-2, :-2] = (moments * (included * mean_u / rate)[..., None]).swapaxes(1, 2) @ moments
         hessian[:, :-2, :-2] -= (self._basis.T * (scaled * (included * mean_u)[:, self._area])[:, None]) @ self._basis
-        hessian[:, -2, :-2] = hessian[:, :-2, -2] = pull - along_terms(information / rate)
+        hessian[:, -2, :-2] = hessian[:, :-2, -2] = shape_times_x - along_terms(information / rate)
         hessian[:, -1, :-2] = hessian[:, :-2, -1] = along_terms(delta * (information - totals) / rate**2)
         hessian[:, -2, -2] = by_shape + total(
-            information * (information * second - shape * special.polygamma(1, shape))
+            information * (information * trigamma - shape * special.polygamma(1, shape))
         )
-        hessian[:, -2, -1] = hessian[:, -1, -2] = total(information * delta * (second - 1 / rate))
-        bend = second - special.polygamma(1, delta) + (totals**2 + information * delta) / (delta * rate**2)
-        hessian[:, -1, -1] = by_delta + total(delta**2 * bend)
+        hessian[:, -2, -1] = hessian[:, -1, -2] = total(information * delta * (trigamma - 1 / rate))
+        delta_curvature = trigamma - special.polygamma(1, delta) + (totals**2 + information * delta) / (delta * rate**2)
+        hessian[:, -1, -1] = by_delta + total(delta**2 * delta_curvature)
         return gradient, hessian

@@ -22,16 +22,18 @@ from saeppl.solvers.responses.gamma import TABLE_REACH, GammaResponse, from_tabl
 from saeppl.solvers.responses.normal import NormalErrorResponse
 from saeppl.solvers.wrappers.transformed import Scales
 
-CANDIDATES = 32
-LEAST_RATE = 0.1  # of the sample's: a weight that rises with y may lower a gamma's rate no further
-_ATTEMPTS, _GRID_POINTS = 30, 520
+CANDIDATES = 32  # the draws that each unit chooses from when resampling
+# A weight that rises with y lowers a gamma's rate, but never below this share of the rate in the sample.
+LEAST_RATE = 0.1
+_ATTEMPTS = 30
+_GRID_POINTS = 520
 _NO_MASS = 1e-6
 _NO_TABLE = np.empty(0)
 
 
 @kernel
 def _uniform(seed: int, cell: int, count: int) -> float:
-    """SplitMix64 of a counter, so that a unit's later numbers do not depend on any other unit's."""
+    """Return a uniform number by hashing a counter with SplitMix64, so that each unit has its own stream."""
     state = np.uint64(seed) + (np.uint64(cell) * np.uint64(128) + np.uint64(count)) * np.uint64(0x9E3779B97F4A7C15)
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -40,23 +42,28 @@ def _uniform(seed: int, cell: int, count: int) -> float:
 
 @kernel
 def _standard(table: Array, score: float) -> float:
+    """Return the standard response at a normal score: a gamma from `table`, or the score if the table is empty."""
     return from_table(table, score) if len(table) else score
 
 
 @kernel
 def _by_inversion(table: Array, level: float, rise: float, uniform: float, otherwise: float) -> float:
-    """The score of a draw where few are accepted; log ω is level + rise × the standard response."""
-    step, masses = 2 * TABLE_REACH / _GRID_POINTS, np.empty(_GRID_POINTS)
+    """Draw a normal score by inverting the distribution function on a grid, for when rejection keeps failing.
+
+    Here log ω is `level` + `rise` × the standard response. If almost nothing would be accepted, return `otherwise`.
+    """
+    step = 2 * TABLE_REACH / _GRID_POINTS
+    masses = np.empty(_GRID_POINTS)
     for point in range(_GRID_POINTS):
         score = (point + 0.5) * step - TABLE_REACH
         accepted = -math.expm1(-max(level + rise * _standard(table, score), 0.0))
         masses[point] = accepted and accepted * math.exp(-score * score / 2) * step / math.sqrt(2 * math.pi)
-    left = uniform * masses.sum()
+    remaining = uniform * masses.sum()
     if masses.sum() > _NO_MASS:
         for point in range(_GRID_POINTS):
-            if left < masses[point]:
-                return (point + left / masses[point]) * step - TABLE_REACH
-            left -= masses[point]
+            if remaining < masses[point]:
+                return (point + remaining / masses[point]) * step - TABLE_REACH
+            remaining -= masses[point]
     return otherwise
 
 
@@ -71,14 +78,23 @@ def _complement(
     hurdles: Array,
     seed: int,
 ) -> Array:
-    """Population draws, location + scale × the standard response, each kept with probability 1 − 1 / ω."""
-    y, units = np.empty(location.shape), location.shape[-1]
+    """Draw unsampled units' responses (L, n) by rejection sampling.
+
+    Each proposal is a population draw, `location` + `scale` × the standard response. It is kept if log ω exceeds an
+    exponential hurdle, which happens with probability 1 − 1 / ω.
+    """
+    y = np.empty(location.shape)
+    units = location.shape[-1]
     for draw in range(len(y)):
         row = draw % len(scores)
         for unit in range(units):
-            cell, score, hurdle = row * units + unit, 0.0 + scores[row, unit], 0.0 + hurdles[row, unit]
-            level, rise = intercept[unit] + slope[unit] * location[draw, unit], slope[unit] * scale[draw, unit]
-            value, attempt = _standard(table, score), 0
+            cell = row * units + unit
+            score = 0.0 + scores[row, unit]
+            hurdle = 0.0 + hurdles[row, unit]
+            level = intercept[unit] + slope[unit] * location[draw, unit]
+            rise = slope[unit] * scale[draw, unit]
+            value = _standard(table, score)
+            attempt = 0
             while level + rise * value <= hurdle:
                 if attempt == _ATTEMPTS:
                     value = _standard(table, _by_inversion(table, level, rise, _uniform(seed, cell, 127), score))
@@ -92,50 +108,57 @@ def _complement(
 
 
 class Sampler(Protocol):
-    """Draws (L, n) under a log weight of intercept + slope × y. An infinite intercept gives the population."""
+    """Draws unsampled units' responses when the log of the expected weight is intercept + slope × y.
 
-    def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Any: ...
+    An infinite intercept gives draws from the whole population.
+    """
 
-    def draw(
-        self, psi: Parameters, rows: Rows, effects: Effects, noise: Any, intercept: Array, slope: Array
-    ) -> Array: ...
+    def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Any:
+        """Draw all the unit-level randomness that `draw` needs."""
+
+    def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: Any, intercept: Array, slope: Array) -> Array:
+        """Return responses (L, n) on the model's scale, given each unit's `intercept` and `slope` (n,)."""
 
 
 @dataclass(frozen=True)
 class ExactSampler:
-    """For normal and gamma errors, whose population distribution stays in the family."""
+    """The sampler for normal and gamma errors, whose population distribution is in the same family as the sample's."""
 
     response: NormalErrorResponse | GammaResponse
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> tuple[Array, Array, int]:
+        """Draw the first proposals' normal scores and hurdles, each (L, n), and a seed for later proposals."""
         rng = generator(np.random.SeedSequence(seed.entropy, spawn_key=(0,)))
         hurdles = -np.log1p(-rng.random((draws, len(rows)), dtype=np.float32))
         return normal_errors(seed, draws, len(rows)), hurdles, int(rng.integers(2**63))
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: Any, intercept: Array, slope: Array) -> Array:
-        line = rows.x @ self.response.coefficients(psi)[0]
+        """Return responses (L, n) on the model's scale, by rejection from the population's distribution."""
+        fixed_part = rows.x @ self.response.coefficients(psi)[0]
         if isinstance(self.response, GammaResponse):
             shape = float(psi["shape"][0])
-            inverse_mean = np.outer(np.exp(-effects.scalar_draws), np.exp(-line))
+            inverse_mean = np.outer(np.exp(-effects.scalar_draws), np.exp(-fixed_part))
             scale = 1 / np.maximum(inverse_mean - slope / shape, LEAST_RATE * inverse_mean)
             return _complement(unit_mean_table(shape), np.zeros_like(scale), scale, intercept, slope, *noise)
         variance = psi["sigma2_e"][0] / self.response.precision(rows)
-        location = line + slope * variance + effects.scalar_draws[:, None]
+        location = fixed_part + slope * variance + effects.scalar_draws[:, None]
         scale = np.tile(np.sqrt(variance), (effects.draws, 1))
         return _complement(_NO_TABLE, location, scale, intercept, slope, *noise)
 
 
 @dataclass(frozen=True)
 class ResamplingSampler:
-    """For any response: each unit picks one of several draws from the sample's distribution."""
+    """The sampler for any response, in which each unit picks one of several draws from the sample's distribution."""
 
     response: UnitResponse
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> tuple[list[Any], Array]:
+        """Draw the randomness of every candidate, and the uniform numbers (L, n) that choose among them."""
         seeds = [np.random.SeedSequence(seed.entropy, spawn_key=(index,)) for index in range(CANDIDATES)]
         return [self.response.noise(rows, draws, one) for one in seeds], generator(seed).random((draws, len(rows)))
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: Any, intercept: Array, slope: Array) -> Array:
+        """Return responses (L, n) on the model's scale, choosing candidates in proportion to ω − 1."""
         noises, uniform = noise
         candidates = np.stack([self.response.draw(psi, rows, effects, one) for one in noises])
         logs = slope * candidates
@@ -148,20 +171,23 @@ class ResamplingSampler:
 
 @dataclass(frozen=True)
 class WeightedResponse:
-    """The population's response or, given an area's sampled units and their weights, that of the rest."""
+    """The response of the whole population or, if `surveyed` is given, of one area's unsampled units."""
 
     sampler: Sampler
     scales: Scales
-    surveyed: tuple[Rows, Array, Array] | None = None
+    surveyed: tuple[Rows, Array, Array] | None = None  # the sampled units' rows, model-scale responses and weights
     is_linear = False
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
+        """Return the responses given to draws that fall below or above the transformation's range."""
         return self.scales.edges(psi)
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Any:
+        """Draw the sampler's unit-level randomness."""
         return self.sampler.noise(rows, draws, seed)
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: Any) -> Array:
+        """Return responses (L, n) on the user's scale, from L draws of the area's effect."""
         intercept, slope = log_weight_line(psi, rows)
         log_factor = np.inf if self.surveyed is None else log_area_factor(psi, *self.surveyed)
         return self.scales.fixed.inverse(self.sampler.draw(psi, rows, effects, noise, intercept + log_factor, slope))
@@ -169,10 +195,11 @@ class WeightedResponse:
 
 @dataclass(frozen=True)
 class ShiftedResponse(NormalErrorResponse):
-    """With equal normal errors, the population follows the sample's model with other coefficients."""
+    """The population's response under normal errors of equal variance: the sample's model with shifted β."""
 
-    constant: Array  # the coefficients that give one for every unit
+    constant: Array  # (p,) coefficients for which x'constant is one for every unit
 
     def coefficients(self, psi: Parameters) -> Array:
+        """Return the population's coefficients, (B, p)."""
         slopes = psi["weight_y"][:, None] * self.constant + psi.values.get("weight_xy", 0.0)
         return psi["beta"] + psi["sigma2_e"][:, None] * slopes

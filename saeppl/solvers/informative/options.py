@@ -41,6 +41,7 @@ class Informative:
 
 
 def check_informative(informative: object, takes_area_weights: bool = False) -> None:
+    """Raise an `InputError` unless the model can use this value of its `informative` argument."""
     if informative is None:
         return
     if not isinstance(informative, Informative):

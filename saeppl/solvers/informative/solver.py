@@ -1,4 +1,4 @@
-"""Put Pfeffermann and Sverchkov's allowance for informative sampling around any unit-level solver."""
+"""Wrap any unit-level solver in Pfeffermann and Sverchkov's correction for informative sampling."""
 
 from __future__ import annotations
 
@@ -32,12 +32,14 @@ from saeppl.solvers.responses.normal import NormalErrorResponse
 from saeppl.solvers.wrappers.forwarding import Forwarding
 from saeppl.solvers.wrappers.transformed import Scales
 
-FEWEST_AREAS, MOST_DELETIONS = 8, 300
-_BATCH_CELLS = 2_000_000  # deletions × units × terms
+FEWEST_AREAS = 8
+MOST_DELETIONS = 300
+_BATCH_CELLS = 2_000_000  # the most deleted areas × units × terms in one batch of jackknife refits
 _STRONGEST_TILT = 1.0  # the standard deviation of a unit's log weight, beyond which resampling falls short
 
 
 def weight_columns(informative: Informative | None) -> list[Column]:
+    """Return the weight columns that the survey must have, or none if sampling is not informative."""
     names = [] if informative is None else [informative.weights, informative.area_weights]
     return [
         Column(name, positive=True, advice=ZERO_WEIGHT_ADVICE, is_weight=True, is_survey_weight=True)
@@ -53,7 +55,10 @@ def allowing_for(
     response: UnitResponse | None = None,
     scales: Scales | None = None,
 ) -> Binding:
-    """The binding's solver and `response` describe the sample, on the model's scale."""
+    """Return the binding with its solver corrected for informative sampling, or unchanged if `informative` is None.
+
+    The binding's solver and `response` must describe the sampled units, on the model's scale.
+    """
     if informative is None:
         return binding
     inner: Any = binding.solver
@@ -65,12 +70,17 @@ def allowing_for(
 
 
 class InformativeSolver(Forwarding):
+    """A solver that fits `inner` to the sample, and uses a model of the weights to describe unsampled units."""
+
     def __init__(
         self, survey: Survey, informative: Informative, inner: Solver, plain: UnitResponse, scales: Scales
     ) -> None:
-        self.sample, self.inner, self._plain = survey.sample, inner, plain
+        self.sample = survey.sample
+        self.inner = inner
+        self._plain = plain
         # The weights' model is in T(y), so a fitted transformation is held at its estimate.
-        search, self._scales = scales.search, Scales(scales.fixed)
+        search = scales.search
+        self._scales = Scales(scales.fixed)
         self._held = {search.name: search.anchor[1]} if search and search.anchor else {}
         self._y = scales.fixed.forward(self.sample.y)
         self._weights = _probability_weights(survey, informative.weights)
@@ -88,59 +98,71 @@ class InformativeSolver(Forwarding):
 
     @property
     def as_sampled(self) -> tuple[UnitResponse, Sample]:
-        """The sample's own response and data, on the model's scale."""
+        """Return the sampled units' response distribution and data, on the model's scale."""
         return self._plain, self.inner.sample
 
     def remainder(self, area: int) -> UnitResponse:
+        """Return the response distribution of the unsampled units in a sampled area."""
         units = slice(self.sample.starts[area], self.sample.starts[area] + self.sample.sizes[area])
         return replace(self._weighted, surveyed=(self.sample.rows.take(units), self._y[units], self._weights[units]))
 
     @property
     def capabilities(self) -> Capabilities:
-        """Nothing says how the weights of another survey would fall, so none can be simulated."""
+        """Declare informative sampling, and that surveys cannot be simulated because their weights cannot be."""
         return replace(self.inner.capabilities, can_simulate=False, informative_sampling=True)
 
     def selection_p_values(self, psi: Parameters, method: str) -> tuple[float, float | None]:
+        """Return p-values for the tests that the unit weights and the area weights do not depend on the response.
+
+        The second is None if there are no area weights.
+        """
         jackknife = self.jackknife(psi, method)
-        of_units = jackknife.p_value(*(name for name in ("weight_y", "weight_xy") if name in psi.values))
-        return of_units, jackknife.p_value("area_weight_slope") if "area_weight_slope" in psi.values else None
+        unit_p_value = jackknife.p_value(*(name for name in ("weight_y", "weight_xy") if name in psi.values))
+        return unit_p_value, jackknife.p_value("area_weight_slope") if "area_weight_slope" in psi.values else None
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit the response's model and the weights' models. `observed` must be the survey itself."""
         assert np.array_equal(observed["y"], self.sample.y[None]), "the weights belong to the survey's own responses"
         psi = self.inner.estimate(self.inner.sample.observed, method, start)
         return self._with_weights(psi, np.ones((1, self.sample.n_areas)))
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the response's model and the weights' models without each of these areas in turn."""
         included = np.arange(self.sample.n_areas) != areas[:, None]
         return self._with_weights(self.inner.leave_out(areas, method, start), included)
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
+        """Return the wrapped solver's assessment, adding jackknife standard errors for the weights' parameters."""
         inner = self.inner.assess(psi, method)
         errors = dict(inner.standard_errors)
         if psi.converged[0]:
             jackknife = self.jackknife(psi, method)
-            errors |= {name: jackknife.standard_error(name) for name in psi.values if _is_of_weights(name)}
+            errors |= {name: jackknife.standard_error(name) for name in psi.values if _is_weight_parameter(name)}
         full_loglik = inner.full_loglik + float(self._scales.fixed.log_slope(self.sample.y).sum())
-        n_parameters, cautions = inner.n_parameters + len(self._held), self._cautions(psi)
+        n_parameters = inner.n_parameters + len(self._held)
+        cautions = self._cautions(psi)
         return replace(
             inner, full_loglik=full_loglik, n_parameters=n_parameters, standard_errors=errors, notes=cautions
         )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
-        """Responses of the sampled units, without weights."""
+        """Draw `count` sets of responses for the sampled units. No weights are drawn."""
         simulated = self.inner.simulate(psi, count, rng)
         return replace(simulated, observed={"y": self._scales.fixed.inverse(simulated.observed["y"])})
 
     def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
+        """Return each area's effect given the sample. Area weights, if any, correct the unsampled areas."""
         law = self.inner.law_given(psi, sample.observing({"y": self._scales.forward(psi, sample.observed)}))
         if self._log_area_weights is None or sample.sizes.all():
             return law
         return UnsampledAreasLaw(law, psi, sample.sizes == 0)
 
     def parameter_draws(self, psi: Parameters, method: str, count: int, rng: np.random.Generator) -> Parameters:
+        """Draw `count` parameter vectors around the fit, with the jackknife's covariance."""
         return self.jackknife(psi, method).draws(count, rng)
 
     def jackknife(self, psi: Parameters, method: str) -> Jackknife:
+        """Return the delete-one-area jackknife of the fit, which is computed once for each method."""
         if method not in self._jackknives:
             size = max(1, _BATCH_CELLS // self.sample.rows.x.size)
             batches = np.split(self._deleted, range(size, len(self._deleted), size))
@@ -154,6 +176,7 @@ class InformativeSolver(Forwarding):
         return self._jackknives[method]
 
     def _with_weights(self, psi: Parameters, included: Array) -> Parameters:
+        """Fit the weights' models to the `included` areas (B, A), and add their parameters to `psi`."""
         values, converged = self._unit_model.fit(included)
         if self._log_area_weights is not None:
             mean, variance = self.inner.law_given(psi, self.inner.sample).moments()
@@ -162,8 +185,9 @@ class InformativeSolver(Forwarding):
         return replace(psi.adding(**values), converged=psi.converged & converged)
 
     def _cautions(self, psi: Parameters) -> list[str]:
-        """Where the fitted weights tilt the responses further than the sampler can follow."""
-        rows, plain = self.sample.rows, self._plain
+        """Return a warning if the weights depend on the response more strongly than the sampler can correct for."""
+        rows = self.sample.rows
+        plain = self._plain
         slope = psi["weight_y"][0] + (rows.x @ psi["weight_xy"][0] if "weight_xy" in psi.values else 0)
         if isinstance(plain, GammaResponse):
             high = self.inner.law_given(psi, self.inner.sample).quantile(np.full((1, 1, 1), 3.0))[:, 0, 0]
@@ -183,11 +207,12 @@ class InformativeSolver(Forwarding):
         return []
 
 
-def _is_of_weights(name: str) -> bool:
+def _is_weight_parameter(name: str) -> bool:
     return name.startswith(("weight_", "area_weight_"))
 
 
 def _probability_weights(survey: Survey, name: str) -> Array:
+    """Return a column of weights (n,), after checking that none is below one."""
     weights = survey.sample.rows.columns[name]
     if (below := weights < 1 - 1e-9).any():
         raise InputError(
@@ -199,9 +224,11 @@ def _probability_weights(survey: Survey, name: str) -> Array:
 
 
 def _log_area_weights(survey: Survey, name: str | None) -> Array | None:
+    """Return each area's log weight (A,), after checking that the column is constant within areas."""
     if name is None:
         return None
-    weights, sample = _probability_weights(survey, name), survey.sample
+    weights = _probability_weights(survey, name)
+    sample = survey.sample
     if (uneven := ~np.isclose(weights, weights[sample.starts][sample.area], rtol=1e-6)).any():
         raise InputError(
             f"Column {name!r} of the survey must have one value in each area, but varies in "
@@ -211,7 +238,10 @@ def _log_area_weights(survey: Survey, name: str | None) -> Array | None:
 
 
 def _deletable_areas(survey: Survey) -> tuple[Array, list[str]]:
-    """The areas that the jackknife leaves out. It cannot do without one that alone determines a coefficient."""
+    """Return the areas that the jackknife leaves out in turn, and any note for the user.
+
+    An area that alone determines a coefficient is never left out.
+    """
     sample = survey.sample
     needed = indispensable_areas(sample)
     areas = np.flatnonzero(~needed)
@@ -220,7 +250,7 @@ def _deletable_areas(survey: Survey) -> tuple[Array, list[str]]:
             f"Informative sampling takes its errors from leaving out each area in turn, so it needs at least "
             f"{FEWEST_AREAS} areas that the formula can do without. The survey has {len(areas)}."
         )
-    if len(areas) > MOST_DELETIONS:  # evenly through their sizes, as larger areas matter more
+    if len(areas) > MOST_DELETIONS:  # choose evenly across the range of sizes, since larger areas matter more
         order = np.lexsort((np.bincount(sample.area, sample.y)[areas], sample.sizes[areas]))
         areas = areas[order[((np.arange(MOST_DELETIONS) + 0.5) * len(areas) / MOST_DELETIONS).astype(int)]]
     note = (

@@ -10,13 +10,16 @@ _MOST_STEPS = 200
 
 
 def log_weight_line(psi: Parameters, rows: Rows) -> tuple[Array, Array]:
-    """The intercept and slope (n,) in y of each unit's log weight, without its area's factor, under one vector."""
+    """Return the intercept and slope, each (n,), of each unit's log expected weight as a function of y.
+
+    `psi` is one parameter vector. The intercept leaves out the area's factor κ.
+    """
     slope = psi["weight_y"][0] + (rows.x @ psi["weight_xy"][0] if "weight_xy" in psi.values else np.zeros(len(rows)))
     return rows.x @ psi["weight_x"][0], slope
 
 
 def log_area_factor(psi: Parameters, rows: Rows, y: Array, weights: Array) -> float:
-    """log κ of one area by least squares, from its sampled units."""
+    """Return one area's log κ, fitted by least squares to its sampled units' responses and weights, each (n,)."""
     intercept, slope = log_weight_line(psi, rows)
     logs = intercept + slope * y
     relative = np.exp(logs - logs.max())
@@ -24,17 +27,20 @@ def log_area_factor(psi: Parameters, rows: Rows, y: Array, weights: Array) -> fl
 
 
 class UnitWeights:
-    """E[w | x, y] = κ_i exp(x'a + b y + y x'c), by least squares with every κ_i profiled out.
+    """The model E[w | x, y] = κ_i exp(x'a + b y + y x'c), fitted by least squares with every κ_i profiled out.
 
-    What does not vary within areas is absorbed by κ_i, and its coefficient is zero.
+    A term that does not vary within areas is absorbed by κ_i, and its coefficient is zero.
     """
 
     def __init__(self, sample: Sample, y: Array, weights: Array, interaction: bool) -> None:
-        self._sizes, self._area, self._interaction = sample.sizes, sample.area, interaction
+        self._sizes = sample.sizes
+        self._area = sample.area
+        self._interaction = interaction
         self._weights = weights / np.sqrt(np.mean(weights**2))
         x = sample.rows.x
         features = np.column_stack([x, y, x * y[:, None]] if interaction else [x, y])
-        self._n_terms, self._n_features = x.shape[1], features.shape[1]
+        self._n_terms = x.shape[1]
+        self._n_features = features.shape[1]
         centred = features - (sum_segments(features, self._sizes, axis=0) / self._sizes[:, None])[self._area]
         self._kept = _independent_columns(centred, np.linalg.norm(features, axis=0))
         self._basis, triangle = np.linalg.qr(centred[:, self._kept] / np.sqrt(len(y)))
@@ -44,23 +50,27 @@ class UnitWeights:
         self._start = np.log(self._weights) @ self._basis / len(y)
 
     def fit(self, included: Array) -> tuple[dict[str, Array], Array]:
-        """The coefficients for each row of `included` (B, A), and whether each fit converged. By Gauss-Newton."""
-        points, lengths = np.tile(self._start, (len(included), 1)), np.ones(len(included))
+        """Fit the model by Gauss-Newton to each set of areas in `included` (B, A).
+
+        Return the coefficients by name, and whether each fit converged (B,).
+        """
+        points = np.tile(self._start, (len(included), 1))
+        step_lengths = np.ones(len(included))
         loss, steps, gain = self._descent(points, included)
         for _ in range(_MOST_STEPS):
             active = np.flatnonzero(gain > 1e-13 * loss + 1e-24)
             if not len(active):
                 break
-            trial = points[active] + lengths[active, None] * steps[active]
+            trial = points[active] + step_lengths[active, None] * steps[active]
             found = self._descent(trial, included[active])
-            fell = found[0] <= loss[active] * (1 + 1e-14)
-            lengths[active] = np.where(fell, np.minimum(2 * lengths[active], 1), lengths[active] / 4)
-            points[active[fell]] = trial[fell]
+            improved = found[0] <= loss[active] * (1 + 1e-14)
+            step_lengths[active] = np.where(improved, np.minimum(2 * step_lengths[active], 1), step_lengths[active] / 4)
+            points[active[improved]] = trial[improved]
             for whole, part in zip((loss, steps, gain), found, strict=True):
-                whole[active[fell]] = part[fell]
+                whole[active[improved]] = part[improved]
         coefficients = np.zeros((len(points), self._n_features))
         coefficients[:, self._kept] = points @ self._to_features.T
-        # Weights that follow the model exactly leave no error to judge rounding against.
+        # Zero any coefficient that is only rounding error. If the weights fit exactly, it would test as significant.
         coefficients[np.abs(coefficients) * self._spreads < 1e-10] = 0
         values = {"weight_x": coefficients[:, : self._n_terms], "weight_y": coefficients[:, self._n_terms]}
         if self._interaction:
@@ -68,7 +78,7 @@ class UnitWeights:
         return values, gain <= 1e-8 * loss + 1e-20
 
     def _descent(self, points: Array, included: Array) -> tuple[Array, Array, Array]:
-        """The sum of squares, the Gauss-Newton step, and the fall that it promises."""
+        """Return the sum of squares, the Gauss-Newton step, and the decrease that the step predicts."""
         with np.errstate(all="ignore"):
             shape = np.exp(np.minimum(points @ self._basis.T, 100))
             factor = sum_segments(self._weights * shape, self._sizes) / sum_segments(shape**2, self._sizes)
@@ -85,7 +95,9 @@ class UnitWeights:
 
 
 def _independent_columns(columns: Array, sizes: Array) -> list[int]:
-    kept, basis = [], np.empty((len(columns), 0))
+    """Return the positions of the columns that are not combinations of earlier ones, relative to norms `sizes`."""
+    kept = []
+    basis = np.empty((len(columns), 0))
     for index, column in enumerate(columns.T):
         remainder = column - basis @ (basis.T @ column)
         remainder -= basis @ (basis.T @ remainder)
@@ -96,29 +108,43 @@ def _independent_columns(columns: Array, sizes: Array) -> list[int]:
 
 
 def fit_area_weights(log_weights: Array, mean: Array, variance: Array, included: Array) -> dict[str, Array]:
-    """log w_i ~ N(λ1 + λ2 u_i, τ²) by ML, where each u_i is known only as N(mean, variance), each (B, A)."""
-    unit = np.sqrt((mean**2 + variance).mean(axis=1, keepdims=True))
-    mean, variance, floor = mean / unit, variance / unit**2, 1e-8 * log_weights.var() + 1e-20
-    slope, spread = np.zeros((len(mean), 1)), np.full((len(mean), 1), log_weights.var() + floor)
+    """Fit log w_i ~ N(λ1 + λ2 u_i, τ²) by ML, and return λ1, λ2 and τ² by name, each (B,).
+
+    Each effect u_i is known only to be N(`mean`, `variance`). Those and `included` are (B, A), and `log_weights` is
+    (A,).
+    """
+    effect_scale = np.sqrt((mean**2 + variance).mean(axis=1, keepdims=True))
+    mean = mean / effect_scale
+    variance = variance / effect_scale**2
+    floor = 1e-8 * log_weights.var() + 1e-20
+    slope = np.zeros((len(mean), 1))
+    residual_variance = np.full((len(mean), 1), log_weights.var() + floor)
 
     def total(values: Array) -> Array:
         return (values * included).sum(axis=1, keepdims=True)
 
     # Fisher scoring, in half steps, for each parameter in turn.
     for _ in range(_MOST_STEPS):
-        precision = 1 / (spread + slope**2 * variance)
+        precision = 1 / (residual_variance + slope**2 * variance)
         centred = mean - total(precision * mean) / total(precision)
         intercept = total(precision * (log_weights - slope * mean)) / total(precision)
         residuals = log_weights - intercept - slope * mean
-        excess, pull = (residuals * precision) ** 2 - precision, 2 * slope * variance
-        change = total(precision * residuals * centred + excess * pull / 2)
-        change /= total(precision * centred**2 + (precision * pull) ** 2 / 2) + 1e-300
+        excess = (residuals * precision) ** 2 - precision
+        variance_slope = 2 * slope * variance
+        change = total(precision * residuals * centred + excess * variance_slope / 2)
+        change /= total(precision * centred**2 + (precision * variance_slope) ** 2 / 2) + 1e-300
         slope = slope + change / 2
-        spread, before = np.maximum(spread + total(excess) / total(precision**2) / 2, floor), spread
-        if max(np.abs(change).max() ** 2, np.abs(spread - before).max() * 1e-7) < 1e-14 * log_weights.var() + 1e-30:
+        residual_variance, before = (
+            np.maximum(residual_variance + total(excess) / total(precision**2) / 2, floor),
+            residual_variance,
+        )
+        if (
+            max(np.abs(change).max() ** 2, np.abs(residual_variance - before).max() * 1e-7)
+            < 1e-14 * log_weights.var() + 1e-30
+        ):
             break
     return {
         "area_weight_intercept": intercept[:, 0],
-        "area_weight_slope": (slope / unit)[:, 0],
-        "area_weight_variance": spread[:, 0],
+        "area_weight_slope": (slope / effect_scale)[:, 0],
+        "area_weight_variance": residual_variance[:, 0],
     }

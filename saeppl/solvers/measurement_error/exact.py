@@ -1,4 +1,8 @@
-"""The exact solver of the measurement-error model, on the model's scale. Its effect is x'β + u, at the true x."""
+"""The exact solver of the measurement-error model, on the model's scale. Its effect is x'β + u, at the true x.
+
+W is the observed value of the covariates x, C is the variance of its error, ψ is the sampling variance of y, and σ²
+is the area variance.
+"""
 
 from __future__ import annotations
 
@@ -25,28 +29,35 @@ class Sources:
     """Two independent estimates of each area's effect, y and W'β. Everything broadcasts to (A, B)."""
 
     y: Array
-    sampling: Array  # ψ, which is infinite in an unsampled area
-    line: Array
-    line_error: Array  # β'Cβ
-    between: Array  # σ²
+    sampling: Array  # ψ, the sampling variance, which is infinite in an unsampled area
+    line: Array  # W'β, the regression estimate
+    line_error: Array  # β'Cβ, the variance that measurement error adds to W'β
+    between: Array  # σ², the area variance
 
     def law(self) -> NormalLaw:
-        """The effect given y and W, under a flat prior on the true covariates."""
+        """Return the distribution of the effect given y and W, under a flat prior on the true covariates."""
         shrinkage = self.shrinkage
         return NormalLaw(self.y + shrinkage * (self.line - self.y), shrinkage * (self.between + self.line_error))
 
     @property
     def shrinkage(self) -> Array:
-        """The paper's 1 − γ."""
+        """Return the weight (A, B) that the predictor puts on W'β rather than y, usually written 1 − γ."""
         return 1 / (1 + (self.between + self.line_error) / self.sampling)
 
 
 class ExactMeasurementError(AreaByArea):
-    """`variance` names the column of ψ, and `errors` that of C for each position among the terms."""
+    """The solver of an area-level model whose covariates have known error variances.
+
+    `variance` names the column of sampling variances. `errors` maps the position of each mismeasured term to the
+    column of its error variances.
+    """
 
     def __init__(self, sample: Sample, variance: str, errors: Mapping[int, str], log_scale: bool) -> None:
-        self._variance, self._errors, self._log_scale = variance, errors, log_scale
-        self._terms, x = list(errors), sample.rows.x
+        self._variance = variance
+        self._errors = errors
+        self._log_scale = log_scale
+        self._terms = list(errors)
+        x = sample.rows.x
         self._names = [f"w{term}" for term in errors]
         covariates = {name: x[None, :, term] for name, term in zip(self._names, errors, strict=True)}
         self.sample = sample.observing({"y": sample.observed["y"], **covariates})
@@ -59,27 +70,33 @@ class ExactMeasurementError(AreaByArea):
 
     @property
     def capabilities(self) -> Capabilities:
+        """Declare an area-level model whose simulated surveys redraw some covariates."""
         return Capabilities(level="area", mismeasured_covariates=True)
 
     def adjusted(self, method: str) -> str:
+        """Return the adjusted estimating equations, which never estimate the area variance as zero."""
         return ADJUSTED
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set of the batch."""
         return self._solve(self._equations(observed, method))
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the survey without each of these areas in turn."""
         equations = self._equations(take_columns(self.sample.observed, np.zeros(len(areas), dtype=int)), method)
         equations.included[np.arange(len(areas)), areas] = 0
-        # Without an area that alone determines a coefficient, there is no fit.
+        # The fit fails if the omitted area was the only one that determined some coefficient.
         is_needed = (self._basis[areas] ** 2).sum(axis=1) > 1 - 1e-9
         equations.included[is_needed] = 1
         psi = self._solve(equations)
         return replace(psi, converged=psi.converged & ~is_needed)
 
     def _equations(self, observed: Observed, method: str) -> Equations:
-        y, to_slopes = observed["y"], self._to_terms[self._terms]
+        y = observed["y"]
+        to_slopes = self._to_terms[self._terms]
         moved = np.stack([observed[name] - self.sample.observed[name] for name in self._names], axis=1)
-        w, power = self._basis.T + to_slopes.T @ moved, self._power * (method == ADJUSTED)
+        w = self._basis.T + to_slopes.T @ moved
+        power = self._power * (method == ADJUSTED)
         return Equations(y, w, np.ones(y.shape), self.sampling, self._error_variances, to_slopes, method == ML, power)
 
     def _solve(self, equations: Equations) -> Parameters:
@@ -89,7 +106,9 @@ class ExactMeasurementError(AreaByArea):
         )
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
-        equations, point = self._equations(self.sample.observed, method), psi["beta"] @ self._triangle.T
+        """Return the log-likelihood and standard errors of one fit."""
+        equations = self._equations(self.sample.observed, method)
+        point = psi["beta"] @ self._triangle.T
         loglik = -equations.loss(point, psi["sigma2_u"], with_logs=True)[0] - len(self.sampling) * np.log(2 * np.pi) / 2
         to_terms = block_diag(self._to_terms, 1)
         errors = np.full(len(to_terms), np.nan)
@@ -98,29 +117,40 @@ class ExactMeasurementError(AreaByArea):
         return Assessment(float(loglik), float(loglik), len(errors), {"beta": errors[:-1], "sigma2_u": errors[-1]})
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
-        """The true covariates are held at their estimates, and both y and W are drawn around them."""
-        sources, x = self.sources(psi, self.sample), self.sample.rows.x
-        rest = sources.between + sources.sampling
+        """Draw `count` surveys of both y and W, holding the true covariates at their estimates."""
+        sources = self.sources(psi, self.sample)
+        x = self.sample.rows.x
+        other_variance = sources.between + sources.sampling
         # On the log scale the estimates' own noise would inflate E θ², and each MSE with it. This shift undoes that.
-        pull = (sources.y - sources.line - rest * self._log_scale) / (rest + sources.line_error)
-        moved = psi["beta"][:, self._terms].T[..., None] * self._error_variances[:, None] * pull.T
+        weighted_residual = (sources.y - sources.line - other_variance * self._log_scale) / (
+            other_variance + sources.line_error
+        )
+        covariate_shift = (
+            psi["beta"][:, self._terms].T[..., None] * self._error_variances[:, None] * weighted_residual.T
+        )
         noise = rng.standard_normal((2 + len(self._terms), len(psi), count // len(psi), len(x)))
-        line = (sources.line + sources.line_error * pull).T
+        line = (sources.line + sources.line_error * weighted_residual).T
         effects = line[:, None] + np.sqrt(psi["sigma2_u"])[:, None, None] * noise[0]
         columns = {"y": effects + np.sqrt(self.sampling) * noise[1]}
         for index, (name, term) in enumerate(zip(self._names, self._terms, strict=True)):
-            columns[name] = x[:, term] + moved[index][:, None] + self._error_variances[index] ** 0.5 * noise[2 + index]
+            columns[name] = (
+                x[:, term] + covariate_shift[index][:, None] + self._error_variances[index] ** 0.5 * noise[2 + index]
+            )
         return Simulated.with_scalar_effects(
-            effects.reshape(count, -1), {name: one.reshape(count, -1) for name, one in columns.items()}
+            effects.reshape(count, -1), {name: values.reshape(count, -1) for name, values in columns.items()}
         )
 
     def law_given(self, psi: Parameters, sample: Sample) -> NormalLaw:
+        """Return the normal distribution of each area's effect given y and W."""
         return self.sources(psi, sample).law()
 
     def sources(self, psi: Parameters, sample: Sample) -> Sources:
-        rows, beta = sample.area_rows, psi["beta"]
+        """Return each area's direct and regression estimates, with their variances."""
+        rows = sample.area_rows
+        beta = psi["beta"]
         assert rows is not None
-        line, line_error = rows.x @ beta.T, np.zeros((len(rows), len(psi)))
+        line = rows.x @ beta.T
+        line_error = np.zeros((len(rows), len(psi)))
         for name, (term, column) in zip(self._names, self._errors.items(), strict=True):
             if (rows.columns[column] < 0).any():  # the survey's were checked as it was read
                 raise InputError(f"Column {column!r} of the population holds variances, so it cannot be negative.")
@@ -131,10 +161,14 @@ class ExactMeasurementError(AreaByArea):
 
 
 def _covariance(equations: Equations, point: Array, variance: Array) -> Array:
-    """Of the coefficients and σ²: the sandwich or, under ML, the inverse information."""
+    """Return the covariance (p + 1, p + 1) of one fit's coefficients and σ².
+
+    It is the inverse information under ML, and the sandwich estimate otherwise.
+    """
     x, weights = equations.covariates(point, variance)
     spill = equations.spill(point)
-    cross, of_variance = spill[0] @ weights[0] ** 2, (weights**2).sum() / 2
+    cross = spill[0] @ weights[0] ** 2
+    of_variance = (weights**2).sum() / 2
     if equations.is_ml:
         slope = block_diag((gram(equations.w, weights) + 2 * gram(spill, weights**2))[0], of_variance)
         slope[:-1, -1] = slope[-1, :-1] = cross

@@ -25,7 +25,7 @@ _RATIO_GRID = np.exp(np.r_[-16, -11, -8:9:1.5, 11:27:3])  # in units of a typica
 
 @dataclass(frozen=True)
 class _Statistics:
-    """Sufficient statistics of B data sets, about their least-squares fits to spare digits."""
+    """Sufficient statistics of B data sets. They are computed from least-squares residuals, to limit rounding."""
 
     least_squares: Array  # (B, p)
     means: Array  # (B, A)
@@ -36,6 +36,8 @@ class _Statistics:
 
 
 class NormalNestedError(AreaByArea):
+    """The solver of the nested-error model with a normal effect and normal errors."""
+
     _positive = ("sigma2_e",)
 
     def __init__(self, sample: Sample, error_weights: str | None) -> None:
@@ -59,8 +61,8 @@ class NormalNestedError(AreaByArea):
             return
         statistics = self._statistics(y[None])
         slope = np.linalg.lstsq(self._within_xx, statistics.within_xy[0], rcond=1e-12)[0]
-        left = statistics.within_yy[0] - slope @ statistics.within_xy[0]
-        if left <= 1e-13 * statistics.within_yy[0] + 1e-27 * (self._precision @ y**2):
+        within_rss = statistics.within_yy[0] - slope @ statistics.within_xy[0]
+        if within_rss <= 1e-13 * statistics.within_yy[0] + 1e-27 * (self._precision @ y**2):
             raise InputError(
                 "The response does not vary within areas once the covariates are allowed for, so the unit "
                 "variance cannot be estimated. Check that it is not constant or among its own covariates, "
@@ -68,13 +70,17 @@ class NormalNestedError(AreaByArea):
             )
 
     def adjusted(self, method: str) -> str:
+        """Return the form of the method that never estimates the area variance as zero."""
         return adjusted_form(method)
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set of the batch."""
         return self._estimate(self._statistics(observed["y"]), method)
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
-        whole, sizes = self._statistics(self.sample.y[None]), self.sample.sizes
+        """Refit the survey without each of these areas in turn, by subtracting it from the sufficient statistics."""
+        whole = self._statistics(self.sample.y[None])
+        sizes = self.sample.sizes
         residuals = self.sample.y - self._basis @ whole.least_squares[0] - whole.means[0, self._area]
         columns = np.column_stack([self._centred, residuals]) * np.sqrt(self._precision)[:, None]
         parts = (
@@ -102,12 +108,13 @@ class NormalNestedError(AreaByArea):
         return Parameters(values, converged & (sigma2_e > 0), {"sigma2_u": ratio == 0})
 
     def profile(self, y: Array, method: str) -> Array:
-        """The maximised log-likelihood of each data set (B, n), up to a constant."""
+        """Return the maximised log-likelihoods (B,) of data sets `y` (B, n), up to a constant."""
         statistics = self._statistics(y)
         ratio, _ = self._best_ratio(statistics, method)
         return self._objective(statistics, ratio, slice(None), method)[0]
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
+        """Return the log-likelihoods of one fit, and standard errors from the expected information."""
         sigma2_e = psi["sigma2_e"][0]
         ratio = psi["sigma2_u"] / sigma2_e
         regression, rss = self._regress(self._statistics(self.sample.y[None]), ratio, slice(None))
@@ -135,12 +142,14 @@ class NormalNestedError(AreaByArea):
         )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """Draw `count` sets of area effects and unit responses from the model."""
         effects = np.sqrt(psi["sigma2_u"])[:, None] * rng.standard_normal((count, self.sample.n_areas))
         y = rng.standard_normal((count, len(self._area))) * np.sqrt(psi["sigma2_e"][:, None] / self._precision)
         y += psi["beta"] @ self.sample.rows.x.T + effects[:, self._area]
         return Simulated.with_scalar_effects(effects, {"y": y})
 
     def law_given(self, psi: Parameters, sample: Sample) -> NormalLaw:
+        """Return the normal distribution of each area's effect given the sample."""
         precision = precision_of(sample.rows, self._error_weights)
         residuals = sample.observed["y"] - psi["beta"] @ sample.rows.x.T
         totals = sum_segments(precision, sample.sizes)[:, None]
@@ -166,20 +175,28 @@ class NormalNestedError(AreaByArea):
         )
 
     def _regress(self, data: _Statistics, ratio: Array, index: Array | slice) -> tuple[AreaRegression, Array]:
+        """Return the generalised least squares fits at these variance ratios, and their residual sums of squares."""
         weights = data.included[index] / (ratio[:, None] + 1 / self._totals)
-        within_xx, within_xy = data.within_xx[index], data.within_xy[index]
+        within_xx = data.within_xx[index]
+        within_xy = data.within_xy[index]
         fit = AreaRegression.solve(self._x_means, data.means[index], weights, within_xx, within_xy)
         within = np.vecdot(fit.coefficients, np.vecdot(within_xx, fit.coefficients[:, None]) - 2 * within_xy)
         return fit, data.within_yy[index] + within + (weights * fit.residuals**2).sum(axis=1)
 
     def _freedom(self, data: _Statistics, method: str) -> Array:
-        """The divisor of the residual sum of squares. The adjustment, σu² = ρ σe², enters here too."""
-        n, p = data.included @ self.sample.sizes, self._basis.shape[1]
+        """Return the divisors (B,) that turn the residual sums of squares into estimates of σe².
+
+        An adjusted likelihood changes the divisor, because its factor is a power of σu² = ρ σe².
+        """
+        n = data.included @ self.sample.sizes
+        p = self._basis.shape[1]
         return n - p * method.endswith("reml") - 2 * self._power * is_adjusted(method)
 
     def _objective(self, data: _Statistics, ratio: Array, index: Array | slice, method: str) -> tuple[Array, Array]:
+        """Return the profile log-likelihood and its derivative in the ratio, for the data sets at `index`."""
         fit, rss = self._regress(data, ratio, index)
-        freedom, squared_weights = self._freedom(data, method)[index], fit.weights**2
+        freedom = self._freedom(data, method)[index]
+        squared_weights = fit.weights**2
         with np.errstate(divide="ignore", invalid="ignore"):
             value = np.log(fit.weights).sum(axis=1, where=data.included[index]) - freedom * np.log(rss)
             slope = freedom * (squared_weights * fit.residuals**2).sum(axis=1) / rss - fit.weights.sum(axis=1)

@@ -10,7 +10,7 @@ from scipy.optimize import elementwise
 
 from saeppl.core.arrays import Array
 
-# The objective and its derivative at variances (N,), for the data sets with the given indices (N,).
+# A function of variances (N,) and data set indices (N,) that returns the objective and its derivative.
 Objective = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -28,6 +28,10 @@ class AreaRegression:
     def solve(
         x: Array, y: Array, weights: Array, within_xx: Array | float = 0.0, within_xy: Array | float = 0.0
     ) -> AreaRegression:
+        """Regress area means `y` (B, A) on covariate means `x` (A, p), with `weights` (B, A).
+
+        The within-area cross-products `within_xx` (B, p, p) and `within_xy` (B, p) are added to the normal equations.
+        """
         weighted = x.T * weights[:, None, :]
         information = weighted @ x + within_xx
         inverse = np.linalg.inv(information)
@@ -37,20 +41,22 @@ class AreaRegression:
 
     @property
     def log_determinant(self) -> Array:
+        """Return the log-determinant of each information matrix, (B,)."""
         return np.linalg.slogdet(self.information)[1]
 
 
 def maximise_variance(objective: Objective, grid: Array, count: int) -> tuple[Array, Array]:
-    """The best variance of each data set, and whether it was found.
+    """Return the best variance for each of `count` data sets, and whether it was found, each (B,).
 
-    The grid guards against local maxima. A maximum below its first point is reported as zero.
+    Scanning the grid first guards against local maxima. A maximum below its first point is reported as zero.
     """
-    everyone = np.arange(count)
-    scan = [objective(np.full(count, point), everyone) for point in grid]
+    data_sets = np.arange(count)
+    scan = [objective(np.full(count, point), data_sets) for point in grid]
     values, slopes = (np.array(part) for part in zip(*scan, strict=True))
     best = np.nan_to_num(values, nan=-np.inf).argmax(axis=0)
-    left = best - (slopes[best, everyone] < 0)
-    variance, converged = np.where(left < 0, 0.0, grid[best]), left < 0
+    left = best - (slopes[best, data_sets] < 0)
+    variance = np.where(left < 0, 0.0, grid[best])
+    converged = left < 0
     inside = np.flatnonzero((left >= 0) & (left < len(grid) - 1))
     if len(inside):
         root = elementwise.find_root(

@@ -21,73 +21,88 @@ _NARROWEST_SD, _WIDEST_SD = 0.01, 8.0  # between them, single precision neither 
 
 
 @kernel
-def _sum(noise: Array, sd: float, by_unit: Array, by_draw: Array) -> Array:
+def _additive_responses(noise: Array, sd: float, by_unit: Array, by_draw: Array) -> Array:
+    """Return `by_unit` (n,) + `by_draw` (L,) + `sd` × `noise`, as an array (L, n)."""
     y = np.empty((len(by_draw), len(by_unit)))
     for draw in range(len(y)):
-        own = noise[draw % len(noise)]
+        draw_noise = noise[draw % len(noise)]
         for unit in range(len(by_unit)):
-            y[draw, unit] = by_unit[unit] + by_draw[draw] + sd * own[unit]
+            y[draw, unit] = by_unit[unit] + by_draw[draw] + sd * draw_noise[unit]
     return y
 
 
 @kernel
-def _product(errors: Array, by_unit: Array, by_draw: Array, shift: float) -> Array:
+def _multiplicative_responses(errors: Array, by_unit: Array, by_draw: Array, shift: float) -> Array:
+    """Return `by_unit` (n,) × `by_draw` (L,) × `errors` − `shift`, as an array (L, n)."""
     y = np.empty((len(by_draw), len(by_unit)))
     for draw in range(len(y)):
-        own = errors[draw % len(errors)]
+        draw_errors = errors[draw % len(errors)]
         for unit in range(len(by_unit)):
-            y[draw, unit] = by_unit[unit] * by_draw[draw] * own[unit] - shift
+            y[draw, unit] = by_unit[unit] * by_draw[draw] * draw_errors[unit] - shift
     return y
 
 
 @dataclass(frozen=True)
 class NormalErrorResponse:
-    """The exact form, T(y) = x'β + u + e with normal e, which has closed-form indicators."""
+    """A response with T(y) = x'β + u + e and normal e, whose indicators have closed forms."""
 
     scales: Scales
     error_weights: str | None
     is_linear = True
 
     def coefficients(self, psi: Parameters) -> Array:
+        """Return β, (B, p)."""
         return psi["beta"]
 
     def errors(self, psi: Parameters, precision: Array | float = 1.0) -> NormalErrors:
+        """Return the distribution of the responses of units that have this precision."""
         return NormalErrors(self.scales.at(psi), np.sqrt(psi["sigma2_e"][:, None] / precision))
 
     def precision(self, rows: Rows) -> Array:
+        """Return what divides each row's error variance (n,): its error weight × the number of units it pools."""
         return precision_of(rows, self.error_weights) * rows.columns.get(POOLED, 1.0)
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
+        """Return the responses given to draws that fall below or above the transformation's range."""
         return self.scales.edges(psi)
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Array:
+        """Draw a standard normal error for each draw and unit, divided by the root of the unit's precision."""
         errors = normal_errors(seed, draws, len(rows))
         if rows.columns:
             return errors / np.sqrt(self.precision(rows))
         return errors
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: Array) -> Array:
-        scale, line, sd = self.scales.at(psi), rows.x @ self.coefficients(psi)[0], math.sqrt(psi["sigma2_e"][0])
+        """Return responses (L, n) on the user's scale, from L draws of the area's effect."""
+        scale = self.scales.at(psi)
+        fixed_part = rows.x @ self.coefficients(psi)[0]
+        sd = math.sqrt(psi["sigma2_e"][0])
         if isinstance(scale, PowerScale) and scale.is_plain_log and _NARROWEST_SD < sd < _WIDEST_SD:
             # Single precision is ample for the errors' own factor, and its exp is several times as fast.
             errors = noise * sd
-            return _product(np.exp(errors, out=errors), np.exp(line), np.exp(effects.scalar_draws), float(scale.shift))
-        return scale.inverse(_sum(noise, sd, line, np.array(effects.scalar_draws)))
+            return _multiplicative_responses(
+                np.exp(errors, out=errors), np.exp(fixed_part), np.exp(effects.scalar_draws), float(scale.shift)
+            )
+        return scale.inverse(_additive_responses(noise, sd, fixed_part, np.array(effects.scalar_draws)))
 
 
 @dataclass(frozen=True)
 class BackTransformedResponse:
-    """Any response on the model's scale, mapped back to the user's."""
+    """A wrapper that maps any response from the model's scale back to the user's."""
 
     inner: UnitResponse
     scales: Scales
     is_linear = False
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
+        """Return the responses given to draws that fall below or above the transformation's range."""
         return self.scales.edges(psi)
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Any:
+        """Draw the wrapped response's unit-level randomness."""
         return self.inner.noise(rows, draws, seed)
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: Any) -> Array:
+        """Draw responses (L, n) on the model's scale, and transform them back."""
         return self.scales.at(psi).inverse(self.inner.draw(psi, rows, effects, noise))

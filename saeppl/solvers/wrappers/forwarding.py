@@ -13,31 +13,39 @@ from saeppl.core.independence import AreaByArea
 
 
 class Forwarding(AreaByArea):
-    """Passes the contract on to `inner`, whose areas are independent. A subclass gives its own `law_given`."""
+    """A solver that passes each call on to `inner`, whose areas are independent. A subclass adds `law_given`."""
 
     inner: Any
 
     @property
     def capabilities(self) -> Capabilities:
+        """Return the wrapped solver's capabilities."""
         return self.inner.capabilities
 
     def adjusted(self, method: str) -> str:
+        """Return the wrapped solver's adjusted form of the method."""
         return self.inner.adjusted(method)
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set with the wrapped solver."""
         return self.inner.estimate(observed, method, start)
 
     def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
+        """Refit the wrapped solver without each of these areas in turn."""
         return self.inner.leave_out(areas, method, start)
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
+        """Return the wrapped solver's likelihood and standard errors."""
         return self.inner.assess(psi, method)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """Draw `count` surveys from the wrapped solver."""
         return self.inner.simulate(psi, count, rng)
 
     def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Put the parameters on the wrapped solver's unbounded scales."""
         return self.inner.unconstrain(values)
 
     def constrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Undo `unconstrain`."""
         return self.inner.constrain(values)

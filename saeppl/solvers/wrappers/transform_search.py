@@ -12,15 +12,18 @@ from scipy.optimize import elementwise
 from saeppl.core.arrays import Array
 from saeppl.core.scales import Number, PowerScale, box_cox_scale
 
-# The maximised log-likelihood of responses (B, n) under an estimation method.
+# A function of responses (B, n) and an estimation method that returns the maximised log-likelihoods (B,).
 Profile = Callable[[Array, str], Array]
 
 _POWERS = np.r_[-1, -0.999, np.linspace(-1, 2, 8)[1:-1], 1.999, 2]  # close pairs find peaks near the ends
-_LOG_MARGINS = np.log(10) * np.linspace(-6, 3, 13)  # of shift + lowest response, in standard deviations
+# The grid for log(shift + lowest response), with that sum measured in standard deviations of the response.
+_LOG_MARGINS = np.log(10) * np.linspace(-6, 3, 13)
 
 
 @dataclass(frozen=True)
 class ScaleSearch:
+    """The search for a Box-Cox power ("lambda") or for the shift of a log transformation ("shift")."""
+
     name: str  # "lambda" or "shift"
     reference: PowerScale
     survey_y: Array
@@ -28,7 +31,7 @@ class ScaleSearch:
     anchor: tuple[str, Array] | None = None  # the method and the value that `reference` came from
 
     def at(self, value: Array) -> PowerScale:
-        """The scales for parameter values (B,)."""
+        """Return the batch of transformations that have these parameter values (B,)."""
         return self.reference.bent(self._median, **self._shape(value[:, None]))
 
     @cached_property
@@ -36,9 +39,9 @@ class ScaleSearch:
         return float(np.median(self.survey_y))
 
     def settled(self, method: str) -> tuple[ScaleSearch, bool]:
-        """Anchor on the survey's own best transformation, in its textbook form.
+        """Fit the survey's own transformation, and return a search that has its textbook form as the reference.
 
-        Also says whether that lies at the edge of the range searched.
+        Also return whether the fitted value lies at the edge of the range searched.
         """
         value, at_edge = self.best(self.survey_y[None], method)
         shape = {name: float(number) for name, number in self._shape(value[0]).items()}
@@ -46,13 +49,16 @@ class ScaleSearch:
         return replace(self, reference=reference, anchor=(method, value)), bool(at_edge[0])
 
     def estimate(self, y: Array, method: str) -> Array:
-        """The best value for each data set. Searching the survey again would end a little off the anchor."""
+        """Return the best value (B,) for each data set in `y` (B, n).
+
+        The survey itself gets its stored value, because a second search would end at a slightly different one.
+        """
         if self.anchor is not None and self.anchor[0] == method and np.array_equal(y, self.survey_y[None]):
             return self.anchor[1]
         return self.best(y, method)[0]
 
     def best(self, y: Array, method: str) -> tuple[Array, Array]:
-        """The best value for each data set, and whether it lies at the edge of the range."""
+        """Search for the best value for each data set (B, n). Return it and whether it is at an edge, each (B,)."""
         # A replicate's transformation is applied to the survey too, so it must suit both.
         lowest = np.minimum(y.min(axis=1), self.survey_y.min())
         grid = _POWERS if self.name == "lambda" else _LOG_MARGINS + np.log(self.survey_y.std())
@@ -66,22 +72,24 @@ class ScaleSearch:
             slope = np.exp(scale.log_slope(y[index]).mean(axis=1, keepdims=True))
             return -self.profile(scale.forward(y[index]) / (slope * self.survey_y.std()), method)
 
-        everyone = np.arange(len(y))
-        losses = np.array([loss(np.full(len(y), point), everyone) for point in grid])
+        data_sets = np.arange(len(y))
+        losses = np.array([loss(np.full(len(y), point), data_sets) for point in grid])
         # The likelihood grows without bound as a shift nears the lowest response, so a peak inside
         # the range beats any value at its edge.
         peaks = (losses[1:-1] <= losses[:-2]) & (losses[1:-1] <= losses[2:])
         at_edge = np.asarray(~peaks.any(axis=0))
         best = np.where(at_edge, losses.argmin(axis=0), 1 + np.where(peaks, losses[1:-1], np.inf).argmin(axis=0))
-        points, inside = grid[best], np.flatnonzero(~at_edge)
+        points = grid[best]
+        inside = np.flatnonzero(~at_edge)
         if len(inside):
             bracket = tuple(grid[best[inside] + step] for step in (-1, 0, 1))
             tolerances = {"xatol": 1e-7 if len(y) == 1 else 1e-4, "xrtol": 0}
             found = elementwise.find_minimum(loss, bracket, args=(inside,), tolerances=tolerances)
             points[inside] = np.where(found.success, found.x, points[inside])
-        return value_at(points, everyone), at_edge
+        return value_at(points, data_sets), at_edge
 
     def _shape(self, value: Number) -> dict[str, Number]:
+        """Return the transformation's power and shift when the searched parameter has this value."""
         if self.name == "lambda":
             return {"power": value, "shift": self.reference.shift}
         return {"power": 0.0, "shift": value}

@@ -20,25 +20,31 @@ _MODEL_Y = "_model_y"
 class Scales:
     """The transformation that goes with each parameter vector."""
 
-    fixed: Scale  # the survey's own
+    fixed: Scale  # the survey's own transformation
     search: ScaleSearch | None = None
 
     def at(self, psi: Parameters) -> Scale:
+        """Return the transformation for these parameter vectors."""
         return self.fixed if self.search is None else self.search.at(psi[self.search.name])
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
+        """Return the responses given to draws that fall below or above the transformation's range."""
         scale = self.at(psi)
         limits = np.array([np.ravel(limit)[0] for limit in scale.limits])
         lower, upper = np.where(np.isfinite(limits), scale.inverse(limits[None])[0], limits)
         return lower, upper
 
     def forward(self, psi: Parameters, observed: Observed) -> Array:
+        """Return the observed responses on the model's scale, (B, n)."""
         return observed[_MODEL_Y] if _MODEL_Y in observed else self.at(psi).forward(observed["y"])
 
 
 @dataclass(frozen=True)
 class TransformedSolver(Forwarding):
-    """Refits a fitted transformation with each data set, but holds it still when an area is left out."""
+    """A solver that transforms the response before passing it to `inner`.
+
+    An estimated transformation is refitted to each data set, but is held fixed when an area is left out.
+    """
 
     sample: Sample
     inner: IndependentSolver
@@ -46,6 +52,7 @@ class TransformedSolver(Forwarding):
     response: UnitResponse
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set on the model's scale, after fitting its transformation if that is estimated."""
         search = self.scales.search
         if search is None:
             y = observed[_MODEL_Y] if _MODEL_Y in observed else self.scales.fixed.forward(observed["y"])
@@ -55,6 +62,7 @@ class TransformedSolver(Forwarding):
         return psi.adding(**{search.name: value})
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
+        """Return the wrapped solver's assessment, with the transformation's Jacobian in the full likelihood."""
         inner = self.inner.assess(psi, method)
         jacobian = float(self.scales.fixed.log_slope(self.sample.y).sum())
         return replace(
@@ -64,14 +72,17 @@ class TransformedSolver(Forwarding):
         )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """Draw `count` surveys on the model's scale, and transform them back to the user's."""
         simulated = self.inner.simulate(psi, count, rng)
-        scale, model_y = self.scales.at(psi), simulated.observed["y"]
+        scale = self.scales.at(psi)
+        model_y = simulated.observed["y"]
         y = scale.inverse(model_y)
         if self.scales.search is None:
             return replace(simulated, observed={"y": y, _MODEL_Y: model_y})
-        # Refitting the transformation takes logs, which a draw at the very edge of the range lacks.
+        # Refitting takes logs, which are infinite at the edge of the range. Use the survey's lowest response there.
         y = np.where(np.isfinite(scale.log_slope(y)), y, self.sample.y.min())
         return replace(simulated, observed={"y": y})
 
     def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
+        """Return the distribution of each area's effect given the transformed sample."""
         return self.inner.law_given(psi, sample.observing({"y": self.scales.forward(psi, sample.observed)}))
