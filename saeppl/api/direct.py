@@ -77,12 +77,16 @@ def direct(
     >>> means = sp.direct(survey, "income", area="district", areas=shares, smooth=True)
     >>> fit = sp.FayHerriot("estimate ~ urban", area="area", variance="mse").fit(means)
     """
-    design, level = as_design(weights), check_level(level)
+    design = as_design(weights)
+    level = check_level(level)
     check_choice("estimator", estimator, ["hajek", "horvitz-thompson"])
-    replicates, seed = whole_number("replicates", replicates, 20), whole_number("seed", seed, 0)
+    replicates = whole_number("replicates", replicates, 20)
+    seed = whole_number("seed", seed, 0)
     area = None if area is None else area_name(area)
-    codes, lines = [area] if area else [], [threshold] if isinstance(threshold, str) else []
-    used, record = [*codes, response, *design._columns, *lines], Record()
+    codes = [area] if area else []
+    lines = [threshold] if isinstance(threshold, str) else []
+    used = [*codes, response, *design._columns, *lines]
+    record = Record()
     frame = read_table(survey, "survey", used, codes=[*codes, *design._codes], numbers=used, record=record)
     with record.explaining():
         usable, dropped = usable_rows(frame, missing, [design.weights] if design.weights else [])
@@ -90,9 +94,11 @@ def direct(
     notes = [*record.notes, *dropped]
     names = frame[area] if area else pd.Series(["all areas"] * len(frame))
     selection = Selection.read(frame, design, names, usable)
-    frame, names = frame[usable].reset_index(drop=True), names[usable].reset_index(drop=True)
+    frame = frame[usable].reset_index(drop=True)
+    names = names[usable].reset_index(drop=True)
     notes += suspect_codes(frame[[response]])
-    (index, labels), y = index_codes(names), numbers(frame[response], "survey")
+    (index, labels) = index_codes(names)
+    y = numbers(frame[response], "survey")
     notes += lookalike_notes(labels, "survey")
     # The bootstrap reweights even an unweighted sample.
     chosen = unit_indicators(indicators, weighted=True)
@@ -119,7 +125,8 @@ def direct(
         for pair in zip(samples, streams, strict=True)
     ]
     estimate, variance = np.transpose(found, (1, 2, 0))
-    freedom, tail = np.array([sample.freedom or 1 for sample in samples]), (1 + level) / 2
+    freedom = np.array([sample.freedom or 1 for sample in samples])
+    tail = (1 + level) / 2
     if smooth:
         effective = np.array([one.selection.weights.sum() ** 2 / (one.selection.weights**2).sum() for one in samples])
         scale = np.array([[one.population if one.population > 0 else one.selection.weights.sum() for one in samples]])
@@ -165,7 +172,9 @@ def _estimate(
     is_poisson: bool,
     replicates: int,
 ) -> tuple[Array, Array]:
-    estimate, variance = sample.hajek(chosen), np.empty(len(chosen))
+    """Return one area's estimates and their variances, each (K,)."""
+    estimate = sample.hajek(chosen)
+    variance = np.empty(len(chosen))
     for at, indicator in enumerate(chosen):
         if not indicator.summand:
             continue
@@ -181,6 +190,7 @@ def _estimate(
 def _check_estimator(
     estimator: str, design: Design, selection: Selection, chosen: Sequence[Indicator], size: str | None
 ) -> None:
+    """Refuse a Horvitz-Thompson estimate that lacks the weights or the population sizes that it needs."""
     expands = estimator != "hajek" or (size is None and any(indicator.is_total for indicator in chosen))
     if expands and (design.weights is None or selection.weights.min() < 1 - 1e-9):
         raise InputError(
@@ -194,6 +204,7 @@ def _check_estimator(
 def _about_areas(
     table: Table | None, area: str | None, size: str | None, labels: pd.Index, notes: list[str]
 ) -> tuple[pd.DataFrame | None, Array]:
+    """Read the table of areas. Return its extra columns, if any, and the population sizes (NaN if not given)."""
     unknown = np.full(len(labels), np.nan)
     if table is None and size is None:
         return None, unknown

@@ -68,7 +68,8 @@ class Fit(Displayed):
     @property
     def notes(self) -> tuple[str, ...]:
         """Everything that needs attention, in sentences. `fit` also gives them as one warning."""
-        survey, binding = self._state.survey, self._state.binding
+        survey = self._state.survey
+        binding = self._state.binding
         notes = [*survey.notes, *binding.notes]
         if survey.sampling.weights and not binding.uses_weights:
             notes.append(
@@ -167,10 +168,8 @@ class Fit(Displayed):
         from saeppl.results.report import write_report
 
         check_destination(Path(path), [".html"])
-        levels, check = (
-            by_level([estimates, *others]),
-            None if population is None else self.check_population(population),
-        )
+        levels = by_level([estimates, *others])
+        check = None if population is None else self.check_population(population)
         write_report(Path(path), self, self.diagnostics(estimates), check, levels, check_bands(cv_bands), shapes, key)
 
     def predict(
@@ -326,7 +325,8 @@ class Fit(Displayed):
         return IntervalComparison(frequentist, self.predict(population, posterior=posterior, **shared | {"seed": seed}))
 
     def _parts(self) -> list[Part]:
-        sample, weighted = self._state.survey.sample, ", with survey weights" * self._state.binding.uses_weights
+        sample = self._state.survey.sample
+        weighted = ", with survey weights" * self._state.binding.uses_weights
         heading = (
             f"Fitted by {self.method} ({self.engine} engine{weighted}) to {count(len(sample.y), 'row')} in "
             f"{count(sample.n_areas, 'area')}; log-likelihood {self.loglik:.3f}"
@@ -335,7 +335,7 @@ class Fit(Displayed):
 
 
 def fit_and_warn(model: Bindable, data: Table, **options: Any) -> Fit:
-    """What `model.fit` does: fit the model, and give its notes as one warning."""
+    """Fit the model, and give its notes as one warning. This is what `model.fit` calls."""
     with interruptible():
         fit = Fit(fit_quietly(model, data, **options))
         notes = fit.notes
@@ -353,9 +353,10 @@ def fit_quietly(
     missing: str = "raise",
     compiled: dict[Any, Any] | None = None,
 ) -> FitState:
-    """Check the options and fit the model. `compiled` keeps its graph's solvers from one survey to the next."""
+    """Check the options and fit the model. `compiled` caches a graph's solvers from one survey to the next."""
     check_choice("engine", engine, ["auto", "graph", "compiled"])
-    methods, sampling = model._methods(engine), as_design(weights)
+    methods = model._methods(engine)
+    sampling = as_design(weights)
     method = methods[0] if method is None else method
     check_choice("method", method, methods)
     if sampling != Design() and model._is_area_level:

@@ -17,7 +17,7 @@ _WORST_R_HAT = 1.01
 
 
 def fingerprint(state: FitState) -> str:
-    """A label that only the same model, with the same graph and the same survey, shares."""
+    """Return a hash of the model, its graph and the survey, which ties a posterior to its fit."""
     sample = state.solver.sample
     parts = [repr(state.model).encode(), state.binding.graph.digest.encode()]
     parts += [sample.y.tobytes(), sample.rows.x.tobytes(), sample.sizes.tobytes()]
@@ -25,14 +25,18 @@ def fingerprint(state: FitState) -> str:
 
 
 def sample_posterior(state: FitState, priors: Mapping[str, Any], **options: Any) -> Any:
+    """Sample the fit's graph with NUTS, starting from the estimates, and warn if the sampling went badly."""
     from saeppl.engine import nuts
     from saeppl.engine.graph.digest import digest
 
     for name, least in (("draws", 10), ("tune", 0), ("chains", 1)):
         whole_number(name, options[name], least)
     whole_number("n_jobs", options["cores"], 1)
-    binding, psi, method = state.binding, state.psi, state.method
-    solver, model = binding.solver, binding.graph.build().model
+    binding = state.binding
+    psi = state.psi
+    method = state.method
+    solver = binding.solver
+    model = binding.graph.build().model
     if digest(model) != binding.graph.digest:
         raise InputError(
             "The model's function no longer declares the graph that was fitted, as when something that it reads has "
@@ -55,7 +59,9 @@ def sample_posterior(state: FitState, priors: Mapping[str, Any], **options: Any)
 
 
 def sampler_notes(result: Any) -> list[str]:
-    attributes, notes = result["posterior"].attrs, []
+    """Return a note if the sampler diverged, and another if its chains disagree."""
+    attributes = result["posterior"].attrs
+    notes = []
     if attributes["divergences"]:
         notes.append(
             f"The sampler had {count(attributes['divergences'], 'divergence')}, so the posterior may be biased. "
@@ -70,7 +76,10 @@ def sampler_notes(result: Any) -> list[str]:
 
 
 def posterior_parameters(result: Any, psi: Parameters, label: str, draws: int) -> Parameters:
-    """Evenly spaced draws. What the graph does not sample, such as a Box-Cox power, stays at its estimate."""
+    """Return `draws` evenly spaced posterior draws as parameter vectors. `label` is the fit's `fingerprint`.
+
+    A parameter that the graph does not sample, such as a Box-Cox power, stays at its estimate.
+    """
     from saeppl.engine.nuts import group
 
     try:

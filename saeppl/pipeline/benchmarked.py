@@ -21,7 +21,7 @@ from saeppl.pipeline.request import PredictionPlan, PredictRequest
 from saeppl.survey.benchmarking import Benchmark, adjustment, moved_interval
 from saeppl.survey.estimators import Observations
 
-_LARGE = 0.05  # of the model's own figure
+_LARGE_ADJUSTMENT = 0.05  # as a share of the model's own figure
 
 
 @dataclass(frozen=True)
@@ -30,20 +30,22 @@ class BenchmarkPlan:
 
     benchmark: Benchmark
     regions: pd.Index
-    region: Array  # of each area
-    figures: Mapping[str, Array | None]  # by indicator, each region's; None for the direct estimates
+    region: Array  # (A,) each area's position in `regions`
+    figures: Mapping[str, Array | None]  # each indicator's figure for each region, or None to use direct estimates
 
     @staticmethod
     def make(
         benchmark: Benchmark, plan: PredictionPlan, request: PredictRequest, survey: Survey, has_weights: bool
     ) -> BenchmarkPlan:
+        """Check the benchmark against the plan, and find each area's region and each region's figures."""
         adding = [indicator.name for indicator in plan.indicators if indicator.summand]
         if not np.isfinite(plan.n_population).all():
             raise InputError(
                 "A benchmark needs each area's size: give Population(table, weights=...) for an area-level model, "
                 "or AreaMeans(table, size=...)."
             )
-        regions, region = pd.Index(["all areas"]), np.zeros(len(plan.areas), dtype=int)
+        regions = pd.Index(["all areas"])
+        region = np.zeros(len(plan.areas), dtype=int)
         if benchmark.by is not None:
             domains = replace(request, by=benchmark.by).domains(survey)
             assert domains is not None
@@ -68,9 +70,16 @@ class BenchmarkPlan:
         return BenchmarkPlan(benchmark, regions, region, figures)
 
     def apply(self, areas: Outcome, outcome: Outcome) -> Outcome:
-        """`areas` holds the areas' own results, and `outcome` those to be adjusted. They may be the same."""
-        plan, found, records = outcome.plan, outcome.found, []
-        sizes, domains, change = found.cell_sizes, plan.cell_domains, np.zeros(found.columns["estimate"].shape)
+        """Return `outcome` with its estimates, MSEs, intervals and draws adjusted to meet the benchmark.
+
+        The adjustments come from `areas`, the results for single areas. Without `by=`, the two are the same.
+        """
+        plan = outcome.plan
+        found = outcome.found
+        records = []
+        sizes = found.cell_sizes
+        domains = plan.cell_domains
+        change = np.zeros(found.columns["estimate"].shape)
         for row, indicator in enumerate(plan.indicators):
             if indicator.name in self.figures:
                 factor, shift, record = self._adjustments(areas, indicator.name)
@@ -78,9 +87,11 @@ class BenchmarkPlan:
                 totals = found.cell_estimates[row] * (1 if indicator.is_total else sizes)
                 moved = totals * (factor[plan.cell_areas] - 1) + sizes * shift[plan.cell_areas]
                 change[row] = np.bincount(domains, moved) / (1 if indicator.is_total else np.bincount(domains, sizes))
-        old, bounds = found.columns, np.array([indicator.bounds for indicator in plan.indicators]).T[..., None]
+        old = found.columns
+        bounds = np.array([indicator.bounds for indicator in plan.indicators]).T[..., None]
         limits = moved_interval(old["estimate"], old["lower"], old["upper"], change, outcome.settings["level"])
-        estimate, lowest = old["estimate"] + change, np.where(old["lower"] >= 0, 0, bounds[0])
+        estimate = old["estimate"] + change
+        lowest = np.where(old["lower"] >= 0, 0, bounds[0])
         lower, upper = np.clip(limits, np.minimum(lowest, estimate), np.maximum(bounds[1], estimate))
         flags = {
             "The benchmark takes the estimate outside the indicator's range": (change != 0)
@@ -102,11 +113,16 @@ class BenchmarkPlan:
         )
 
     def _adjustments(self, areas: Outcome, name: str) -> tuple[Array, Array, list[tuple]]:
-        """Each area's factor and shift, on the scale of a mean, and a record of each region."""
-        row, found = [indicator.name for indicator in areas.plan.indicators].index(name), areas.found
+        """Return each area's factor and shift, on the scale of a mean, and a record of each region."""
+        row = [indicator.name for indicator in areas.plan.indicators].index(name)
+        found = areas.found
         unit = found.cell_sizes if areas.plan.indicators[row].is_total else np.ones(len(found.cell_sizes))
-        means, mse = found.columns["estimate"][row] / unit, found.columns["mse"][row] / unit**2
-        factor, shift, records, given = np.ones(len(means)), np.zeros(len(means)), [], self.figures[name]
+        means = found.columns["estimate"][row] / unit
+        mse = found.columns["mse"][row] / unit**2
+        factor = np.ones(len(means))
+        shift = np.zeros(len(means))
+        records = []
+        given = self.figures[name]
         for index, region in enumerate(self.regions):
             own = np.flatnonzero(self.region == index)
             shares = found.cell_sizes[own] / found.cell_sizes[own].sum()
@@ -124,12 +140,13 @@ class BenchmarkPlan:
 
 
 def _moved_draws(draws: Callable[[], Array], old: Array, new: Array, is_ratio: bool) -> Array:
-    """The draws (K, A, L), scaled or shifted as their estimates (K, A) were."""
+    """Return the draws (K, A, L), scaled or shifted in the same way as their estimates (K, A)."""
     factor = np.divide(new, old, out=np.ones(old.shape), where=is_ratio & (old * new > 0))
     return draws() * factor[..., None] + (new - factor * old)[..., None]
 
 
 def _direct(areas: Outcome, row: int, own: Array, shares: Array) -> float:
+    """Return the direct estimate of indicator `row` for the region that consists of the areas `own`."""
     samples = [sample for area in own if (sample := areas.found.observations[area])]
     if len(samples) < len(own):
         return shares @ areas.found.columns["direct"][row, own]
@@ -137,6 +154,7 @@ def _direct(areas: Outcome, row: int, own: Array, shares: Array) -> float:
 
 
 def _figures(name: str, given: Any, regions: pd.Index, by: str | None) -> Array:
+    """Check the user's figures for one indicator, and return them in the order of `regions`."""
     if by is None:
         values = [given]
     elif not isinstance(given, Mapping | pd.Series):
@@ -157,7 +175,8 @@ def _figures(name: str, given: Any, regions: pd.Index, by: str | None) -> Array:
 
 
 def _cautions(table: pd.DataFrame) -> list[str]:
-    large = table[table["adjustment"].abs() > _LARGE]
+    """Return a note if any adjustment is large."""
+    large = table[table["adjustment"].abs() > _LARGE_ADJUSTMENT]
     if large.empty:
         return []
     worst = large.loc[large["adjustment"].abs().idxmax()]

@@ -1,4 +1,4 @@
-"""Run prediction and the uncertainty methods over all blocks, and label the results."""
+"""Run prediction and the uncertainty methods over all blocks, and join the results."""
 
 from __future__ import annotations
 
@@ -35,40 +35,49 @@ class _BlockWork:
 
     def __init__(self, block: Block, psi: Parameters, posterior: Parameters | None = None) -> None:
         self.view = view = View(block, psi)
-        centre, self._psi = view.centre(psi), psi
+        centre = view.centre(psi)
+        self._psi = psi
         self.summary: Summary = centre if posterior is None else PosteriorDraws(block, posterior)
-        self._reach, self._moments = cache(centre.reach), centre.finite_moments()
-        self._direct, self._out_of_range = block.direct(), block.out_of_range(psi)
+        self._reach = cache(centre.reach)
+        self._finite_moments = centre.finite_moments()
+        self._direct = block.direct()
+        self._out_of_range = block.out_of_range(psi)
         view.estimate = self.summary.estimate
-        if (self._moments == 0).any():
-            view.estimate = np.where(self._moments == 0, np.median(self.summary.sorted_draws, axis=-1), view.estimate)
+        if (self._finite_moments == 0).any():
+            view.estimate = np.where(
+                self._finite_moments == 0, np.median(self.summary.sorted_draws, axis=-1), view.estimate
+            )
         self.limits = np.full((2, *view.estimate.shape), np.nan)
         self._approximation_error = np.zeros(view.estimate.shape)
-        view.flag("The model gives no finite mean, so the estimate is the median of the draws", self._moments == 0)
-        view.flag("The model gives no finite variance, so the MSE is infinite", self._moments == 1)
+        view.flag(
+            "The model gives no finite mean, so the estimate is the median of the draws", self._finite_moments == 0
+        )
+        view.flag("The model gives no finite variance, so the MSE is infinite", self._finite_moments == 1)
         for problem, where in centre.problems().items():
             view.flag(problem, where)
 
     def copy(self) -> _BlockWork:
-        """With its own MSE, interval and flags, but all that the view remembers."""
+        """Return a copy that has its own MSE, interval and flags, but shares the view's cached results."""
         other = copy.copy(self)
         other.view = copy.copy(self.view)
         other.view.flags = dict(self.view.flags)
         return other
 
     def approximate(self, by_survey_area: Array) -> None:
-        """Put the kernel's estimates in place of the conditional means, which they miss by a known amount."""
-        view, sampled = self.view, self.view.area_block.sampled
-        kernel, wanted = by_survey_area[:, sampled], (sampled >= 0) & (self._moments > 0)
+        """Replace the conditional means by the kernel's estimates. The squared difference is added to the MSE."""
+        view = self.view
+        sampled = self.view.area_block.sampled
+        kernel = by_survey_area[:, sampled]
+        uses_kernel = (sampled >= 0) & (self._finite_moments > 0)
         view.flag(
             "Too few simulated responses came near the real one for the kernel, so the best predictor was used",
-            wanted & np.isnan(kernel),
+            uses_kernel & np.isnan(kernel),
         )
-        estimate = np.where(wanted & ~np.isnan(kernel), kernel, view.estimate)
+        estimate = np.where(uses_kernel & ~np.isnan(kernel), kernel, view.estimate)
         view.estimate, self._approximation_error = estimate, estimate - view.estimate
 
     def set_mse(self, mse: Array) -> None:
-        self.view.mse = np.where(self._moments < 2, np.inf, mse + self._approximation_error**2)
+        self.view.mse = np.where(self._finite_moments < 2, np.inf, mse + self._approximation_error**2)
 
     def set_interval(self, limits: tuple[Array, Array]) -> None:
         self.limits = np.clip(limits, *self._reach())
@@ -76,7 +85,7 @@ class _BlockWork:
     def result(self) -> BlockResult:
         view = self.view
         undefined = ~np.isfinite(self.summary.variance if view.mse is None else self.summary.variance + view.mse)
-        view.flag("Some draws of the indicator are undefined or infinite", undefined & (self._moments == 2))
+        view.flag("Some draws of the indicator are undefined or infinite", undefined & (self._finite_moments == 2))
         out_of_range = self._out_of_range
         view.flag(
             f"Over {_NOTABLE_OUT_OF_RANGE:.0%} of simulated responses fell outside the transformation's range "
@@ -90,14 +99,18 @@ class _BlockWork:
             "upper": self.limits[1],
             "direct": self._direct,
         }
-        centre, block = view.centre(self._psi), view.block
+        centre = view.centre(self._psi)
+        block = view.block
         cells = centre.cell_estimates() if isinstance(centre, DomainDistribution) else view.estimate
         draws = self.summary.draws_on_demand()
         return BlockResult(columns, draws, out_of_range, view.flags, block.observations(), block.sizes, cells)
 
 
 def predict(plan: PredictionPlan, psi: Parameters, method: str, each: Sequence[PredictOptions]) -> list[Outcome]:
-    """The options may differ in their MSE, interval and level. They share their bootstrap."""
+    """Predict every target, and return one outcome for each set of options.
+
+    The sets may differ in their MSE, interval and level. All share one bootstrap.
+    """
     first = each[0]
     source = usual_source(plan.targets.solver, first.replicates, first.seed, first.workers)
     resampler = Resampler(plan.targets, psi, method, first.replicates, first.seed, first.workers, source)
@@ -125,6 +138,7 @@ def predict(plan: PredictionPlan, psi: Parameters, method: str, each: Sequence[P
 
 
 def _uncertainty(options: PredictOptions, resampler: Resampler) -> Callable[[_BlockWork], BlockResult]:
+    """Prepare the MSE and interval methods, and return a function that applies them to one block."""
     mse = options.mse._prepare(resampler) if options.mse else None
     interval = options.interval._prepare(resampler, options.level) if options.interval else None
     needs_mse = bool(options.interval and options.interval._needs_mse)
@@ -144,9 +158,13 @@ def _uncertainty(options: PredictOptions, resampler: Resampler) -> Callable[[_Bl
 def predict_from_posterior(
     plan: PredictionPlan, psi: Parameters, posterior: Parameters, options: PredictOptions, notes: Sequence[str]
 ) -> Outcome:
-    """The posterior mean, variance and central interval. `psi` serves only to judge the tails."""
+    """Return the posterior mean, variance and central interval of every target.
 
-    wants_variance, wants_interval, score = bool(options.mse), bool(options.interval), two_sided_score(options.level)
+    The point estimate `psi` serves only for checks, such as whether the moments are finite.
+    """
+    wants_variance = bool(options.mse)
+    wants_interval = bool(options.interval)
+    score = two_sided_score(options.level)
 
     def solve(block: Block) -> list[BlockResult]:
         work = _BlockWork(block, psi, posterior)
@@ -166,8 +184,9 @@ def predict_from_posterior(
 def _over_blocks(
     plan: PredictionPlan, solve: _Solve, options: PredictOptions, replicates: int
 ) -> tuple[list[BlockResult], list[str]]:
-    """The results for each set of options, and the notes from comparing the population with the survey."""
-    check, portions = plan.covariate_check, plan.targets.portions
+    """Return the results for each set of options, and the notes from comparing the population with the survey."""
+    check = plan.covariate_check
+    portions = plan.targets.portions
     work = partial(_solve_portion, solve, check.summarise if check else None, replicates)
     if options.cluster:
         results = options.cluster.map(partial(work, Workers(), ""), portions, "Predicting areas")
@@ -192,6 +211,7 @@ def _solve_portion(
     label: str,
     portion: Callable[[Workers], Blocks],
 ) -> tuple[list[list[BlockResult]], list[CellSummary]]:
+    """Load one portion of the areas. Return its blocks' results and a summary of each cell's covariates."""
     blocks = portion(workers)
     summaries = [summarise(cell) for cell in blocks.cells] if summarise else []
 

@@ -29,7 +29,7 @@ MOST_REPLICATE_DRAWS = 25_000_000  # indicators × replicates × draws, for one 
 
 
 class Automatic(NamedTuple):
-    """What is used where the user has not chosen."""
+    """The methods and the number of replicates to use where the user has not chosen."""
 
     mse: str = "conditional"
     interval: str = "calibrated"
@@ -51,7 +51,7 @@ class PredictOptions:
     cluster: Cluster | None
 
     def record(self) -> dict[str, Any]:
-        """What was done, in the words that `predict` takes."""
+        """Return the options for the result's settings, with methods named as `predict` takes them."""
         return {
             "mse": _name(self.mse, MSE_METHODS),
             "mse_options": {} if self.mse is None else dict(vars(self.mse)),
@@ -64,13 +64,13 @@ class PredictOptions:
         }
 
     def placement(self, cleanup: ExitStack) -> Placement:
-        """Where the population's rows will be worked on."""
+        """Return where the population's rows will be processed: in local threads, or on the cluster."""
         if self.cluster is None:
             return Placement(cleanup, self.workers)
         return Placement(cleanup, self.workers, self.cluster.threads, self.cluster.run)
 
     def settled(self, automatic: Automatic, targets: Targets) -> PredictOptions:
-        """Fill in what was left open, and refuse a method that does not apply to these targets."""
+        """Fill in the automatic choices, and refuse a method that does not apply to these targets."""
         mse = MSE_METHODS[automatic.mse] if "mse" in self.left_open else self.mse
         interval = INTERVAL_METHODS[automatic.interval] if "interval" in self.left_open else self.interval
         _check_applies("mse", mse, MSE_METHODS, targets)
@@ -82,6 +82,7 @@ class PredictOptions:
         return replace(self, mse=mse, interval=interval, left_open=frozenset(), replicates=replicates)
 
     def check_size(self, n_indicators: int, n_areas: int, n_rows: int) -> None:
+        """Refuse a run that would need too much memory."""
         resamples = self.mse is not None or self.interval is not None
         keeps_surveys = any(method._keeps_surveys for method in (self.mse, self.interval) if method)
         for what, size, limit, copies in (
@@ -112,22 +113,26 @@ def _check_applies(argument: str, method: Method | None, methods: Mapping[str, M
 
 
 def check_level(level: Any) -> float:
+    """Return the interval's level as a float, or raise an `InputError` unless it lies between 0 and 1."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
     return float(level)
 
 
 def whole_number(argument: str, value: Any, least: int) -> int:
+    """Return `value` as an int, or raise an `InputError` unless it is a whole number of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def chosen_seed(seed: int | None) -> int:
+    """Return the user's seed, or a random one if it is None."""
     return int(np.random.default_rng().integers(2**32)) if seed is None else whole_number("seed", seed, 0)
 
 
 def chosen_threads(n_jobs: int | None) -> int:
+    """Return the number of threads for `n_jobs`. None and -1 mean every available core."""
     if n_jobs in (None, -1):
         return available_cores()
     threads = whole_number("n_jobs", n_jobs, 1)

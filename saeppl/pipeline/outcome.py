@@ -1,4 +1,4 @@
-"""The results of all blocks, joined, and then labelled."""
+"""Join the results of all blocks, and label them for the user."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from saeppl.survey.estimators import Observations
 
 @dataclass(frozen=True)
 class BlockResult:
-    """For some areas or domains."""
+    """The unlabelled results for some areas or domains, which consist of C cells."""
 
     columns: Mapping[str, Array]  # each (K, A)
     draws: Callable[[], Array]  # (K, A, L)
@@ -33,6 +33,8 @@ class BlockResult:
 
     @staticmethod
     def join(parts: Sequence[BlockResult]) -> BlockResult:
+        """Join the results of several blocks along their areas."""
+
         def flagged(problem: str) -> Array:
             return np.hstack([part.flags.get(problem, np.zeros(part.columns["mse"].shape, bool)) for part in parts])
 
@@ -53,6 +55,8 @@ def _joined(parts: Sequence[Callable[[], Array]]) -> Array:
 
 @dataclass(frozen=True)
 class Outcome:
+    """The unlabelled results of one prediction, with its plan, settings and notes."""
+
     plan: PredictionPlan
     found: BlockResult
     settings: Mapping[str, Any]
@@ -61,8 +65,9 @@ class Outcome:
     benchmarks: pd.DataFrame | None = None
 
     def labelled(self) -> Estimates:
-        """The estimates, whose notes are also given as one warning."""
-        plan, found = self.plan, self.found
+        """Return the results as `Estimates`, and give their notes as one warning."""
+        plan = self.plan
+        found = self.found
         variances = partial(
             _direct_variances, found.observations, [(one.summand, one.is_total) for one in plan.indicators]
         )
@@ -86,7 +91,9 @@ class Outcome:
         return estimates
 
     def _against_direct(self) -> list[str]:
-        plan, columns = self.plan, self.found.columns
+        """Return notes on any overall disagreement between the model's estimates and the direct ones."""
+        plan = self.plan
+        columns = self.found.columns
         if self.benchmarks is not None:  # a benchmark reports its own distance from the model
             return []
         if plan.direct_variance is None:
@@ -101,7 +108,7 @@ def _joint_draws(capabilities: Capabilities, draws: Callable[[], Array]) -> Arra
 
 
 def _direct_variances(observations: Sequence[Observations | None], sums: Sequence[tuple[str | None, bool]]) -> Array:
-    """(K, A), for the indicators that add up."""
+    """Return the variances (K, A) of the direct estimates. They are NaN for indicators that do not add up."""
     return np.array(
         [
             [one.hajek_variance(summand, is_total) if one and summand else np.nan for one in observations]

@@ -1,4 +1,4 @@
-"""Read a population and a list of indicators into what is to be predicted."""
+"""Turn a request, which names a population and indicators, into a plan of what is to be predicted."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ _MOST_PEOPLE = 2_000_000
 
 @dataclass(frozen=True)
 class PredictRequest:
-    """What `predict` was asked for."""
+    """The arguments of `predict` that say what to estimate, and for which population."""
 
     population: Table | Population | AreaMeans | None
     indicators: IndicatorRequest | None
@@ -51,18 +51,21 @@ class PredictRequest:
     predictor: str | None
     by: str | Sequence[str] | None
     placement: Placement
-    wants_notes: bool = True  # a study shows none, and some of them take time
+    wants_notes: bool = True  # a simulation study shows no notes, and some are slow to compute
 
     @property
     def table(self) -> Table:
+        """The population's table, without any `Population` or `AreaMeans` around it."""
         if self.population is None:
             raise InputError("Regions and subgroups are columns of the population, so give its table.")
         return self.population.table if isinstance(self.population, Population | AreaMeans) else self.population
 
     def area_column(self, default: str) -> str:
+        """Return the population's column of area codes, or `default` if it names none."""
         return (self.population.area if isinstance(self.population, Population | AreaMeans) else None) or default
 
     def domains(self, survey: Survey) -> Domains | None:
+        """Read the regions or subgroups that `by` names. Return None if there is no `by`."""
         if self.by is None:
             return None
         domains = read_domains(self.table, self.area_column(survey.area_column), column_list(self.by), self.placement)
@@ -71,16 +74,20 @@ class PredictRequest:
 
 @dataclass(frozen=True)
 class PredictionPlan:
-    """The targets, with the labels that their results will need. A cell is an area, or a domain's part of one."""
+    """The targets to predict, with the labels that their results will need.
+
+    A cell is an area, or the part of a domain that lies in one area. `cell_areas` and `cell_domains` give each
+    cell's area and domain. Without `by=`, each area is its own domain.
+    """
 
     targets: Targets
-    indicators: Sequence[Any]  # of units, or functions of θ
+    indicators: Sequence[Any]  # indicators of the units' responses, or functions of θ
     areas: pd.Index
     n_sample: Array
     n_population: Array
     cell_areas: Array
     cell_domains: Array
-    settings: Mapping[str, Any]  # for the record
+    settings: Mapping[str, Any]  # recorded in the result
     notes: Sequence[str]
     automatic: Automatic = Automatic()  # noqa: RUF009
     further: pd.DataFrame | None = None  # more columns, with a row for each area
@@ -88,12 +95,13 @@ class PredictionPlan:
     covariate_check: CovariateCheck | None = None
 
     def settle(self, options: PredictOptions) -> PredictOptions:
-        """The options with their automatic options made, once they are known to suit these targets."""
+        """Return the options with the automatic choices filled in, after checking that they suit these targets."""
         options = options.settled(self.automatic, self.targets)
         options.check_size(len(self.indicators), len(self.areas), len(self.targets.solver.sample.y))
         return options
 
     def over(self, domains: Domains, targets: Targets, **changes: Any) -> PredictionPlan:
+        """Return a copy of the plan that predicts these domains in place of the areas."""
         further = domains.labels if domains.labels.shape[1] > 1 else None
         settings = {**self.settings, "by": " and ".join(domains.labels)}
         return replace(self, targets=targets, areas=domains.names, settings=settings, further=further, **changes)
@@ -102,6 +110,7 @@ class PredictionPlan:
 def area_level_plan(
     survey: Survey, solver: Solver, formulas: AreaFormulas, request: PredictRequest, options: PredictOptions
 ) -> PredictionPlan:
+    """Check the request against an area-level model, read its areas, and return the plan."""
     chosen = theta_functions("theta" if request.indicators is None else request.indicators)
     if request.threshold is not None:
         raise InputError("An area-level model has no units to compare with a threshold. Leave threshold= out.")
@@ -112,12 +121,11 @@ def area_level_plan(
     functions = [indicator.name for indicator in chosen if not indicator.is_theta]
     if request.predictor not in (None, "best", "kernel") and functions:
         raise InputError(f"predictor={name!r} is for θ itself, not for {listing(functions)}. Use predictor='best'.")
-    table, notes, area = (
-        read_area_table(request.population, survey),
-        list[str](),
-        request.area_column(survey.area_column),
-    )
-    keys, sizes = [code_text(label) for label in table.labels.tolist()], np.full(len(table.labels), np.nan)
+    table = read_area_table(request.population, survey)
+    notes = list[str]()
+    area = request.area_column(survey.area_column)
+    keys = [code_text(label) for label in table.labels.tolist()]
+    sizes = np.full(len(table.labels), np.nan)
     if isinstance(request.population, Population) and (size := request.population.weights):
         frame = rows_by_area(request.table, area, table.labels, [size], notes)
         sizes = positive_numbers(frame[size], frame[area], "population")
@@ -163,7 +171,10 @@ def area_level_plan(
 
 
 def _with_kernel(solver: Solver, predictors: Mapping[str, Predictor]) -> Mapping[str, Predictor]:
-    """The kernel matches on the response alone. Its uncertainty starts from that of the conditional mean."""
+    """Add the "kernel" predictor if the response is the only observed column, since it matches on that alone.
+
+    The kernel's MSE and interval start from those of the conditional mean.
+    """
     if len(solver.sample.observed) > 1:
         return predictors
     best = predictors.get("best")
@@ -171,6 +182,7 @@ def _with_kernel(solver: Solver, predictors: Mapping[str, Predictor]) -> Mapping
 
 
 def _summed(plan: PredictionPlan, areas: Array, domain: Array) -> dict[str, Array]:
+    """Return the plan's fields that change when areas are grouped into domains."""
     sums = {name: np.bincount(domain, getattr(plan, name)[areas]) for name in ("n_sample", "n_population")}
     return sums | {"cell_areas": areas, "cell_domains": domain}
 
@@ -178,7 +190,9 @@ def _summed(plan: PredictionPlan, areas: Array, domain: Array) -> dict[str, Arra
 def unit_level_plan(
     survey: Survey, solver: UnitSolver, psi: Parameters, request: PredictRequest, options: PredictOptions
 ) -> PredictionPlan:
-    predictor, population = request.predictor or "best", request.population
+    """Check the request against a unit-level model, read the population, and return the plan."""
+    predictor = request.predictor or "best"
+    population = request.population
     check_choice("predictor", predictor, PREDICTORS if request.by is None else ["best"])
     if population is None:
         raise InputError("A unit-level model predicts for a population: give a table of its units, or AreaMeans.")
@@ -186,7 +200,8 @@ def unit_level_plan(
         population = Population(population)
     weighted = isinstance(population, Population) and population.weights is not None
     chosen = unit_indicators("mean" if request.indicators is None else request.indicators, weighted)
-    people, line_notes = None, list[str]()
+    people = None
+    line_notes = list[str]()
     if weighted and callable(request.threshold) and any(indicator.needs_threshold for indicator in chosen):
         people, line_notes = _people_in_survey(survey, str(vars(population)["weights"]))
     line = poverty_line(request.threshold, survey.sample.y, survey.selection.weights, chosen, people)
@@ -231,7 +246,7 @@ def unit_level_plan(
 
 
 def _people_in_survey(survey: Survey, name: str) -> tuple[Array | None, list[str]]:
-    """How many people each surveyed row stands for, or a note that the survey does not say."""
+    """Return how many people each surveyed row stands for, or None and a note if the survey does not say."""
     column = survey.read_column(name)
     if column is None or missing_cells(column).any():
         return None, [
@@ -244,9 +259,10 @@ def _people_in_survey(survey: Survey, name: str) -> tuple[Array | None, list[str
 def poverty_line(
     threshold: Threshold, y: Array, weights: Array, indicators: Sequence[Indicator], people: Array | None = None
 ) -> float | str | None:
-    """The line as a number or a column's name, or None if no indicator needs one.
+    """Return the poverty line as a number or a column's name, or None if no indicator needs one.
 
-    A function is applied to the responses y. Each counts for its survey weight and its number of `people`.
+    A function is applied to the responses y (n,). Each counts for its number of `people`, and for its survey weight
+    too if the function takes `weights`.
     """
     needing = [indicator.name for indicator in indicators if indicator.needs_threshold]
     if not needing:
@@ -269,7 +285,10 @@ def poverty_line(
 
 
 def _one_for_each_person(y: Array, people: Array) -> Array:
-    """For a function that takes no weights. Fractional or huge counts get evenly spaced quantiles instead."""
+    """Repeat each response once for each of its people, for a threshold function that takes no weights.
+
+    If the counts are fractional or huge, return evenly spaced quantiles instead.
+    """
     if (people == people.round()).all() and people.sum() <= _MOST_PEOPLE:
         return y.repeat(people.astype(int))
     order = np.argsort(y)
@@ -280,6 +299,7 @@ def _one_for_each_person(y: Array, people: Array) -> Array:
 def _check_area_means(
     means: AreaMeans, indicators: Sequence[Indicator], solver: UnitSolver, psi: Parameters, domains: Domains | None
 ) -> None:
+    """Refuse a request that area means alone cannot answer."""
     if means.size is not None and is_informative(solver):
         raise InputError(
             "Under informative sampling, what an area's sample leaves cannot be told from its means. "

@@ -1,4 +1,4 @@
-"""From a fit and what is wanted of it to outcomes, benchmarked if need be."""
+"""Plan and run a prediction from a fit and a request, and benchmark the results if that was asked for."""
 
 from __future__ import annotations
 
@@ -20,8 +20,10 @@ from saeppl.survey.benchmarking import Benchmark
 
 
 def plan_for(state: FitState, request: PredictRequest, options: PredictOptions) -> PredictionPlan:
-    """Read the population against the fit, and say what is to be predicted."""
-    survey, solver, formulas = state.survey, state.solver, state.binding.formulas
+    """Read the population, check it against the fit, and return the plan of what is to be predicted."""
+    survey = state.survey
+    solver = state.solver
+    formulas = state.binding.formulas
     if is_unit_level(solver):
         plan = unit_level_plan(survey, solver, state.psi, request, options)
     else:

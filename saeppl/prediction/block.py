@@ -28,75 +28,81 @@ class Predictive:
 
 
 def usual_range(values: Array) -> tuple[Array, Array]:
-    """Of all numbers, the positive ones and 0 to 1, the narrowest range that holds the last axis."""
+    """Return the narrowest of (−∞, ∞), [0, ∞) and [0, 1] that holds the values along the last axis."""
     positive = np.fmin.reduce(values, axis=-1) >= 0
     return np.where(positive, 0, -np.inf), np.where(positive & (np.fmax.reduce(values, axis=-1) <= 1), 1, np.inf)
 
 
 class Summary(Protocol):
-    """θ given the survey."""
+    """The distribution of θ given the survey, reduced to what the table of results needs."""
 
     @property
     def mean(self) -> Array:
-        """(K, A)"""
+        """The conditional mean of each indicator in each area, (K, A)."""
 
     @property
     def variance(self) -> Array:
-        """(K, A)"""
+        """The conditional variance of each indicator in each area, (K, A)."""
 
     @property
     def estimate(self) -> Array:
-        """(K, A), as in `Predictive`."""
+        """The value of the chosen predictor, (K, A). For the best predictor it equals `mean`."""
 
     @property
     def sorted_draws(self) -> Array:
-        """(K, A, L)"""
+        """Draws of θ in increasing order, (K, A, L)."""
 
     def draws_on_demand(self) -> Callable[[], Array]:
-        """(K, A, L), in random order. A draw belongs to the same population for every indicator."""
+        """Return a function that gives the draws (K, A, L) in random order.
+
+        Within an area, the l-th draw of every indicator comes from the same simulated population.
+        """
 
 
 class FittedDistribution(Summary, Protocol):
-    """θ given the survey and one parameter vector, in full; replicates are worked out around it."""
+    """The distribution of θ given the survey and one parameter vector. Replicates are computed from it."""
 
     @property
     def leading(self) -> Array:
-        """(K, A), as in `Predictive`."""
+        """The MSE of the estimate if the parameters were known, (K, A). This is the MSE's leading term."""
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
-        """The same under other parameters or other data, with the same random numbers."""
+        """Recompute the distribution under other parameters or other data, reusing the same random numbers."""
 
     def finite_moments(self) -> Array:
-        """How many of the first two exist, (K, A)."""
+        """Return how many of θ's first two moments are finite (0, 1 or 2), as (K, A)."""
 
     def reach(self) -> tuple[Array, Array]:
-        """The lowest and highest values that θ can take, each (K, A)."""
+        """Return the lowest and highest values that θ can take, each (K, A)."""
 
     def problems(self) -> dict[str, Array]:
-        """What the user must be told, and for which indicators and areas (K, A)."""
+        """Map each warning to a mask (K, A) of the indicators and areas that it applies to."""
 
 
 class Block(Protocol):
+    """A few areas, or one domain, that are predicted together as one piece of work."""
+
     @property
     def sizes(self) -> Array:
-        """The number of people in each of its cells: its areas, or a domain's part of each."""
+        """The population size of each cell. A cell is an area, or the part of a domain that lies in one area."""
 
-    def centre(self, psi: Parameters) -> FittedDistribution: ...
+    def centre(self, psi: Parameters) -> FittedDistribution:
+        """Return the distribution of θ given the survey, under one parameter vector."""
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
-        """The true θ (K, A, B) of populations that go with simulated surveys."""
+        """Return the true θ (K, A, B) in the population behind each simulated survey."""
 
     def draw_each(self, psi: Parameters) -> Array:
-        """One draw of θ given the survey under each parameter vector, (K, A, B)."""
+        """Draw θ once under each parameter vector, given the survey. The result is (K, A, B)."""
 
     def direct(self) -> Array:
-        """Each indicator on the area's sample alone, (K, A); NaN where there is none."""
+        """Return the direct estimates (K, A), from each area's own sample. They are NaN where there is none."""
 
     def observations(self) -> Sequence[Observations | None]:
-        """Each area's sampled units; None if there are no units, or the survey lacks their weights or thresholds."""
+        """Return each area's sampled units, or None where units, survey weights or thresholds are lacking."""
 
     def out_of_range(self, psi: Parameters) -> Array:
-        """The share of each area's simulated responses that fall outside the transformation's range."""
+        """Return the share (A,) of each area's simulated responses that fall outside the transformation's range."""
 
 
 class Blocks(Protocol):
@@ -106,16 +112,19 @@ class Blocks(Protocol):
     def cells(self) -> Sequence[AreaUnits]:
         """The units of each area, or of its part in each domain. An area-level model has none."""
 
-    def partition(self, replicates: int) -> list[slice]: ...
+    def partition(self, replicates: int) -> list[slice]:
+        """Split the areas into blocks, sized for work on this many replicates."""
 
-    def block(self, part: slice) -> Block: ...
+    def block(self, part: slice) -> Block:
+        """Build the block for one slice from `partition`."""
 
 
 class Targets(Protocol):
     """Everything that is to be predicted."""
 
     @property
-    def solver(self) -> Solver: ...
+    def solver(self) -> Solver:
+        """The model, bound to the survey, that makes the predictions."""
 
     @property
     def area_by_area(self) -> Any:
@@ -123,7 +132,7 @@ class Targets(Protocol):
 
     @property
     def portions(self) -> Sequence[Callable[[Workers], Blocks]]:
-        """Each loads some of the areas, in order. A portion can be pickled, and run on another machine."""
+        """Functions that each load some of the areas, in order. Each can be pickled and run on another machine."""
 
 
 class PosteriorDraws:
@@ -132,7 +141,9 @@ class PosteriorDraws:
     def __init__(self, block: Block, psi: Parameters) -> None:
         self._draws = block.draw_each(psi)
         self.mean, self.variance = self._draws.mean(axis=-1), self._draws.var(axis=-1, ddof=1)
-        self.estimate, self.sorted_draws = self.mean, np.sort(self._draws)
+        self.estimate = self.mean
+        self.sorted_draws = np.sort(self._draws)
 
     def draws_on_demand(self) -> Callable[[], Array]:
+        """Return a function that gives the draws (K, A, L), one for each posterior draw."""
         return partial(np.asarray, self._draws)

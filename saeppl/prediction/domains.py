@@ -1,7 +1,7 @@
 """Prediction for a region or a subgroup, from its parts in each area.
 
 Given the parameters, areas are independent, so an indicator that adds up takes its moments and draws
-from theirs. All of them meet the same refits, which is how the error that they share enters the MSE.
+from theirs. Every area uses the same refits, so the MSE includes the parameter error that they share.
 """
 
 from __future__ import annotations
@@ -29,6 +29,8 @@ _CELLS_AT_ONCE = 8
 
 @dataclass(frozen=True)
 class _Part:
+    """Some of a domain's cells, and the weights with which they enter the domain's indicators."""
+
     block: Block
     rows: list[int]  # the indicators that it adds to
     weights: Array  # (len(rows), cells)
@@ -36,7 +38,7 @@ class _Part:
 
 
 class DomainBlock:
-    """A block of one domain."""
+    """A `Block` that holds one domain. Its results are weighted sums of the results of its parts."""
 
     def __init__(
         self,
@@ -45,11 +47,17 @@ class DomainBlock:
         observations: Observations | None = None,
         direct: Array | None = None,
     ) -> None:
-        self.parts, self.sizes, self._observations, self._direct = parts, sizes, observations, direct
+        self.parts = parts
+        self.sizes = sizes
+        self._observations = observations
+        self._direct = direct
         self.count = 1 + max(max(part.rows) for part in parts)
 
     def add(self, values: Iterable[Array], power: int = 1) -> Array:
-        """The weighted sum (K, 1, ...) of each part's values (rows, cells, ...)."""
+        """Sum the parts' values, each (rows, cells, ...), into the domain's (K, 1, ...).
+
+        The weights are raised to `power`, which is 2 for variances.
+        """
         total = None
         for part, value in zip(self.parts, values, strict=True):
             total = np.zeros((self.count, 1, *value.shape[2:])) if total is None else total
@@ -58,41 +66,52 @@ class DomainBlock:
         return total
 
     def centre(self, psi: Parameters) -> DomainDistribution:
+        """Return the distribution of the domain's θ given the survey."""
         return DomainDistribution(self, psi)
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
+        """Return the domain's true θ (K, 1, B) behind each simulated survey."""
         return self.add(part.block.realise(psi, simulated) for part in self.parts)
 
     def draw_each(self, psi: Parameters) -> Array:
+        """Draw the domain's θ once under each parameter vector, as (K, 1, B)."""
         return self.add(part.block.draw_each(psi) for part in self.parts)
 
     def direct(self) -> Array:
+        """Return the domain's direct estimates, (K, 1)."""
         return self.add(part.block.direct() for part in self.parts) if self._direct is None else self._direct[:, None]
 
     def observations(self) -> list[Observations | None]:
+        """Return the domain's sampled units, in a list of one."""
         return [self._observations]
 
     def out_of_range(self, psi: Parameters) -> Array:
+        """Return the largest share of out-of-range responses in any of the domain's cells, as (1,)."""
         return np.array([max(part.block.out_of_range(psi).max() for part in self.parts)])
 
 
 class DomainDistribution:
+    """The `FittedDistribution` of one domain, added up from those of its parts."""
+
     def __init__(self, block: DomainBlock, psi: Parameters) -> None:
-        self._block, self._centres = block, [part.block.centre(psi) for part in block.parts]
+        self._block = block
+        self._centres = [part.block.centre(psi) for part in block.parts]
         self.mean, self.estimate = (
             block.add(getattr(one, name) for one in self._centres) for name in ("mean", "estimate")
         )
         self.variance = block.add((centre.variance for centre in self._centres), power=2)
         self.leading = self.variance + (self.estimate - self.mean) ** 2
         draws = [centre.draws_on_demand()() for centre in self._centres]
-        self._draws, self._ranks = block.add(draws), [values.argsort().argsort() for values in draws]
+        self._draws = block.add(draws)
+        self._ranks = [values.argsort().argsort() for values in draws]
         self.sorted_draws = np.sort(self._draws)
 
     def draws_on_demand(self) -> Callable[[], Array]:
+        """Return a function that gives the domain's draws (K, 1, L) in random order."""
         return partial(np.asarray, self._draws)
 
     def cell_estimates(self) -> Array:
-        """(K, cells), for the indicators that add up."""
+        """Return each cell's estimates, (K, cells). They are NaN for indicators that do not add up."""
         estimates = np.full((self._block.count, len(self._block.sizes)), np.nan)
         pairs = [pair for pair in zip(self._block.parts, self._centres, strict=True) if not pair[0].is_joint]
         if pairs:
@@ -100,6 +119,7 @@ class DomainDistribution:
         return estimates
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
+        """Recompute each part under other parameters or data, and add the parts up."""
         moments: list[tuple[Array, Array, Array]] = []
 
         def shuffled() -> Iterable[Array]:
@@ -115,26 +135,33 @@ class DomainDistribution:
         )
 
     def finite_moments(self) -> Array:
+        """Return the fewest finite moments that any of the domain's cells has, (K, 1)."""
         found = self._each("finite_moments")
         return 2 - np.sum([self._anywhere([counts < order for counts in found]) for order in (1, 2)], axis=0)
 
     def reach(self) -> tuple[Array, Array]:
+        """Return the lowest and highest values that the domain's θ can take, each (K, 1)."""
         lowest, highest = map(self._block.add, zip(*self._each("reach"), strict=True))
         return lowest, highest
 
     def problems(self) -> dict[str, Array]:
+        """Report a problem for the domain if any of its cells has it."""
         found = self._each("problems")
         return {problem: self._anywhere([one[problem] for one in found]) for problem in found[0]}
 
     def _each(self, method: str) -> list:
+        """Call the named method on each part's distribution."""
         return [getattr(centre, method)() for centre in self._centres]
 
     def _anywhere(self, masks: Sequence[Array]) -> Array:
+        """Return whether each indicator's mask is true in any cell, (K, 1)."""
         return self._block.add(mask.astype(float) for mask in masks) > 0
 
 
 @dataclass(frozen=True)
 class DomainTargets:
+    """The `Targets` for regions or subgroups, which `by=` asks for."""
+
     solver: Solver
     portions: Sequence[Callable[[Workers], Blocks]]
     area_by_area = None
@@ -144,13 +171,15 @@ class DomainTargets:
 
     @staticmethod
     def of_units(targets: UnitTargets) -> DomainTargets:
-        """From targets whose areas are the domains' cells."""
-        bare = replace(targets, readers=())
-        return DomainTargets(targets.solver, [partial(_unit_domains, bare, read) for read in targets.readers])
+        """Build domain targets from unit-level targets whose areas are the domains' cells."""
+        without_readers = replace(targets, readers=())
+        return DomainTargets(
+            targets.solver, [partial(_unit_domains, without_readers, read) for read in targets.readers]
+        )
 
     @staticmethod
     def of_areas(targets: AreaTargets, domain: Array) -> DomainTargets:
-        """From targets whose areas are sorted by their domain."""
+        """Build domain targets from area-level targets sorted by domain. `domain` (A,) numbers each area's."""
         ends = np.bincount(domain).cumsum().tolist()
         makers = [partial(_area_domain, targets, start, stop) for start, stop in pairwise([0, *ends])]
         return DomainTargets(targets.solver, [lambda workers: _Domains(makers)])
@@ -158,6 +187,8 @@ class DomainTargets:
 
 @dataclass(frozen=True)
 class _Domains:
+    """The `Blocks` of domains, with one domain in each block."""
+
     makers: Sequence[Callable[[], DomainBlock]]
     cells: Sequence[AreaUnits] = ()
 
@@ -173,7 +204,8 @@ def _few_at_a_time(start: int, stop: int) -> list[slice]:
 
 
 def _area_domain(targets: AreaTargets, start: int, stop: int) -> DomainBlock:
-    blocks, sizes = map(targets.block, _few_at_a_time(start, stop)), targets.sizes[start:stop]
+    blocks = map(targets.block, _few_at_a_time(start, stop))
+    sizes = targets.sizes[start:stop]
     return DomainBlock([_Part(block, [0], block.sizes[None] / sizes.sum()) for block in blocks], sizes)
 
 
@@ -185,13 +217,15 @@ def _unit_domains(targets: UnitTargets, read: Callable[[Workers], Sequence[AreaU
 
 
 def _unit_domain(targets: UnitTargets, cells: Sequence[AreaUnits], integrals: Integrals) -> DomainBlock:
-    indicators, parts = targets.indicators, []
+    """Build one domain. Additive indicators are summed over its cells, and the rest are simulated jointly."""
+    indicators = targets.indicators
+    parts = []
     adding, others = ([at for at, one in enumerate(indicators) if bool(one.summand) == adds] for adds in (True, False))
-    only = replace(targets, indicators=[indicators[at] for at in adding])
-    blocks = [UnitBlock(only, cells[part], integrals) for part in _few_at_a_time(0, len(cells))]
+    additive_targets = replace(targets, indicators=[indicators[at] for at in adding])
+    blocks = [UnitBlock(additive_targets, cells[part], integrals) for part in _few_at_a_time(0, len(cells))]
     sizes = np.concatenate([block.sizes for block in blocks])
     for block in blocks if adding else ():
-        weights = np.where([[one.is_total] for one in only.indicators], 1.0, block.sizes / sizes.sum())
+        weights = np.where([[one.is_total] for one in additive_targets.indicators], 1.0, block.sizes / sizes.sum())
         parts.append(_Part(block, adding, weights))
     if others:
         joint = JointBlock(replace(targets, indicators=[indicators[at] for at in others]), cells)

@@ -12,18 +12,19 @@ _BATCH = 250
 
 
 def scores_around(solver: Solver, areas: Areas, leading: Array, seed: int | None, purpose: str = "") -> Effects:
-    """Scores (levels, 1, L, D) for every term, given those (A, L) of each area's first effect.
+    """Return normal scores (levels, 1, L, D) for every term, with `leading` (A, L) for each area's first effect.
 
-    The others are independent draws, or zero if `seed` is None.
+    The other scores are independent draws, or zero if `seed` is None.
     """
-    count, terms = leading.shape[1], {}
+    count = leading.shape[1]
+    terms = {}
     for term, size in solver.capabilities.terms.items():
         levels = areas.level_counts(term)
         if seed is None or (term == AREA and size == 1):
             terms[term] = np.zeros((levels.sum(), 1, count, size))
             continue
         streams = (generator(stream(seed, purpose, term, key)) for key in areas.keys)
-        # The draws come first, so that asking for fewer gives the first of them.
+        # Draws are the first axis, so asking for fewer draws gives a prefix of the same numbers.
         parts = [rng.standard_normal((count, own, size)) for rng, own in zip(streams, levels, strict=True)]
         terms[term] = np.concatenate(parts, axis=1).swapaxes(0, 1)[:, None]
     terms[AREA][:, 0, :, 0] = leading
@@ -31,7 +32,7 @@ def scores_around(solver: Solver, areas: Areas, leading: Array, seed: int | None
 
 
 def true_effects(solver: Solver, psi: Parameters, simulated: Simulated, areas: Areas, seed: int) -> Effects:
-    """The effects (levels, B, 1, D) behind B simulated surveys, with fresh ones for whatever was not sampled."""
+    """Return the true effects (levels, B, 1, D) behind B simulated surveys, drawing new ones where unsampled."""
     leading = np.zeros((len(areas), simulated.effects.batch))
     for area in np.flatnonzero(areas.sampled < 0).tolist():
         leading[area] = generator(stream(seed, "true effect", areas.keys[area])).standard_normal(leading.shape[1])
@@ -40,7 +41,7 @@ def true_effects(solver: Solver, psi: Parameters, simulated: Simulated, areas: A
 
 
 def one_effect_each(solver: Solver, psi: Parameters, areas: Areas, seed: int) -> Effects:
-    """One draw (levels, B, 1, D) of the effects given the survey, under each of B parameter vectors."""
+    """Draw the effects (levels, B, 1, D) given the survey, once under each of B parameter vectors."""
     streams = (generator(stream(seed, "one each", key)) for key in areas.keys)
     leading = np.array([rng.permutation(stratified_scores(rng, len(psi))) for rng in streams])
     scores = scores_around(solver, areas, leading, seed, "one each").batch_as_draws()

@@ -14,7 +14,7 @@ from saeppl.uncertainty.resampling import Resampler
 
 
 class View:
-    """A block of areas. It remembers its results, so that an MSE and an interval share their work."""
+    """A block of areas with a cache of its results, so that an MSE and an interval share their work."""
 
     def __init__(self, block: Block, psi: Parameters) -> None:
         self.block = block
@@ -27,22 +27,23 @@ class View:
 
     @property
     def area_block(self) -> AreaBlock:
-        """For the methods that serve only area-level models."""
+        """The block as an `AreaBlock`, for the methods that serve only area-level models."""
         return cast(AreaBlock, self.block)
 
     def centre(self, psi: Parameters) -> FittedDistribution:
+        """Return the distribution of θ given the survey under `psi`, computing it only once."""
         if id(psi) not in self._centres:
             self._centres[id(psi)] = self.block.centre(psi)
         return self._centres[id(psi)]
 
     def under_refits(self, world: BootstrapRun, draws: bool = False) -> Predictive:
-        """θ under each refit, given the original survey."""
+        """Return the distribution of θ under each refit, given the original survey."""
         if world not in self._variations or (draws and self._variations[world].draws is None):
             self._variations[world] = self.centre(world.psi).vary(world.refits, draws=draws)
         return self._variations[world]
 
     def replayed(self, world: BootstrapRun) -> tuple[Array, Predictive]:
-        """Each replicate's true θ, and its prediction from that replicate's own survey and refit."""
+        """Return each replicate's true θ (K, A, B), and the prediction from that replicate's own survey and refit."""
         assert world.simulated is not None
         if world not in self._truths:
             predicted = self.centre(world.psi).vary(world.refits, world.simulated.observed)
@@ -89,26 +90,30 @@ class Method:
     _keeps_surveys: ClassVar[bool] = False  # it holds every simulated survey in memory
 
     def _refusal(self, targets: Targets) -> str | None:
-        """Why the method does not apply to these targets, or None if it does."""
+        """Return the reason why the method does not apply to these targets, or None if it applies."""
         for has_it, otherwise in (_NEEDS[need] for need in self._needs):
             if not has_it(targets):
                 return otherwise
         return self._obstacle(targets)
 
     def _obstacle(self, targets: Targets) -> str | None:
-        """Any further reason of the method's own. It is asked only once the declared needs are met."""
+        """Return any further reason to refuse the targets. This is called only once the declared needs are met."""
         return None
 
 
 class MseMethod(Method, ABC):
+    """The base of the MSE estimators."""
+
     @abstractmethod
     def _prepare(self, resampler: Resampler) -> MseOfBlock:
-        """Do the work that all areas share, and return the work for one block."""
+        """Do the work that all areas share, and return a function that gives one block's MSE (K, A)."""
 
 
 class IntervalMethod(Method, ABC):
+    """The base of the interval methods."""
+
     _needs_mse: ClassVar[bool] = False
 
     @abstractmethod
     def _prepare(self, resampler: Resampler, level: float) -> IntervalOfBlock:
-        """Do the work that all areas share, and return the work for one block."""
+        """Do the work that all areas share, and return a function that gives one block's limits, each (K, A)."""

@@ -16,17 +16,22 @@ from saeppl.core.jit import kernel
 
 
 def last_score(draws: int) -> float:
+    """Return the normal score of the largest of this many draws."""
     return float(special.ndtri(draws / (draws + 1)))
 
 
 @kernel
 def normal_cdf(score: float) -> float:
+    """Return the standard normal distribution function, Φ(score)."""
     return 0.5 * math.erfc(-score / math.sqrt(2))
 
 
 @kernel
 def quantile_at(draws: Array, sd: float, last: float, score: float, probability: float) -> float:
-    """`probability` is Φ(score), and `last` the score of the largest draw."""
+    """Return the quantile of sorted draws (L,) at a normal score.
+
+    `probability` is Φ(score), `sd` is the draws' standard deviation, and `last` is the score of the largest draw.
+    """
     if score >= last:
         return draws[-1] + sd * (score - last)
     if score <= -last:
@@ -38,7 +43,7 @@ def quantile_at(draws: Array, sd: float, last: float, score: float, probability:
 
 @kernel
 def probability_of(draws: Array, sd: float, last: float, value: float, inclusive: bool) -> float:
-    """The inverse of `quantile_at`: P(θ ≤ value) or P(θ < value), which differ at tied draws."""
+    """Invert `quantile_at`: return P(θ ≤ value) if `inclusive`, or else P(θ < value). They differ at tied draws."""
     below = np.searchsorted(draws, value, side="right") if inclusive else np.searchsorted(draws, value)
     if below == 0:
         tied = draws[0] == draws[1]  # then the draws sit on a bound, with nothing beyond it
@@ -53,18 +58,21 @@ def probability_of(draws: Array, sd: float, last: float, value: float, inclusive
 def _central(draws: Array, scores: Array, last: float) -> Array:
     limits = np.empty((2, len(draws)))
     for row in range(len(draws)):
-        sd, score = draws[row].std(), scores[row]
+        sd = draws[row].std()
+        score = scores[row]
         limits[0, row] = quantile_at(draws[row], sd, last, -score, normal_cdf(-score))
         limits[1, row] = quantile_at(draws[row], sd, last, score, normal_cdf(score))
     return limits
 
 
 def central_interval(draws: Array, score: Array | float) -> tuple[Array, Array]:
-    """The quantiles at −score and +score of sorted draws (..., L)."""
-    shape, count = draws.shape[:-1], draws.shape[-1]
+    """Return the quantiles of sorted draws (..., L) at the normal scores −score and +score."""
+    shape = draws.shape[:-1]
+    count = draws.shape[-1]
     lower, upper = _central(draws.reshape(-1, count), np.full(shape, score).ravel(), last_score(count))
     return lower.reshape(shape), upper.reshape(shape)
 
 
 def two_sided_score(level: float) -> float:
+    """Return the z for which a standard normal lies between −z and z with probability `level`."""
     return float(special.ndtri((1 + level) / 2))

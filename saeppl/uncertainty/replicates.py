@@ -37,16 +37,19 @@ class ReplicateSource(Protocol):
     """Makes replicates of the parameters that vary about a fit as the fit varies about the truth."""
 
     def run(self, psi: Parameters, method: str, keep_data: bool, refit: Refit | None = None) -> BootstrapRun:
-        """Replicates around `psi`, which has one entry or one for each. `keep_data` keeps their surveys too."""
+        """Make replicates around `psi`, which holds one parameter vector or one for each replicate.
+
+        With `keep_data`, the simulated surveys are kept too.
+        """
 
 
 def refits_at_a_time(solver: Solver) -> int:
-    """How many data sets the solver is given at once."""
+    """Return how many data sets to give the solver at once."""
     return int(np.clip(_BATCH_CELLS // len(solver.sample.y), 1, _LARGEST_BATCH))
 
 
 def usual_source(solver: Solver, replicates: int, seed: int, workers: Workers) -> ReplicateSource:
-    """The parametric bootstrap, unless the solver cannot simulate surveys."""
+    """Return the parametric bootstrap, or the solver's own parameter draws if it cannot simulate surveys."""
     if draws_parameters(solver):
         return ParameterDraws(solver, replicates, seed)
     return ParametricBootstrap(solver, replicates, seed, workers)
@@ -61,6 +64,7 @@ class ParameterDraws:
     seed: int
 
     def run(self, psi: Parameters, method: str, keep_data: bool, refit: Refit | None = None) -> BootstrapRun:
+        """Draw parameter vectors around `psi`, in place of refits."""
         rng = generator(stream(self.seed, "parameters"))
         return BootstrapRun(psi, self.solver.parameter_draws(psi, method, self.replicates, rng), None, 0)
 
@@ -75,6 +79,7 @@ class ParametricBootstrap:
     workers: Workers
 
     def run(self, psi: Parameters, method: str, keep_data: bool, refit: Refit | None = None) -> BootstrapRun:
+        """Simulate and refit the surveys in batches. Raise an `InputError` if too few refits converge."""
         size = refits_at_a_time(self.solver)
         refit = refit or partial(_refit, self.solver, method)
 

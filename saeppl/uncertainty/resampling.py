@@ -13,6 +13,11 @@ from saeppl.uncertainty.replicates import BootstrapRun, ReplicateSource, refits_
 
 
 class Resampler:
+    """Makes and caches the fits and refits that the MSE and interval methods ask for.
+
+    A "world" is a `BootstrapRun`: a fit that is taken as the truth, with the refits of surveys simulated from it.
+    """
+
     def __init__(
         self,
         targets: Targets,
@@ -23,8 +28,13 @@ class Resampler:
         workers: Workers,
         source: ReplicateSource,
     ) -> None:
-        self.targets, self.solver, self.psi, self.method = targets, targets.solver, psi, method
-        self.replicates, self.seed, self.workers = replicates, seed, workers
+        self.targets = targets
+        self.solver = targets.solver
+        self.psi = psi
+        self.method = method
+        self.replicates = replicates
+        self.seed = seed
+        self.workers = workers
         self._source = source
         self._fits = {method: psi}
         self._worlds: dict[str, BootstrapRun] = {}
@@ -32,24 +42,27 @@ class Resampler:
 
     @property
     def failed(self) -> int:
+        """The number of refits so far that did not converge."""
         return self._further_failed + sum(world.failed for world in self._worlds.values())
 
     @property
     def attempted(self) -> int:
+        """The number of refits so far, converged or not."""
         return self._further_attempted + sum(len(world.refits) + world.failed for world in self._worlds.values())
 
     def count_refits(self, attempted: int, failed: int) -> None:
-        """Record refits that belong to no world."""
+        """Add refits that belong to no cached world, such as a second stage's, to the counts."""
         self._further_attempted += attempted
         self._further_failed += failed
 
     @property
     def largest_batch(self) -> int:
+        """The largest number of refits in any world so far."""
         return max((len(world.refits) for world in self._worlds.values()), default=0)
 
     @property
     def area_targets(self) -> AreaTargets:
-        """For the methods that serve only area-level models."""
+        """The targets as `AreaTargets`, for the methods that serve only area-level models."""
         assert self.targets.area_by_area is not None
         return self.targets.area_by_area
 
@@ -59,10 +72,14 @@ class Resampler:
         return len(self._fits) > 1
 
     def method_for(self, adjusted: bool) -> str:
-        """A fit with no area variance would simulate areas that are all alike, so it is always adjusted."""
+        """Return the name of the fitting method to use: the user's, or its adjusted form.
+
+        A fit with an area variance of zero would simulate identical area effects, so it is always adjusted.
+        """
         return self.solver.adjusted(self.method) if adjusted or self.psi.boundary[0] else self.method
 
     def fit(self, adjusted: bool) -> Parameters:
+        """Return the fit to the real survey by the method that `method_for` names."""
         method = self.method_for(adjusted)
         if method not in self._fits:
             psi = self.solver.estimate(self.solver.sample.observed, method)
@@ -75,19 +92,21 @@ class Resampler:
         return self._fits[method]
 
     def world(self, adjusted: bool, keep_data: bool = False) -> BootstrapRun:
+        """Return the bootstrap from the plain or the adjusted fit. `keep_data` keeps the simulated surveys."""
         method = self.method_for(adjusted)
         if method not in self._worlds or (keep_data and self._worlds[method].simulated is None):
             self._worlds[method] = self._source.run(self.fit(adjusted), method, keep_data)
         return self._worlds[method]
 
     def world_clear_of_zero(self) -> BootstrapRun:
-        """The fit's own world, unless the area variance is so near zero that a refit lands there."""
+        """Return the bootstrap from the user's fit, or from the adjusted fit if any refit has a zero variance."""
         world = self.world(adjusted=False)
         return self.world(adjusted=True) if world.refits.boundary.any() else world
 
     def floored_world(self, floor: float | None) -> BootstrapRun:
-        """The world of the fit's own method, with every area variance raised to a floor."""
-        floored, name = self.area_targets.formulas.floored, f"floor {floor}"
+        """Return the bootstrap by the user's method, with every area variance raised to at least `floor`."""
+        floored = self.area_targets.formulas.floored
+        name = f"floor {floor}"
         solver, method = self.solver, self.method  # a world may travel to a worker, and must not hold self
         assert floored is not None
 
@@ -100,9 +119,10 @@ class Resampler:
         return self._worlds[name]
 
     def second_stage(self, world: BootstrapRun, offset: int) -> BootstrapRun:
-        """One survey from each refit. Each reuses the random numbers of the replicate `offset` places before it.
+        """Simulate and refit one survey from each refit of `world`.
 
-        The two stages then rise and fall together, and no refit meets the numbers that made it.
+        Each reuses the random numbers of the replicate `offset` places before it. This correlates the two stages,
+        which reduces the noise in their difference, and no refit reuses the numbers that produced it.
         """
         truths = world.refits.take((np.arange(self.replicates) + offset) % len(world.refits))
         second = self._source.run(truths, self.method, True, world.refit)
@@ -110,10 +130,12 @@ class Resampler:
         return second
 
     def jackknife(self) -> BootstrapRun:
-        """The refits that each leave out one area."""
+        """Return the refits that each leave out one area."""
         if "jackknife" in self._worlds:
             return self._worlds["jackknife"]
-        solver, psi, method = self.area_targets.solver, self.fit(adjusted=False), self.method_for(adjusted=False)
+        solver = self.area_targets.solver
+        psi = self.fit(adjusted=False)
+        method = self.method_for(adjusted=False)
         areas = np.arange(solver.sample.n_areas)
         batches = np.split(areas, areas[:: refits_at_a_time(solver)][1:])
         refits = Parameters.join(

@@ -19,10 +19,17 @@ _FEWEST_NEIGHBOURS = 10
 
 
 def kernel_estimates(targets: AreaTargets, psi: Parameters) -> Array:
-    """The estimates (K, A) of the survey's areas. NaN where too few simulated responses come near the real one."""
-    solver, surveys = targets.solver, SURVEYS_PER_DRAW * targets.draws
-    y, size = solver.sample.y, max(_CHUNK_CELLS // solver.sample.n_areas, _LEAST_CHUNK)
-    sums, total, squares = np.zeros((len(targets.indicators), len(y))), np.zeros(len(y)), np.zeros(len(y))
+    """Return the kernel estimates (K, A) for the survey's areas.
+
+    An estimate is NaN where too few simulated responses come near the real one.
+    """
+    solver = targets.solver
+    surveys = SURVEYS_PER_DRAW * targets.draws
+    y = solver.sample.y
+    size = max(_CHUNK_CELLS // solver.sample.n_areas, _LEAST_CHUNK)
+    sums = np.zeros((len(targets.indicators), len(y)))
+    total = np.zeros(len(y))
+    squares = np.zeros(len(y))
     with np.errstate(all="ignore"):
         for start in range(0, surveys, size):
             simulated = solver.simulate(
@@ -40,7 +47,10 @@ def kernel_estimates(targets: AreaTargets, psi: Parameters) -> Array:
 
 
 def _bandwidths(responses: Array, surveys: int) -> Array:
-    """J^(−1/5) on the scale of each area's own spread, which a heavy tail must not inflate. Zero for counts."""
+    """Return each area's bandwidth: surveys^(−1/5) times the spread of its responses, or zero for counts.
+
+    The spread comes from the quartiles, so that a heavy tail does not inflate it.
+    """
     lower, upper = np.percentile(responses, [25, 75], axis=0)
     is_count = (responses == np.round(responses)).all(axis=0) & (np.abs(upper) < 2**40)  # large floats are all whole
     return np.where(is_count, 0.0, (upper - lower) / 1.349 * surveys**-0.2)

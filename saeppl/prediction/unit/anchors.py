@@ -1,7 +1,7 @@
-"""Extend a replicate's few draws to a full set, using the draws of the centre.
+"""Extend a replicate's few draws, its anchors, to a full set, using the draws under the fit itself (the centre).
 
-With common random numbers a replicate's draws are close to a smooth, increasing function of the
-centre's. The anchors give that function at a few points, and the rest is interpolated.
+With common random numbers a replicate's draws are close to a smooth, increasing function of the centre's. The
+anchors give that function at a few points, and the rest is interpolated.
 """
 
 from __future__ import annotations
@@ -12,17 +12,19 @@ from saeppl.core.arrays import Array
 
 
 def extend(centre: Array, scores: Array, anchors: Array) -> Array:
-    """Sorted draws (B, L) from replicates' anchors (B, L') and the centre's draws (L,).
+    """Return sorted draws (B, L), interpolated from the replicates' anchors (B, L') and the centre's draws (L,).
 
-    The centre's first L' draws are its anchors; `scores` are its effects' normal scores.
+    The centre's first L' draws are its own anchors. `scores` (L,) are the normal scores of its effects.
     """
     anchors = np.sort(anchors, axis=1)
     count = anchors.shape[1]
     if count == len(centre):
         return anchors
     order = np.lexsort((scores, centre))
-    values, ranks = centre[order], np.flatnonzero(order < count)
-    knots, every_rank = values[ranks], np.arange(len(centre))
+    values = centre[order]
+    ranks = np.flatnonzero(order < count)
+    knots = values[ranks]
+    every_rank = np.arange(len(centre))
     left = np.clip(np.searchsorted(ranks, every_rank, side="right") - 1, 0, count - 2)
     gap = np.diff(knots)[left]
     by_rank = (every_rank - ranks[left]) / np.diff(ranks)[left]

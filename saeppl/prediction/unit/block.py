@@ -30,6 +30,8 @@ _EDGE_PROBE_SCORES = special.ndtri((np.arange(64) + 0.5) / 64)
 
 @dataclass(frozen=True)
 class UnitTargets:
+    """The areas to predict under a unit-level model. Each reader loads the units of one portion of them."""
+
     solver: UnitSolver
     readers: Sequence[Callable[[Workers], Sequence[AreaUnits]]]
     indicators: Sequence[Indicator]
@@ -40,16 +42,23 @@ class UnitTargets:
 
     @property
     def portions(self) -> list[Callable[[Workers], UnitBlocks]]:
+        """One portion for each reader. A portion carries only its own reader, so that it pickles small."""
         return [partial(UnitBlocks, replace(self, readers=()), read) for read in self.readers]
 
 
 class UnitBlocks:
+    """The `Blocks` of one portion of the population, whose units have been read into memory."""
+
     def __init__(self, targets: UnitTargets, read: Callable[[Workers], Sequence[AreaUnits]], workers: Workers) -> None:
-        self.targets, self.cells = targets, read(workers)
+        self.targets = targets
+        self.cells = read(workers)
         self._integrals = Integrals(targets.solver.response, targets.indicators)
 
     def partition(self, replicates: int) -> list[slice]:
-        parts, start, units = [], 0, 0
+        """Split the areas into blocks with a limited number of areas and units."""
+        parts = []
+        start = 0
+        units = 0
         for stop, area in enumerate(self.cells, start=1):
             units += len(area.rows)
             if stop - start == _BLOCK_AREAS or units >= _BLOCK_UNITS or stop == len(self.cells):
@@ -58,6 +67,7 @@ class UnitBlocks:
         return parts
 
     def block(self, part: slice) -> UnitBlock:
+        """Build the block for a slice of the areas."""
         return UnitBlock(self.targets, self.cells[part], self._integrals)
 
 
@@ -71,8 +81,12 @@ def _predictor(targets: UnitTargets, area: AreaUnits, n_sample: int, integrals: 
 
 
 class UnitBlock:
+    """A `Block` of areas under a unit-level model."""
+
     def __init__(self, targets: UnitTargets, areas: Sequence[AreaUnits], integrals: Integrals) -> None:
-        self._solver, self._areas, self._indicators = targets.solver, areas, targets.indicators
+        self._solver = targets.solver
+        self._areas = areas
+        self._indicators = targets.indicators
         self._seed = targets.seed
         self._last_law: tuple[Parameters, EffectLaw] | None = None
         self._sampled = np.array([area.sampled for area in areas])
@@ -89,20 +103,22 @@ class UnitBlock:
         self.stand_ins = [stand_in(targets.predictor, predictor) for predictor in self.predictors]
 
     def centre(self, psi: Parameters) -> UnitLevelDistribution:
+        """Return the distribution of θ given the survey, under one parameter vector."""
         return UnitLevelDistribution(self, psi)
 
     @cached_property
     def _scores(self) -> Effects:
-        """The normal scores of the draws, which every replicate shares. A last draw has scores of zero."""
+        """The normal scores that every replicate shares. An extra last draw has scores of zero, for the median."""
         leading = np.array([simulation.scores for simulation in self._simulations])
         drawn = scores_around(self._solver, self.selection, leading, self._seed, "effects")
         return Effects.join([drawn, self._at_leading(np.zeros(1))], axis=2)
 
     def _at_leading(self, scores: Array) -> Effects:
-        """These scores (L,) for each area's first effect, and zero for any others."""
+        """Return scores that equal `scores` (L,) for each area's first effect, and zero for any others."""
         return scores_around(self._solver, self.selection, np.tile(scores, (len(self._areas), 1)), None)
 
     def given(self, psi: Parameters, observed: Observed | None = None, is_centre: bool = False) -> Iterator[Given]:
+        """Yield what each area is conditioned on. `is_centre` marks the fit itself, as opposed to its replicates."""
         law = self._law(psi) if is_centre else self._solver.condition(psi, observed).select(self.selection)
         effects = law.draw(self._scores)
         nodes = weights = np.empty((len(self._areas), effects.batch, 0))
@@ -113,10 +129,12 @@ class UnitBlock:
             yield Given(psi, *parts)
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
+        """Simulate the population behind each simulated survey, and return its indicators (K, A, B)."""
         effects = true_effects(self._solver, psi, simulated, self.selection, self._seed)
         return self._populations(psi, effects, self._select(simulated.observed))
 
     def draw_each(self, psi: Parameters) -> Array:
+        """Simulate one population under each parameter vector, and return its indicators (K, A, B)."""
         return self._populations(psi, one_effect_each(self._solver, psi, self.selection, self._seed), self._sample)
 
     def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
@@ -124,6 +142,7 @@ class UnitBlock:
         return np.stack([one.populations(self._indicators, psi, own, kept) for one, own, kept in parts], axis=1)
 
     def finite_moments(self, psi: Parameters) -> Array:
+        """Return how many of the first two moments are finite (K, A), judging by the effect's tails."""
         finite = np.full((len(self._indicators), len(self._areas)), 2)
         if self._solver.capabilities.scalar_effect and (tails := cast(ScalarLaw, self._law(psi)).tails()) is not None:
             for index, (simulation, effects, log_mass) in enumerate(zip(self._simulations, *tails, strict=True)):
@@ -132,6 +151,7 @@ class UnitBlock:
         return finite
 
     def reach(self, psi: Parameters) -> tuple[Array, Array]:
+        """Return the lowest and highest values that each indicator can take, each (K, A)."""
         lowest, highest = np.repeat(self.bounds.T[..., None], len(self._areas), axis=-1).astype(float)
         if any(is_level := [indicator.is_level for indicator in self._indicators]):
             extremes = self._law(psi).draw(self._at_leading(EXTREME_SCORES)).by_area(self.selection)
@@ -142,26 +162,30 @@ class UnitBlock:
         return lowest, highest
 
     def _far_out(self, simulation: AreaSimulation, psi: Parameters, effects: Array) -> Array:
-        """The indicators (K, 2, T) of a few units at effects far out in each tail."""
+        """Return the indicators (K, 2, T) of a few units at effects far out in each tail."""
         theta = evaluate(self._indicators, *simulation.probe_far_out(psi, Effects.of_one_area(effects.ravel())))
         return theta.reshape(-1, *effects.shape)
 
     def observations(self) -> list[Observations | None]:
+        """Return each area's sampled units, or None where the survey does not describe them fully."""
         found: list[Observations | None] = []
         for area, y, size in zip(self._areas, self._own(self._sample), self.sizes, strict=True):
             if area.surveyed is None or area.selection is None:
                 found.append(None)
                 continue
-            people, selection = area.surveyed.weights, area.selection
+            people = area.surveyed.weights
+            selection = area.selection
             selection = selection if people is None else replace(selection, weights=selection.weights * people)
             found.append(Observations(y[0], selection, area.surveyed.threshold, size))
         return found
 
     def direct(self) -> Array:
+        """Return the Hájek estimates (K, A), with NaN for an area that has no usable sample."""
         nothing = np.full(len(self._indicators), np.nan)
         return np.array([one.hajek(self._indicators) if one else nothing for one in self.observations()]).T
 
     def out_of_range(self, psi: Parameters) -> Array:
+        """Estimate, from a few units, the share (A,) of responses outside the transformation's range."""
         shares = np.zeros(len(self._areas))
         lower, upper = self._solver.response.edges(psi)
         if np.isfinite([lower, upper]).any():
@@ -173,7 +197,7 @@ class UnitBlock:
         return shares
 
     def _law(self, psi: Parameters) -> EffectLaw:
-        """Given the survey. A graph's takes long enough to be worth keeping."""
+        """Return the effects' distribution given the survey. It is cached, because a graph model's is slow."""
         if self._last_law is None or self._last_law[0] is not psi:
             self._last_law = psi, self._solver.condition(psi).select(self.selection)
         return self._last_law[1]
@@ -182,18 +206,23 @@ class UnitBlock:
         return self._sample if observed is None else self._solver.sample.observing(observed).select(self._sampled)
 
     def _own(self, sample: Sample) -> list[Array]:
+        """Return the sampled responses (B, n) that belong to each cell."""
         responses = zip(self._areas, np.split(sample.observed["y"], sample.starts[1:], axis=1), strict=True)
         return [y if area.members is None else y[:, area.members] for area, y in responses]
 
     def _kept(self, sample: Sample) -> list[Array]:
+        """Return each cell's sampled responses that count as part of its population, which may be none."""
         if not self._areas[0].keeps_sample:
             return [sample.observed["y"][:, :0]] * len(self._areas)
         return self._own(sample)
 
 
 class UnitLevelDistribution:
+    """The `FittedDistribution` of a block under a unit-level model, stacked from those of its areas."""
+
     def __init__(self, block: UnitBlock, psi: Parameters) -> None:
-        self._block, self._psi = block, psi
+        self._block = block
+        self._psi = psi
         given = list(block.given(psi, is_centre=True))
         self._areas = [OneAreaDistribution(*pair) for pair in zip(block.predictors, given, strict=True)]
         self.mean = np.stack([area.mean for area in self._areas], axis=1)
@@ -209,16 +238,20 @@ class UnitLevelDistribution:
             self.leading = self.variance + (self.estimate - self.mean) ** 2
 
     def draws_on_demand(self) -> Callable[[], Array]:
+        """Return a function that gives the draws (K, A, L) in random order."""
         return partial(np.asarray, self._draws)
 
     def finite_moments(self) -> Array:
+        """Return how many of the first two moments are finite, (K, A)."""
         return self._block.finite_moments(self._psi)
 
     def reach(self) -> tuple[Array, Array]:
+        """Return the range of each indicator, widened to hold every draw. Each end is (K, A)."""
         lowest, highest = self._block.reach(self._psi)
         return np.fmin(lowest, self.sorted_draws[..., 0]), np.fmax(highest, self.sorted_draws[..., -1])
 
     def problems(self) -> dict[str, Array]:
+        """Flag the indicators and areas that have draws below the indicator's lower bound."""
         return {
             "Some draws of the indicator divide by a negative income, so its estimate and MSE are unstable": (
                 self.sorted_draws[..., 0] < self._block.bounds[:, :1] - 1e-9
@@ -226,6 +259,7 @@ class UnitLevelDistribution:
         }
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
+        """Recompute each area under other parameters or other data."""
         given = list(self._block.given(psi, observed))
         means, variances, values = zip(
             *map(partial(OneAreaDistribution.vary, draws=draws), self._areas, given), strict=True

@@ -16,7 +16,8 @@ from saeppl.prediction.unit.lattice import add_shifted_sums, spread_units
 from saeppl.prediction.unit.moment_table import MomentTable
 
 MOST_CLASSES = 32  # pairs of threshold and error weight, each of which needs its own table
-_UNITS_PER_TABLE, _ALWAYS_FEW = 20, 4
+_UNITS_PER_TABLE = 20
+_ALWAYS_FEW = 4
 _MOST_TABLES = 256
 MOST_POINTS = 4096
 
@@ -32,19 +33,21 @@ class Integrals:
         self._tables: dict[tuple[int, float, float], tuple[Parameters, MomentTable]] = {}
 
     def is_linear(self, psi: Parameters, indicator: Indicator) -> bool:
-        """Whether the indicator is exactly normal given the effect."""
+        """Return whether the indicator is exactly normal given the effect."""
         if self._response is None or indicator.summand != "y":
             return False
         errors = self._response.errors(psi)
         return errors.link == "identity" and errors.is_normal
 
     def sums(self, psi: Parameters, area: AreaUnits, effects: Array, typical: Array) -> tuple[list[int], Array]:
-        """The indicators that allow it, and the mean and variance (K, 2, B, M) of their weighted sums.
+        """Return the positions of the indicators that can be integrated, and the moments of their weighted sums.
 
-        They are given effects (B, M). `typical` (B, L) holds draws of the effect.
+        The moments (K, 2, B, M) are the mean and variance given each of `effects` (B, M). `typical` (B, L) holds
+        draws of the effect, which set how far the tables must reach.
         """
         assert self._response is not None
-        errors, sums = self._response.errors(psi), {}
+        errors = self._response.errors(psi)
+        sums = {}
         if errors.link == "identity" and "y" in self._summands:
             weights = np.ones(len(area.rows)) if area.simulated.weights is None else area.simulated.weights
             mean = (self._response.coefficients(psi) @ (weights @ area.rows.x))[:, None] + weights.sum() * effects
@@ -53,19 +56,22 @@ class Integrals:
         if summands := [summand for summand in self._summands if summand not in sums]:
             near = _within_reach(effects, np.array(typical), np.array(errors.width))
             if (totals := self._tabulated_sums(psi, area, near, summands)) is not None:
-                if errors.link == "log" and "y" in summands:  # it needs no table to put the tails back
+                if errors.link == "log" and "y" in summands:  # rescaling undoes the clipping of effects exactly
                     totals[summands.index("y")] *= np.exp([effects - near, 2 * (effects - near)])
                 sums |= dict(zip(summands, totals, strict=True))
         done = [index for index, summand in self._additive.items() if summand in sums]
         return done, np.array([sums[self._additive[index]] for index in done]).reshape(-1, 2, *effects.shape)
 
     def _tabulated_sums(self, psi: Parameters, area: AreaUnits, effects: Array, summands: list[str]) -> Array | None:
+        """Return the moments (summands, 2, B, M) from tables, or None if too many or too long tables are needed."""
         assert self._response is not None
         if (classes := self._classes(area)) is None:
             return None
-        totals, slopes = np.zeros((len(summands), 2, *effects.shape)), self._response.coefficients(psi)
+        totals = np.zeros((len(summands), 2, *effects.shape))
+        slopes = self._response.coefficients(psi)
         for threshold, precision, members in classes:
-            table, weights = self._table(psi, summands, threshold, precision), area.simulated.take(members).weights
+            table = self._table(psi, summands, threshold, precision)
+            weights = area.simulated.take(members).weights
             spread = spread_units(area.rows.x[members], slopes / table.step, weights, MOST_POINTS)
             shifts = effects / table.step
             lowest, highest = shifts.min(), shifts.max()
@@ -89,7 +95,7 @@ class Integrals:
         return held[1]
 
     def _classes(self, area: AreaUnits) -> list[tuple[float, float, Array | slice]] | None:
-        """The groups of units that share a threshold and an error weight, unless there are too many."""
+        """Group the units that share a threshold and an error weight. Return None if there are too many groups."""
         assert self._response is not None
         threshold = 0.0 if area.simulated.threshold is None else area.simulated.threshold
         if not len(area.rows):
@@ -114,7 +120,9 @@ def _within_reach(effects: Array, typical: Array, widths: Array) -> Array:
     """Pull in a heavy tail's furthest nodes, which would stretch the table for no gain."""
     near = np.empty(effects.shape)
     for row in range(len(effects)):
-        middle, spread, width = typical[row].mean(), typical[row].std(), widths[row % len(widths)]
+        middle = typical[row].mean()
+        spread = typical[row].std()
+        width = widths[row % len(widths)]
         reach = max(12 * spread, 40 * min(max(spread, width), 5 * width))  # a table spans 512 widths at most
         for column in range(effects.shape[1]):
             near[row, column] = min(max(effects[row, column], middle - reach), middle + reach)

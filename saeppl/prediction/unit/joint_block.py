@@ -41,7 +41,7 @@ class _JointResponse:
 
 
 class JointBlock(UnitBlock):
-    """Its results have one column, for all of its cells."""
+    """A block whose cells are simulated as one population, so that its results have a single column."""
 
     def __init__(self, targets: UnitTargets, cells: Sequence[AreaUnits]) -> None:
         integrals = Integrals(targets.solver.response, [])
@@ -58,13 +58,15 @@ class JointBlock(UnitBlock):
         )
         n_kept = self._all_kept(self._sample).shape[1]
         self._whole = joint = AreaSimulation(whole, n_kept, response, targets.seed, targets.draws)
-        self.predictors, self.stand_ins = [AreaPredictor(joint, targets.indicators, integrals)], [None]
-        # A Latin hypercube whose first draws, which replicates redo, are spread over each area's effect.
+        self.predictors = [AreaPredictor(joint, targets.indicators, integrals)]
+        self.stand_ins = [None]
+        # The scores form a Latin hypercube. Anchors are shuffled apart from the rest, so they span each area's effect.
         groups = np.split(joint.scores, [joint.anchors])
         leading = np.array([np.concatenate([joint.rng.permutation(group) for group in groups]) for _ in cells])
         self._joint_scores = scores_around(self._solver, self.selection, leading, targets.seed, "joint effects")
 
     def given(self, psi: Parameters, observed: Observed | None = None, is_centre: bool = False) -> Iterator[Given]:
+        """Yield one `Given` for all the cells together. Replicates get only the anchor draws."""
         scores = self._joint_scores.take(draws=slice(None if is_centre else self._whole.anchors))
         effects = self._solver.condition(psi, observed).select(self.selection).draw(scores)
         no_nodes = np.empty((effects.batch, 0))
@@ -76,9 +78,11 @@ class JointBlock(UnitBlock):
         return self._whole.populations(self._indicators, psi, effects, self._all_kept(sample))[:, None]
 
     def finite_moments(self, psi: Parameters) -> Array:
+        """Return the fewest finite moments that any cell has, (K, 1)."""
         return super().finite_moments(psi).min(axis=1, keepdims=True)
 
     def reach(self, psi: Parameters) -> tuple[Array, Array]:
+        """Return the range that covers every cell's range. Each end is (K, 1)."""
         lowest, highest = super().reach(psi)
         return lowest.min(axis=1, keepdims=True), highest.max(axis=1, keepdims=True)
 

@@ -21,13 +21,18 @@ _LAGRANGE = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 
 
 @kernel
 def _add_powers(positions: Array, weights: Array, origin: int, powers: Array) -> None:
-    """Each cell gathers the powers of its units' offsets, which lie side by side in memory."""
+    """Add the powers 0 to 3 of each unit's offset within its lattice cell to `powers` (B, points, 8).
+
+    A cell's first four entries are weighted by the units' weights, and its last four by their squares.
+    """
     for row in range(len(positions)):
-        own, cells = positions[row], powers[row].reshape(-1)
+        own = positions[row]
+        cells = powers[row].reshape(-1)
         for unit in range(len(own)):
             position = own[unit] - origin
             point = np.uint32(position)
-            t, at = position - point, np.uint64(8) * np.uint64(point)
+            t = position - point
+            at = np.uint64(8) * np.uint64(point)
             terms = (1.0, t, t * t, t * t * t)
             weight = weights[unit] if len(weights) else 1.0
             for power in range(4):
@@ -39,6 +44,7 @@ def _add_powers(positions: Array, weights: Array, origin: int, powers: Array) ->
 
 @kernel
 def _masses(powers: Array, is_weighted: bool) -> Array:
+    """Turn each cell's sums of powers into masses (B, 2, points) at the four nearest lattice points."""
     mass = np.zeros((len(powers), 2, powers.shape[1]))
     for row in range(len(powers)):
         for point in range(1, powers.shape[1] - 2):
@@ -52,11 +58,13 @@ def _masses(powers: Array, is_weighted: bool) -> Array:
 
 
 def spread_units(x: Array, slopes: Array, weights: Array | None, most_points: int) -> tuple[int, Array] | None:
-    """The lattice point of the first cell, and the masses (B, 2, points) of weights and their squares.
+    """Spread units, which lie at `x @ slopes.T`, onto the lattice.
 
-    Units lie at `x @ slopes.T`. None if they span too many points.
+    Return the first lattice point, and the masses (B, 2, points) of the weights and of their squares. Return None
+    if the units span more than `most_points` points.
     """
-    origin, powers = 0, np.zeros((len(slopes), 0, 8))
+    origin = 0
+    powers = np.zeros((len(slopes), 0, 8))
     size = max(64, _CHUNK_CELLS // len(slopes))
     for start in range(0, len(x), size):
         positions = slopes @ x[start : start + size].T
@@ -68,7 +76,8 @@ def spread_units(x: Array, slopes: Array, weights: Array | None, most_points: in
         if before or after:
             grown = np.zeros((len(slopes), before + powers.shape[1] + after, 8))
             grown[:, before : before + powers.shape[1]] = powers
-            origin, powers = origin - before, grown
+            origin = origin - before
+            powers = grown
         _add_powers(positions, np.empty(0) if weights is None else weights[start : start + size], origin, powers)
     return origin, _masses(powers, weights is not None)
 
@@ -79,22 +88,27 @@ def add_shifted_sums(mass: Array, table: Array, offset: int, shifts: Array, tota
 
     `mass` (B, 2, points) and `table` (B, summands, 2, points) may each hold one row for all.
     """
-    summands, columns = table.shape[1], shifts.shape[1]
-    at, shares = np.empty(columns, dtype=np.uint64), np.empty((columns, 4))
+    summands = table.shape[1]
+    columns = shifts.shape[1]
+    at = np.empty(columns, dtype=np.uint64)
+    shares = np.empty((columns, 4))
     for row in range(len(shifts)):
         first = math.floor(shifts[row].min()) - 1
         sums = np.empty(math.floor(shifts[row].max()) + 3 - first)
         for column in range(columns):
             whole = math.floor(shifts[row, column])
-            t, at[column] = shifts[row, column] - whole, whole - first - 1
+            t = shifts[row, column] - whole
+            at[column] = whole - first - 1
             for point in range(4):
                 c = _LAGRANGE[point]
                 shares[column, point] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
         for summand in range(summands):
             for moment in range(2):
-                masses, values = mass[row % len(mass), moment], table[row % len(table), summand, moment]
+                masses = mass[row % len(mass), moment]
+                values = table[row % len(table), summand, moment]
                 for index in range(len(sums)):
-                    window, total = values[offset + first + index :], 0.0
+                    window = values[offset + first + index :]
+                    total = 0.0
                     for point in range(len(masses)):
                         total += masses[point] * window[point]
                     sums[index] = total

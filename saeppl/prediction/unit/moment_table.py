@@ -12,7 +12,7 @@ from saeppl.core.contract import UnitErrors
 
 POINTS_PER_SD = 8
 _PAGE = 8  # points; small, so that a page for 200 replicates is worked out in the cache
-_LARGEST_GAP = 32  # pages; the table starts afresh rather than fill more
+_LARGEST_GAP = 32  # pages; a request further than this from the table starts a new table
 
 
 class MomentTable:
@@ -23,23 +23,28 @@ class MomentTable:
     """
 
     def __init__(self, summands: Sequence[str], errors: UnitErrors, threshold: float) -> None:
-        self._summands, self._errors, self._threshold = summands, errors, threshold
+        self._summands = summands
+        self._errors = errors
+        self._threshold = threshold
         self.step = float(errors.width.min()) / POINTS_PER_SD
         self._first_page = 0
         self._values = np.empty((len(errors.width), len(summands), 2, 0))
         self._lock = threading.Lock()
 
     def covering(self, lowest: int, highest: int) -> tuple[int, Array]:
-        """A table (B, summands, 2, points) that includes these k, and the k of its first point."""
+        """Return the k of the first point, and a table (B, summands, 2, points) that covers `lowest` to `highest`."""
         first, stop = lowest // _PAGE, highest // _PAGE + 1
         with self._lock:
             held = self._values.shape[-1] // _PAGE
             if not held or first > self._first_page + held + _LARGEST_GAP or stop < self._first_page - _LARGEST_GAP:
-                self._first_page, self._values, held = first, self._values[..., :0], 0
+                self._first_page = first
+                self._values = self._values[..., :0]
+                held = 0
             before, after = range(first, self._first_page), range(self._first_page + held, stop)
             if before or after:
                 pages = [*map(self._page, before), self._values, *map(self._page, after)]
-                self._first_page, self._values = min(first, self._first_page), np.concatenate(pages, axis=-1)
+                self._first_page = min(first, self._first_page)
+                self._values = np.concatenate(pages, axis=-1)
             return self._first_page * _PAGE, self._values
 
     def _page(self, page: int) -> Array:

@@ -33,7 +33,7 @@ class Given:
     median: Effects  # one draw, at scores of zero
 
     def at_median(self, draws: int) -> Given:
-        """As if the effect were known."""
+        """Return a copy in which the effect is fixed at its conditional median, repeated `draws` times."""
         node = self.median.scalars[0] if self.nodes.size else self.nodes
         repeated = self.median.take(draws=np.zeros(draws, dtype=int))
         return Given(self.psi, self.kept, node, np.ones_like(node), repeated, self.median)
@@ -41,59 +41,68 @@ class Given:
 
 @dataclass(frozen=True)
 class _Integrated:
+    """One indicator's moments and draws, found by integration and not by simulating units."""
+
     mean: Array  # (B,)
     variance: Array  # (B,)
     noise_variance: Array  # (B,) the part that would remain if the effect were known
-    draws: Array  # (B, L), or (B, 0) if they are not wanted
+    draws: Array  # (B, L), or (B, 0) if no draws were asked for
 
 
 @kernel
-def _over_effects(sums: Array, terms: Array, kept: Array, weights: Array, luck: Array) -> tuple[Array, Array]:
-    """The fields of `_Integrated`, (K, 3, B) and (K, B, L), from sums (K, 2, B, Q + L) at nodes and drawn effects.
+def _over_effects(sums: Array, terms: Array, kept: Array, weights: Array, normal_noise: Array) -> tuple[Array, Array]:
+    """Average the sums (K, 2, B, Q + L), given at Q quadrature nodes and L drawn effects, over the effect.
 
-    `terms` holds each indicator's divisor, bounds, and the sign that luck has for it.
+    Return the three moments of `_Integrated` (K, 3, B) and its draws (K, B, L). Each row of `terms` holds an
+    indicator's divisor, its two bounds, and the sign with which `normal_noise` (L,) enters its draws.
     """
     batch, nodes = weights.shape
-    moments, draws = np.empty((len(sums), 3, batch)), np.empty((len(sums), batch, sums.shape[3] - nodes))
+    moments = np.empty((len(sums), 3, batch))
+    draws = np.empty((len(sums), batch, sums.shape[3] - nodes))
     mean = np.empty(sums.shape[3])
     for index in range(len(sums)):
         share, lowest, highest, sign = 1 / terms[index, 0], terms[index, 1], terms[index, 2], terms[index, 3]
         for row in range(batch):
-            own, spread = sums[index, 0, row], sums[index, 1, row]
+            sum_mean, sum_variance = sums[index, 0, row], sums[index, 1, row]
             observed = kept[index, row % kept.shape[1]]
             # Cubic weights can undershoot zero far out in a tail.
             least = 0.0 if sign < 0 else -np.inf
             for column in range(len(mean)):
-                mean[column] = min(max((max(own[column], least) + observed) * share, lowest), highest)
+                mean[column] = min(max((max(sum_mean[column], least) + observed) * share, lowest), highest)
             overall = noise = between = 0.0
             for node in range(nodes):
                 overall += weights[row, node] * mean[node]
-                noise += weights[row, node] * max(spread[node], 0.0) * share * share
+                noise += weights[row, node] * max(sum_variance[node], 0.0) * share * share
             for node in range(nodes):
                 between += weights[row, node] * (mean[node] - overall) ** 2
             moments[index, 0, row], moments[index, 1, row], moments[index, 2, row] = overall, between + noise, noise
             for draw in range(draws.shape[2]):
-                error = sign * luck[draw] * share * np.sqrt(max(spread[nodes + draw], 0.0))
+                error = sign * normal_noise[draw] * share * np.sqrt(max(sum_variance[nodes + draw], 0.0))
                 draws[index, row, draw] = min(max(mean[nodes + draw] + error, lowest), highest)
     return moments, draws
 
 
 class AreaPredictor:
+    """One area's simulation and integrals, with the random numbers that all its replicates share."""
+
     def __init__(self, simulation: AreaSimulation, indicators: Sequence[Indicator], integrals: Integrals) -> None:
-        self.simulation, self.indicators, self._integrals = simulation, indicators, integrals
+        self.simulation = simulation
+        self.indicators = indicators
+        self._integrals = integrals
         draws = len(simulation.scores)
         self._noise = simulation.rng.standard_normal(draws)
         self._noise -= self._noise.sum() / draws
         self._noise /= math.sqrt(self._noise @ self._noise / draws)
         self.shuffle = simulation.rng.permutation(draws)
         weights = simulation.area.simulated.weights
-        self._units = (
+        self._effective_units = (
             len(simulation.area.rows)
             if weights is None or not len(weights)
             else weights.sum() ** 2 / (weights @ weights)
         )
 
     def integrate(self, given: Given, draws: bool) -> dict[int, _Integrated]:
+        """Integrate the indicators that allow it, and return their results by position."""
         if not self._integrals.has_any:
             return {}
         drawn = given.effects.scalars[0]
@@ -101,8 +110,9 @@ class AreaPredictor:
         done, sums = self._integrals.sums(given.psi, self.simulation.area, effects, drawn)
         if not done:
             return {}
-        indicators, total = [self.indicators[index] for index in done], self.simulation.roster.total
-        # Luck that raises the mean lowers poverty.
+        indicators = [self.indicators[index] for index in done]
+        total = self.simulation.roster.total
+        # Indicators share one noise draw. Flip its sign for poverty measures, which fall as income rises.
         terms = np.array(
             [(1.0 if one.is_total else total, *one.bounds, 1 if one.summand == "y" else -1) for one in indicators]
         )
@@ -111,9 +121,10 @@ class AreaPredictor:
         return {index: _Integrated(*moments[at], values[at]) for at, index in enumerate(done)}  # type: ignore[call-arg]
 
     def noise_is_normal(self, psi: Parameters, index: int, integrated: _Integrated) -> bool:
-        if self._units >= MANY_UNITS:
+        """Return whether indicator `index`, given the effect, is close enough to normal to draw it as one."""
+        if self._effective_units >= MANY_UNITS:
             return True
-        if self._units >= SOME_UNITS and integrated.noise_variance[0] <= NOISE_SHARE * integrated.variance[0]:
+        if self._effective_units >= SOME_UNITS and integrated.noise_variance[0] <= NOISE_SHARE * integrated.variance[0]:
             # A normal understates the chance that nobody is poor, and an interval would then leave out zero.
             lowest, highest = self.indicators[index].bounds
             if lowest < integrated.draws.min() and integrated.draws.max() < highest:
@@ -121,6 +132,7 @@ class AreaPredictor:
         return self._integrals.is_linear(psi, self.indicators[index])
 
     def _kept_sums(self, indicators: Sequence[Indicator], kept: Array) -> Array:
+        """Return what the sampled responses add to each indicator's sum, (K, 1 or B)."""
         surveyed = self.simulation.area.surveyed
         if not kept.size or surveyed is None:
             return np.zeros((len(indicators), 1))
@@ -129,7 +141,7 @@ class AreaPredictor:
 
 
 class OneAreaDistribution:
-    """One area under one parameter vector: `mean` and `variance` are (K,), `draws` is (K, L)."""
+    """One area's indicators under one parameter vector. `mean` and `variance` are (K,), and `draws` is (K, L)."""
 
     def __init__(self, predictor: AreaPredictor, given: Given) -> None:
         self._predictor = predictor
@@ -154,8 +166,12 @@ class OneAreaDistribution:
             self.mean[index], self.variance[index] = result.mean[0], result.variance[0]
 
     def vary(self, given: Given, draws: bool) -> tuple[Array, Array, Array]:
-        """Means and variances (K, B), and sorted draws (K, B, L) that are valid if asked for."""
-        predictor, simulation = self._predictor, self._predictor.simulation
+        """Return the means (K, B), variances (K, B) and sorted draws (K, B, L) of B replicates.
+
+        The draws are valid only if `draws` is true.
+        """
+        predictor = self._predictor
+        simulation = self._predictor.simulation
         everything = range(len(predictor.indicators))
         integrated = predictor.integrate(given, draws and len(self._simulated) < len(everything))
         simulated = [index for index in everything if index not in integrated or (draws and index in self._simulated)]

@@ -23,6 +23,8 @@ _CELLS = 1 << 18
 
 @dataclass(frozen=True)
 class _MeanResponse:
+    """A response that gives each unit its mean given the effect, with no unit-level error."""
+
     inner: UnitResponse
     is_linear = False
 
@@ -50,20 +52,24 @@ class _MeanResponse:
 
 
 def stand_in(name: str, best: AreaPredictor) -> AreaPredictor | None:
-    """What gives the named predictor as its mean, once the effect is fixed."""
+    """Return a predictor whose mean, at a fixed effect, is the named estimate. Return None for "best"."""
     if name != "plug-in":
         return best if name == "marginal" else None
-    own, response = best.simulation, _MeanResponse(best.simulation.response)
+    own = best.simulation
+    response = _MeanResponse(best.simulation.response)
     n_sample = own.roster.size - len(own.area.rows)
     simulation = AreaSimulation(own.area, n_sample, response, own.seed, draws=2)
     return AreaPredictor(simulation, best.indicators, Integrals(response, best.indicators))
 
 
 class StandInEstimate:
+    """One area's marginal or plug-in estimate (K,), which stands in for the conditional mean."""
+
     def __init__(self, predictor: AreaPredictor, given: Given) -> None:
         self._draws = len(predictor.simulation.scores)
         self._centre = OneAreaDistribution(predictor, given.at_median(self._draws))
         self.estimate = self._centre.mean
 
     def vary(self, given: Given) -> Array:
+        """Return the estimates (K, B) under other parameters or other data."""
         return self._centre.vary(given.at_median(self._draws), draws=False)[0]

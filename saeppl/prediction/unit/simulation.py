@@ -24,11 +24,12 @@ _PROBE_UNITS, _FAR_PROBE_UNITS = 256, 128
 
 
 def full_roster(area: AreaUnits, n_sample: int) -> Roster:
-    """The simulated units, followed by the sampled ones if they count."""
+    """Return the roster of the simulated units, followed by the sampled ones if they count in the population."""
     if not area.keeps_sample or area.surveyed is None:
         return Roster(len(area.rows), area.simulated.weights, area.simulated.threshold)
     groups = ((area.simulated, len(area.rows)), (area.surveyed, n_sample))
-    weights, threshold = area.simulated.weights, area.simulated.threshold
+    weights = area.simulated.weights
+    threshold = area.simulated.threshold
     if weights is not None:
         weights = np.concatenate([np.ones(size) if part.weights is None else part.weights for part, size in groups])
     if isinstance(threshold, np.ndarray):
@@ -37,14 +38,16 @@ def full_roster(area: AreaUnits, n_sample: int) -> Roster:
 
 
 class AreaSimulation:
-    """The plain algorithm for one area.
+    """Monte Carlo simulation of one area's population, unit by unit.
 
-    The first `anchors` draws are spread evenly over the effect's distribution. Replicates redo
-    only those, with the same random numbers.
+    The first `anchors` draws are spread evenly over the effect's distribution. Replicates redo only those, with the
+    same random numbers.
     """
 
     def __init__(self, area: AreaUnits, n_sample: int, response: UnitResponse, seed: int, draws: int) -> None:
-        self.area, self.response, self.seed = area, response, seed
+        self.area = area
+        self.response = response
+        self.seed = seed
         self.roster = full_roster(area, n_sample)
         size = self.roster.size
         self._chunk = max(1, CHUNK_CELLS // size, min(LARGE_CHUNK_DRAWS, LARGE_CHUNK_CELLS // size))
@@ -56,41 +59,47 @@ class AreaSimulation:
         self.scores = stratified_scores(self.rng, draws)[np.argsort(~is_anchor, kind="stable")]
 
     def all_draws(self, indicators: Sequence[Indicator], psi: Parameters, effects: Effects, kept: Array) -> Array:
-        """(K, L) under one parameter vector. `kept` holds the responses that are not simulated."""
+        """Simulate the indicators (K, L) under one parameter vector. `kept` holds the responses not simulated."""
         chunks = [*self._chunks(0, self.anchors), *self._chunks(self.anchors, effects.draws)]
         return np.hstack(
             [self._evaluate(indicators, psi, effects.one(0, part), self._noise(part), kept) for part in chunks]
         )
 
     def anchor_draws(self, indicators: Sequence[Indicator], psi: Parameters, effects: Effects, kept: Array) -> Array:
-        """(K, B, anchors), from the first draws of the effects. `psi` and `kept` have one entry or B."""
+        """Simulate the indicators (K, B, anchors) at the anchor draws only. `psi` and `kept` have 1 or B entries."""
         noises = [(part, self._noise(part)) for part in self._chunks(0, self.anchors)]
         values = np.empty((len(indicators), effects.batch, self.anchors))
         for index in range(effects.batch):
-            one, sample = psi.one(index % len(psi)), kept[index % len(kept)]
+            one = psi.one(index % len(psi))
+            sample = kept[index % len(kept)]
             for part, noise in noises:
                 values[:, index, part] = self._evaluate(indicators, one, effects.one(index, part), noise, sample)
         return values
 
     def populations(self, indicators: Sequence[Indicator], psi: Parameters, effects: Effects, kept: Array) -> Array:
-        """(K, B): one fresh population for each effect. `psi` and `kept` have one entry or B."""
+        """Return the indicators (K, B) of a new population for each effect. `psi` and `kept` have 1 or B entries."""
         effects = effects.batch_as_draws()
         values = np.empty((len(indicators), effects.draws))
         kept = np.broadcast_to(kept, (effects.draws, kept.shape[1]))
         for part in self._chunks(0, effects.draws, self._chunk if len(psi) == 1 else 1):
-            one, noise = psi.one(part.start % len(psi)), self._noise(part, "truth")
+            one = psi.one(part.start % len(psi))
+            noise = self._noise(part, "truth")
             values[:, part] = self._evaluate(indicators, one, effects.one(0, part), noise, kept[part])
         return values
 
     def probe(self, psi: Parameters, effects: Effects) -> Array:
-        """Responses (L, n) of a few units spread over the area, for checks that need no precision."""
+        """Simulate responses (L, n) for a few units spread over the area, for checks that need no precision."""
         rows = self.area.rows.take(self._spread(_PROBE_UNITS))
         return self.response.draw(psi, rows, effects, self._probe_noise(rows, effects.draws))
 
     def probe_far_out(self, psi: Parameters, effects: Effects) -> tuple[Array, Roster]:
-        """The same with shared noise, at effects so extreme that some may give only NaN."""
+        """Simulate a few units' responses (L, n) at extreme effects, and return them with their roster.
+
+        All draws share their unit-level noise. A draw that overflows may hold only NaN.
+        """
         probed = self._spread(_FAR_PROBE_UNITS)
-        rows, units = self.area.rows.take(probed), self.area.simulated.take(probed)
+        rows = self.area.rows.take(probed)
+        units = self.area.simulated.take(probed)
         noise = self._probe_noise(rows, 1)
 
         def draw(effects: Effects) -> Array:
@@ -106,6 +115,7 @@ class AreaSimulation:
         return draw(effects), Roster(len(rows), units.weights, units.threshold)
 
     def _spread(self, most: int) -> slice:
+        """Return a slice that picks at most `most` evenly spaced units."""
         return slice(None, None, -(-len(self.area.rows) // most))
 
     def _probe_noise(self, rows: Rows, draws: int) -> Any:

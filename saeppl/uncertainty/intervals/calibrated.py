@@ -25,8 +25,12 @@ _LARGEST_SCORE = 256.0
 
 @kernel
 def _coverage(truth: Array, refitted: Array, sds: Array, last: float, score: float) -> float:
-    """How often the refits' intervals hold θ, if `truth` holds its draws. `sds` ends with the truth's."""
-    tail, covered = normal_cdf(-score), 0.0
+    """Return the mean probability that a refit's interval covers θ, whose sorted draws are `truth` (L,).
+
+    `refitted` (B, L) holds each refit's sorted draws. `sds` holds their standard deviations, and then the truth's.
+    """
+    tail = normal_cdf(-score)
+    covered = 0.0
     for row in range(len(refitted)):
         lower = quantile_at(refitted[row], sds[row], last, -score, tail)
         upper = quantile_at(refitted[row], sds[row], last, score, 1 - tail)
@@ -37,7 +41,10 @@ def _coverage(truth: Array, refitted: Array, sds: Array, last: float, score: flo
 
 @kernel
 def _calibrate(truth: Array, refitted: Array, last: float, level: float) -> Array:
-    """The smallest score whose intervals reach the level, for draws (N, L) and (N, B, L); NaN if none does."""
+    """Find by bisection the smallest normal score (N,) whose intervals reach the level, or NaN if none does.
+
+    `truth` is (N, L) and `refitted` is (N, B, L), for N pairs of an indicator and an area.
+    """
     scores = np.full(len(truth), np.nan)
     sds = np.empty(refitted.shape[1] + 1)
     for cell in range(len(truth)):

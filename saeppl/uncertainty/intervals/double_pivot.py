@@ -20,7 +20,7 @@ _MOST_RANKS = 100_000_000  # areas × replicates
 _BLOCK_CELLS = 1 << 14  # areas × inner replicates studentised together
 _BATCH_CELLS = 500_000  # sampled areas × inner replicates refitted together
 _LARGEST_BATCH = 250
-_TASK = 10  # outer replicates
+_REPLICATES_PER_TASK = 10  # first-stage replicates given to a worker at a time
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,11 @@ class _SecondStage:
     """Ranks each replicate's pivot among those of surveys simulated from its refit, and keeps only the rank."""
 
     def __init__(self, resampler: Resampler, world: BootstrapRun, inner: int) -> None:
-        self._resampler, self._world, self._inner = resampler, world, inner
-        targets, simulated = resampler.area_targets, world.simulated
+        self._resampler = resampler
+        self._world = world
+        self._inner = inner
+        targets = resampler.area_targets
+        simulated = world.simulated
         assert simulated is not None
         self._batch = int(np.clip(_BATCH_CELLS // len(targets.solver.sample.y), 1, min(inner, _LARGEST_BATCH)))
 
@@ -91,18 +94,23 @@ class _SecondStage:
         return [slice(start, start + size) for start in range(0, len(self._resampler.area_targets.keys), size)]
 
     def ranks(self) -> Array:
-        """The paper's Z, (A, B), for the replicates of which at least half the inner refits converged."""
-        resampler, outer = self._resampler, len(self._world.refits)
-        below, converged = np.zeros((outer, len(self._pivots))), np.zeros(outer, dtype=int)
+        """Return each first-stage pivot's rank as a share (the paper's Z), (A, B).
+
+        A replicate is left out unless at least half of its inner refits converged.
+        """
+        resampler = self._resampler
+        outer = len(self._world.refits)
+        below = np.zeros((outer, len(self._pivots)))
+        converged = np.zeros(outer, dtype=int)
 
         def run(start: int) -> None:
             rng = generator(stream(resampler.seed, "second stage", start))
             with np.errstate(over="ignore", invalid="ignore"):
-                for index in range(start, min(start + _TASK, outer)):
+                for index in range(start, min(start + _REPLICATES_PER_TASK, outer)):
                     for done in range(0, self._inner, self._batch):
                         converged[index] += self._count(index, min(self._batch, self._inner - done), rng, below[index])
 
-        resampler.workers.map(run, range(0, outer, _TASK), "Refitting second-stage replicates")
+        resampler.workers.map(run, range(0, outer, _REPLICATES_PER_TASK), "Refitting second-stage replicates")
         resampler.count_refits(outer * self._inner, outer * self._inner - int(converged.sum()))
         usable = converged >= self._inner / 2
         if usable.sum() < max(2, outer / 2):
@@ -116,7 +124,10 @@ class _SecondStage:
         return (below if usable.all() else below[usable]).T
 
     def _count(self, index: int, count: int, rng: np.random.Generator, below: Array) -> int:
-        """Add to `below` the number of new pivots under the replicate's own. Returns how many refits converged."""
+        """Simulate `count` surveys from refit `index`, and return how many of their refits converged.
+
+        Add to `below` (A,) the number of new pivots that do not exceed the replicate's own.
+        """
         psi = self._world.refits.one(index)
         simulated = self._resampler.solver.simulate(psi, count, rng)
         scores = rng.standard_normal(count)  # each interval stands alone, so unsampled areas can share these
@@ -125,7 +136,8 @@ class _SecondStage:
         if not (good := refits.converged).any():
             return 0
         if not good.all():
-            refits, scores = refits.take(good), scores[good]
+            refits = refits.take(good)
+            scores = scores[good]
             simulated = simulated.take(good)
         for part, block in self._blocks:
             centre, variance = block.pivot(refits, simulated.observed)

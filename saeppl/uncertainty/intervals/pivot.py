@@ -18,7 +18,7 @@ from saeppl.uncertainty.method import IntervalMethod, IntervalOfBlock, View
 from saeppl.uncertainty.replicates import BootstrapRun
 from saeppl.uncertainty.resampling import Resampler
 
-_STAND_IN = 0.01  # for an error variance of zero, as a share of the fit's own
+_ZERO_VARIANCE_SHARE = 0.01  # a refit's error variance of zero is replaced by this share of the fit's own
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,11 @@ class PivotInterval(IntervalMethod):
         return None
 
     def _moments(self, block: AreaBlock, psi: Parameters, observed: Observed | None = None) -> tuple[Array, Array]:
-        """The centre and the variance of its error, each (A, B)."""
+        """Return the interval's centre and the variance of its error, each (A, B)."""
         return block.pivot(psi, observed)
 
     def _world(self, resampler: Resampler) -> BootstrapRun:
+        """Return the bootstrap to use, with its area variances kept away from zero."""
         if self.adjusted:
             return resampler.world(adjusted=True, keep_data=True)
         if resampler.area_targets.formulas.floored:
@@ -64,8 +65,9 @@ class PivotInterval(IntervalMethod):
         return lambda view: self._limits(view, world, np.array([[tail], [1 - tail]]))
 
     def _limits(self, view: View, world: BootstrapRun, probabilities: Array) -> tuple[Array, Array]:
-        """The interval between the pivot's quantiles at probabilities (2, A) or (2, 1)."""
-        block, simulated = view.area_block, world.simulated
+        """Return the limits, each (K, A), from the pivot's quantiles at probabilities (2, A) or (2, 1)."""
+        block = view.area_block
+        simulated = world.simulated
         assert simulated is not None
         own_centre, own_variance = self._moments(block, world.psi)
         centre, variance = self._moments(block, world.refits, simulated.observed)
@@ -115,7 +117,7 @@ class Synthetic(PivotInterval):
 
 
 def tail_within_reach(level: float, count: int, name: str) -> float:
-    """The probability beyond each limit, provided that `count` replicates reach so far."""
+    """Return the probability beyond each limit. Raise an `InputError` if `count` replicates are too few for it."""
     tail = (1 - level) / 2
     if tail * (count + 1) < 1 - 1e-9:
         raise InputError(
@@ -126,14 +128,18 @@ def tail_within_reach(level: float, count: int, name: str) -> float:
 
 
 def studentised(errors: Array, variance: Array, usual: Array) -> Array:
-    """A model with neither a floor nor an adjusted likelihood can leave a refit no variance to divide by."""
+    """Divide errors (A, B) by their standard errors, using a small share of `usual` where a variance is zero.
+
+    That can happen to a refit of a model with neither a floor nor an adjusted likelihood.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        return errors / np.sqrt(np.where(variance <= 0, _STAND_IN * usual, variance))
+        return errors / np.sqrt(np.where(variance <= 0, _ZERO_VARIANCE_SHARE * usual, variance))
 
 
 def order_statistics(values: Array, probabilities: Array) -> Array:
-    """Quantiles (2, A) of values (A, B). They stand at p (B + 1), so that a finite B costs no coverage."""
-    ordered, (areas, count) = np.sort(values), values.shape
+    """Return quantiles (2, A) of values (A, B). Taking rank p (B + 1) means that a finite B costs no coverage."""
+    ordered = np.sort(values)
+    (areas, count) = values.shape
     position = np.clip(probabilities * (count + 1) - 1, 0, count - 1)
     below = np.minimum(position.astype(int), count - 2)
     lower, upper = ordered[np.arange(areas), below], ordered[np.arange(areas), below + 1]

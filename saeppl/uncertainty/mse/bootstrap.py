@@ -26,7 +26,8 @@ class Bootstrap(MseMethod):
             mse = ((predicted.estimate - truth) ** 2).mean(axis=-1)
             if not (resampler.targets.area_by_area and resampler.solver.capabilities.mismeasured_covariates):
                 return mse
-            # Replicates redraw mismeasured covariates only in sampled areas. Elsewhere the leading term has their part.
+            # Replicates redraw mismeasured covariates only in sampled areas.
+            # For an unsampled area, the leading term accounts for that error.
             centre = view.centre(world.psi)
             from_parameters = ((predicted.estimate - centre.estimate[..., None]) ** 2).mean(axis=-1)
             return np.where(view.area_block.sampled < 0, centre.leading + from_parameters, mse)

@@ -16,8 +16,8 @@ CORRECTIONS = ("none", "additive", "multiplicative", "compromise", "hall-maiti")
 
 
 def correct(leading: Array, resampled: Array, correction: str) -> Array:
-    """Remove the bias that shows as the gap between an estimate and its bootstrap mean."""
-    # Both are zero when an area lies wholly on one side of the line; there is nothing to correct then.
+    """Correct the estimate `leading` for its bias, which shows as the gap from its bootstrap mean `resampled`."""
+    # Both are zero when an area lies wholly on one side of the poverty line; there is nothing to correct then.
     ratio = np.divide(leading, resampled, out=np.ones_like(leading), where=resampled > 0)
     additive = 2 * leading - resampled
     return {
@@ -30,6 +30,7 @@ def correct(leading: Array, resampled: Array, correction: str) -> Array:
 
 
 def positive_or(view: View, mse: Array, uncorrected: Array) -> Array:
+    """Return the MSE (K, A), but use `uncorrected` and add a flag where the correction left it zero or less."""
     spoilt = (mse <= 0) & (uncorrected > 0)
     view.flag("The bias correction made the MSE negative, so it was left out", spoilt)
     return np.where(spoilt, uncorrected, mse)
@@ -66,7 +67,8 @@ class Conditional(MseMethod):
         world = resampler.world_clear_of_zero() if self.adjusted == "auto" else resampler.world(self.adjusted)
 
         def of_block(view: View) -> Array:
-            centre, refitted = view.centre(world.psi), view.under_refits(world)
+            centre = view.centre(world.psi)
+            refitted = view.under_refits(world)
             from_parameters = ((refitted.estimate - centre.estimate[..., None]) ** 2).mean(axis=-1)
             leading = correct(centre.leading, refitted.leading.mean(axis=-1), self.correction)
             return positive_or(view, leading + from_parameters, centre.leading + from_parameters)

@@ -45,7 +45,7 @@ class DoubleBootstrap(MseMethod):
         if self.inner >= len(world.refits):
             raise InputError(f"inner={self.inner} needs more than {self.inner} replicates.")
         seconds = [resampler.second_stage(world, offset + 1) for offset in range(self.inner)]
-        # With a truth for each replicate, as in the second stage, the populations share their random numbers too.
+        # Repeat the fit for each replicate, so that both stages simulate populations from the same random numbers.
         first = replace(world, psi=world.psi.take(np.zeros(len(world.refits), dtype=int)))
 
         def of_block(view: View) -> Array:

@@ -17,6 +17,7 @@ _KNOTS, _FINE_KNOTS = 65, 257  # a function of θ may jump, and its variance is 
 
 
 def has_formula(targets: AreaTargets) -> bool:
+    """Return whether the predictor has a formula for M1 that covers every indicator."""
     return targets.predictor.expected_leading is not None and targets.is_theta_alone
 
 
@@ -28,11 +29,12 @@ class ExpectedLeading:
     """
 
     def __init__(self, targets: AreaTargets, psi: Parameters, workers: Workers, surveys: int = MOST_SURVEYS) -> None:
-        self._targets, self._workers = targets, workers
+        self._targets = targets
+        self._workers = workers
         sample = targets.solver.sample
         self._surveys = int(np.clip(_MOST_CELLS // sample.n_areas, FEWEST_SURVEYS, surveys))
         self._knots = _KNOTS if targets.is_theta_alone else _FINE_KNOTS
-        if len(sample.observed) > 1:  # no one line to lay knots along
+        if len(sample.observed) > 1:  # knots need a single observed column, so every survey is used
             self._surveys = self._knots = FEWEST_SURVEYS
         self._parts = targets.partition(self._knots)
         self._centres = [] if has_formula(targets) else [targets.block(part).centre(psi) for part in self._parts]
@@ -41,15 +43,16 @@ class ExpectedLeading:
         return self.with_error(psi)[0]
 
     def with_error(self, psi: Parameters) -> tuple[Array, Array]:
-        """M1, and its Monte Carlo standard error."""
-        targets, formula = self._targets, self._targets.predictor.expected_leading
+        """Return M1 and its Monte Carlo standard error, each (K, A)."""
+        targets = self._targets
+        formula = self._targets.predictor.expected_leading
         if formula and has_formula(targets):
             leading = formula(psi, targets.block(slice(None)).sample).T
             return leading, np.zeros(leading.shape)
         observed, weights = self._simulate(psi)
 
         def moments(task: tuple[slice, AreaLevelDistribution]) -> Array:
-            shares = weights[targets.sampled[task[0]]]  # any will do for an unsampled area, whose term is constant
+            shares = weights[targets.sampled[task[0]]]  # an unsampled area's M1 is constant, so any weights will do
             with np.errstate(over="ignore", invalid="ignore"):
                 leading = task[1].vary(psi, observed).leading
                 mean = np.vecdot(leading, shares)
@@ -60,8 +63,10 @@ class ExpectedLeading:
         return mean, np.sqrt(variance / self._surveys)
 
     def _simulate(self, psi: Parameters) -> tuple[Observed, Array]:
-        """Data sets (B, A), and each area's weights (A, B) for them."""
-        solver, seed, surveys = self._targets.solver, self._targets.seed, self._surveys
+        """Return simulated data sets, with columns (B, A), and the weights (A, B) that each area gives them."""
+        solver = self._targets.solver
+        seed = self._targets.seed
+        surveys = self._surveys
         size = _CHUNK_CELLS // solver.sample.n_areas
         observed = join_columns(
             [
@@ -76,11 +81,16 @@ class ExpectedLeading:
 
 
 def condensed(draws: Array, most: int) -> tuple[Array, Array]:
-    """A few of each row's draws (A, N), with weights that average a function as if it were linear between them."""
-    ordered, count = np.sort(draws), draws.shape[1]
+    """Reduce each row of draws (A, N) to at most `most` knots, and return the knots and their weights.
+
+    The weights reproduce the draws' average of any function that is linear between the knots.
+    """
+    ordered = np.sort(draws)
+    count = draws.shape[1]
     reach = special.ndtri(1 - 0.5 / count)
     ranks = np.unique(np.round(special.ndtr(np.linspace(-reach, reach, most)) * count - 0.5).astype(int))
-    knots, sizes = ordered[:, ranks], np.diff(ranks)
+    knots = ordered[:, ranks]
+    sizes = np.diff(ranks)
     rises = np.add.reduceat(ordered[:, :-1] - knots[:, :-1].repeat(sizes, axis=1), ranks[:-1], axis=1)
     gaps = np.diff(knots)
     upwards = np.clip(np.divide(rises, gaps, out=np.zeros(gaps.shape), where=gaps > 0), 0, sizes)

@@ -1,4 +1,4 @@
-"""How far to move the parameters so that M1, taken there, loses its bias.
+"""How far to move (tilt) the parameters so that M1, the MSE's leading term, loses its bias when taken there.
 
 Parameters are measured from the fit, in standard errors. So nothing depends on their units or on those of y.
 """
@@ -30,17 +30,24 @@ class Space:
 
     @staticmethod
     def from_refits(psi: Parameters, refits: Parameters) -> Space:
-        """A solver does not say which values are allowed, but all between its refits' are."""
+        """Estimate the space from bootstrap refits.
+
+        A solver does not state its parameters' bounds, so moves are kept within the range of the refits.
+        """
         names = [name for name in psi.values if not name.startswith("_")]
         parts = [(refits[name] - psi[name]).reshape(len(refits), -1) for name in names]
-        changes, sizes = np.hstack(parts), np.hstack([np.abs(psi[name]).ravel() for name in names])
+        changes = np.hstack(parts)
+        sizes = np.hstack([np.abs(psi[name]).ravel() for name in names])
         errors = changes.std(axis=0)
-        free, axes, end = errors > 1e-10 * sizes, np.diag(errors), 0
+        free = errors > 1e-10 * sizes
+        axes = np.diag(errors)
+        end = 0
         for part in parts:
             start, end = end, end + part.shape[1]
             if free[start:end].sum() > 1 and np.abs(part.sum(axis=1)).max() < 1e-10 * errors[start:end].max():
-                # Probabilities must keep their sum, so the last gives way to the others.
-                axes[start : end - 1, end - 1], free[end - 1] = -errors[start : end - 1], False
+                # Probabilities must keep their sum, so the last one offsets any move in the others.
+                axes[start : end - 1, end - 1] = -errors[start : end - 1]
+                free[end - 1] = False
         scores = changes[:, free] / errors[free]
         centred = scores - scores.mean(axis=0)
         squares, directions = np.linalg.eigh(centred.T @ centred / len(scores))
@@ -54,18 +61,19 @@ class Space:
 
     @staticmethod
     def of_variance(psi: Parameters, name: str, bias: Array, variance: Array) -> Space:
-        """The area variance alone, from its estimator's bias and variance, each (1,)."""
+        """Build the space of the area variance alone, from its estimator's bias and variance, each (1,)."""
         error = np.sqrt(variance)
         lowest, highest = -psi[name] / error, np.full(1, np.inf)
         return Space(psi, [name], error[None], bias / error, np.ones((1, 1)), lowest, highest)
 
     def allows(self, moves: Array) -> Array:
-        """Which of the moves (..., d) stay in range."""
+        """Return which of the moves (..., d) stay in range."""
         return np.asarray(((moves >= self.lowest) & (moves <= self.highest)).all(axis=-1))
 
     def at(self, moves: Array) -> Parameters:
-        """The parameters after each of the moves (B, d)."""
-        psi, changes = self.psi.take(np.zeros(len(moves), dtype=int)), moves @ self.axes
+        """Return the parameters after each of the moves (B, d)."""
+        psi = self.psi.take(np.zeros(len(moves), dtype=int))
+        changes = moves @ self.axes
         parts = np.split(changes, np.cumsum([self.psi[name].size for name in self.names])[:-1], axis=1)
         moved = {name: psi[name] + part.reshape(psi[name].shape) for name, part in zip(self.names, parts, strict=True)}
         return psi.adding(**moved)
@@ -73,17 +81,20 @@ class Space:
 
 @dataclass(frozen=True)
 class Surface:
-    """M1 (K, A) around the fit."""
+    """M1 (K, A) as a function of the parameters near the fit."""
 
     space: Space
     leading: Callable[[Parameters], Array]
     at_fit: Array
 
     def tilts(self, step: float, n_areas: int, all_directions: bool) -> tuple[Array, Array]:
-        """The moves (K, A, d) of the paper's (4.6) or Remark 3, and the bias (K, A) left where none can be made."""
+        """Return the moves (K, A, d) that cancel M1's bias, and the bias (K, A) left where no move is possible.
+
+        The moves are the paper's (4.6), or its Remark 3 with `all_directions`.
+        """
         space = self.space
         slopes = np.stack([self._derivatives(axis, step)[0] for axis in np.eye(len(space.bias))], axis=-1)
-        # The trace of the Hessian times the covariance is the sum of the bends along the root's columns.
+        # The trace of the Hessian times the covariance is the sum of second derivatives along the root's columns.
         bias = slopes @ space.bias + sum(self._derivatives(column, step)[1] for column in space.root) / 2
         # The paper's threshold, with M1 relative to itself and a parameter in units of √m standard errors.
         used = np.abs(slopes) * np.sqrt(n_areas) * (1 + np.log(n_areas)) ** 2 > self.at_fit[..., None]
@@ -95,32 +106,36 @@ class Surface:
         return np.where(is_made[..., None], moves, 0.0), np.where(is_made, 0.0, bias)
 
     def after(self, moves: Array) -> Array:
-        """M1 with each area at its own move, interpolated along each axis so that the cost is linear in the areas.
+        """Return M1 (K, A) with each area at its own move (K, A, d).
 
-        The ratios of several axes are multiplied, which is right to the order of the method.
+        M1 is interpolated along each axis, so that the cost is linear in the number of areas. The ratios of several
+        axes are multiplied, which is right to the order of the method.
         """
         leading = self.at_fit.copy()
         for index, axis in enumerate(np.eye(moves.shape[-1])):
-            wanted = moves[..., index]
-            if not wanted.any():
+            distances = moves[..., index]
+            if not distances.any():
                 continue
             # The very ends may round to just outside what the model allows.
             ends = np.array([self.space.lowest[index], self.space.highest[index]]) * (1 - 1e-6)
             grid = np.unique(np.r_[0, np.outer(ends, _GRID).ravel()])
-            # A cubic piece depends on its own ends and the next node each way, so the others can be spared.
-            grid = grid[max(np.searchsorted(grid, wanted.min()) - 2, 0) : np.searchsorted(grid, wanted.max()) + 2]
+            # A cubic piece depends on its own ends and the next node each way, so the other nodes are skipped.
+            grid = grid[max(np.searchsorted(grid, distances.min()) - 2, 0) : np.searchsorted(grid, distances.max()) + 2]
             ratios = np.array([self._at(distance * axis) for distance in grid]) / self.at_fit
             cubics = PchipInterpolator(grid, np.where(np.isfinite(ratios), ratios, 1.0)).c
-            piece = np.clip(np.searchsorted(grid, wanted) - 1, 0, len(grid) - 2)
+            piece = np.clip(np.searchsorted(grid, distances) - 1, 0, len(grid) - 2)
             own = np.take_along_axis(cubics, piece[None, None], axis=1)[:, 0]
-            leading *= np.maximum(np.polyval(list(own), wanted - grid[piece]), 0)
+            leading *= np.maximum(np.polyval(list(own), distances - grid[piece]), 0)
         return leading
 
     def _at(self, move: Array) -> Array:
         return self.leading(self.space.at(move[None])) if move.any() else self.at_fit
 
     def _derivatives(self, direction: Array, step: float) -> tuple[Array, Array]:
-        """The slope and bend of the parabola through the fit and two points in range, if need be on one side."""
+        """Return M1's first and second derivatives along a direction, from a parabola through three points.
+
+        The points are the fit and two others in range, which lie on the same side of it if they must.
+        """
         for pair in (step * np.array(signs) / 2**cut for cut in range(8) for signs in ((-1, 1), (1, 2), (-1, -2))):
             if self.space.allows(np.outer(pair, direction) * (1 + 1e-6)).all():
                 first, second = ((self._at(distance * direction) - self.at_fit) / distance for distance in pair)

@@ -22,7 +22,7 @@ from saeppl.uncertainty.mse.expected_leading import (
 from saeppl.uncertainty.mse.tilt import Space, Surface
 from saeppl.uncertainty.resampling import Resampler
 
-# Steps of the differences, in standard errors. The paper's shrinks with the number of areas, and would magnify
+# Finite-difference steps, in standard errors. The paper's step shrinks with the number of areas, and would magnify
 # the jumps of simulated counts even on common random numbers.
 _EXACT_STEP, _SIMULATED_STEP = 1e-4, 0.5
 _ROUGH = 0.05  # a Monte Carlo standard error, as a share of M1
@@ -76,7 +76,8 @@ class Tilted(MseMethod):
         return self._by_formulas(resampler) if self.analytic else self._by_bootstrap(resampler)
 
     def _tilts(self, resampler: Resampler, surface: Surface, is_exact: bool) -> tuple[Array, Array]:
-        shape, n_areas = surface.at_fit.shape, resampler.solver.sample.n_areas
+        shape = surface.at_fit.shape
+        n_areas = resampler.solver.sample.n_areas
         # Correcting an adjusted fit's bias would only take its variance back to zero.
         if resampler.psi.boundary[0]:
             return np.zeros((*shape, len(surface.space.bias))), np.zeros(shape)
@@ -84,7 +85,8 @@ class Tilted(MseMethod):
 
     def _by_formulas(self, resampler: Resampler) -> MseOfBlock:
         predictor = resampler.area_targets.predictor
-        psi, method = resampler.fit(adjusted=False), resampler.method_for(adjusted=False)
+        psi = resampler.fit(adjusted=False)
+        method = resampler.method_for(adjusted=False)
         formula = predictor.expected_leading
         assert formula and predictor.variance_error and predictor.analytic_mse
         space = Space.of_variance(psi, predictor.variance_name, *predictor.variance_error(psi, method))
@@ -101,7 +103,8 @@ class Tilted(MseMethod):
         return of_block
 
     def _by_bootstrap(self, resampler: Resampler) -> MseOfBlock:
-        targets, world = resampler.area_targets, resampler.world(adjusted=False, keep_data=True)
+        targets = resampler.area_targets
+        world = resampler.world(adjusted=False, keep_data=True)
         assert world.simulated is not None
         observed = world.simulated.observed
         # Overflow in a heavy tail is expected; what it spoils is flagged in the result.
@@ -113,7 +116,8 @@ class Tilted(MseMethod):
             leading = surface.after(moves)
 
         def of_block(view: View) -> Array:
-            part, centre = view.area_block.part, view.centre(world.psi)
+            part = view.area_block.part
+            centre = view.centre(world.psi)
             change = centre.vary(world.refits, observed).estimate - centre.vary(world.psi, observed).estimate
             view.flag(
                 "A few simulated surveys dominate the tilted MSE, so it is rough and may have no finite value",
@@ -125,6 +129,7 @@ class Tilted(MseMethod):
 
 
 def _checked(view: View, mse: Array, bias: Array) -> Array:
+    """Flag the areas whose remaining bias is large, and return the MSE unchanged."""
     problem = f"No tilt can remove the MSE's bias, which is estimated at over {_NOTABLE_BIAS:.0%}"
     view.flag(problem, np.abs(bias) > _NOTABLE_BIAS * mse)
     return mse
