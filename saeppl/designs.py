@@ -83,28 +83,30 @@ class TwoStage:
 
     def __call__(self, population: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
         groups = _groups(population, self.clusters)
-        members, sizes = list(groups.values()), _sizes(self.size, population, groups)
+        members = list(groups.values())
+        sizes = _sizes(self.size, population, groups)
         measure = self._measure(population, self.unit_measure)
         chosen, weights = self._first_stage(population, groups, rng)
-        drawn = [_systematic(members[at], measure[members[at]], sizes[at], rng) for at in chosen]
+        drawn = [_systematic(members[cluster], measure[members[cluster]], sizes[cluster], rng) for cluster in chosen]
         rows, within = map(np.concatenate, zip(*drawn, strict=True))
-        between = weights.repeat([len(own) for own, _ in drawn])
+        between = weights.repeat([len(units) for units, _ in drawn])
         return _sample(population, rows, weight=between * within, cluster_weight=between, unit_weight=within)
 
     def _first_stage(
         self, population: pd.DataFrame, groups: Mapping[Any, Array], rng: np.random.Generator
     ) -> tuple[Array, Array]:
+        """Draw the clusters, and return their positions in `groups` and their weights."""
         if self.count is None:
             return np.arange(len(groups)), np.ones(len(groups))
         for name in filter(None, (self.strata, self.cluster_measure)):
             _constant(population, name, groups)
-        leaders = population.iloc[[rows[0] for rows in groups.values()]]
-        measure = self._measure(leaders, self.cluster_measure)
+        first_rows = population.iloc[[rows[0] for rows in groups.values()]]
+        measure = self._measure(first_rows, self.cluster_measure)
         if self.cluster_measure is None:
             measure = np.array([len(rows) for rows in groups.values()], dtype=float)
-        strata = _groups(leaders, self.strata) if self.strata else {"all": np.arange(len(groups))}
-        counts = zip(strata.values(), _sizes(self.count, leaders, strata), strict=True)
-        drawn = [_systematic(own, measure[own], count, rng) for own, count in counts]
+        strata = _groups(first_rows, self.strata) if self.strata else {"all": np.arange(len(groups))}
+        counts = zip(strata.values(), _sizes(self.count, first_rows, strata), strict=True)
+        drawn = [_systematic(members, measure[members], count, rng) for members, count in counts]
         chosen, weights = map(np.concatenate, zip(*drawn, strict=True))
         return chosen, weights
 
@@ -121,11 +123,13 @@ def _column(population: pd.DataFrame, name: str) -> pd.Series:
 
 
 def _groups(population: pd.DataFrame, name: str) -> dict[Any, Array]:
+    """Return the positions of the rows that have each value of a column."""
     index, labels = index_codes(_column(population, name))
     return dict(zip(labels, np.split(np.argsort(index, kind="stable"), np.bincount(index).cumsum()[:-1]), strict=True))
 
 
 def _constant(population: pd.DataFrame, name: str, groups: Mapping[Any, Array]) -> list[Any]:
+    """Return a column's value in each group, and refuse a column that varies within a group."""
     values = _column(population, name).to_numpy()
     if varying := [label for label, rows in groups.items() if (values[rows] != values[rows[0]]).any()]:
         raise InputError(f"Column {name!r} must be one value in each stratum or cluster, unlike {listing(varying)}.")
@@ -133,6 +137,7 @@ def _constant(population: pd.DataFrame, name: str, groups: Mapping[Any, Array]) 
 
 
 def _sizes(size: Any, population: pd.DataFrame, groups: Mapping[Any, Array]) -> list[Any]:
+    """Return each group's sample size, from a column name, a mapping or one number for all."""
     if isinstance(size, str):
         return _constant(population, size, groups)
     if not isinstance(size, Mapping | pd.Series):
@@ -150,11 +155,13 @@ def _check_size(size: Any, available: int) -> None:
 
 
 def _simple(rows: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw a simple random sample of the rows, and return it with its weights."""
     _check_size(size, len(rows))
     return rng.choice(rows, size, replace=False), np.full(size, len(rows) / max(size, 1))
 
 
 def _systematic(rows: Array, measure: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw rows systematically, with probabilities proportional to `measure`, and return them with their weights."""
     _check_size(size, len(rows))
     chance = size * measure / measure.sum()
     while chance.max() > 1 + 1e-12:  # the largest are taken for certain

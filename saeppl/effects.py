@@ -40,6 +40,7 @@ class Effect(ABC):
         """Declare the variable "z" for each area, and return it with mean 0 and variance 1."""
 
     def _declare(self, variance: Any) -> Any:
+        """Declare the area effect "u" with this variance in the current PyMC model, and return it."""
         import pymc as pm
 
         return pm.Deterministic("u", variance**0.5 * self._standardised(pm), dims="area")
@@ -55,13 +56,13 @@ class Effect(ABC):
 
 
 def _within(pm: Any, lower: float, upper: float) -> dict[str, Any]:
-    """Keep an estimated shape from running off to a limit at which the density loses its digits."""
+    """Return PyMC options that bound an estimated shape, as the density is inaccurate at extreme shapes."""
     return {"default_transform": pm.distributions.transforms.Interval(lower, upper)}
 
 
 @dataclass(frozen=True)
 class Normal(Effect):
-    """The usual choice, and the default."""
+    """A normal effect, which is the default."""
 
     def _standardised(self, pm: Any) -> Any:
         return pm.Normal("z", dims="area")
@@ -86,7 +87,7 @@ class SkewNormal(Effect):
     shape: float | None = None
 
     def _standardised(self, pm: Any) -> Any:
-        # The likelihood is always level at zero, so the search must start elsewhere.
+        # The likelihood always has zero slope at a shape of zero, so the search must start elsewhere.
         shape = pm.Normal("effect_shape", 0.5, 3, **_within(pm, -20, 20)) if self.shape is None else float(self.shape)
         mean = shape * (2 / math.pi / (1 + shape**2)) ** 0.5
         return (pm.SkewNormal("z", alpha=shape, mu=0, sigma=1, dims="area") - mean) / (1 - mean**2) ** 0.5
@@ -106,7 +107,7 @@ class Gamma(Effect):
 
 @dataclass(frozen=True)
 class ShiftedExponential(Effect):
-    """An exponential less its mean: no area lies more than one standard deviation below the line."""
+    """An exponential less its mean: no area lies more than one standard deviation below the regression line."""
 
     def _standardised(self, pm: Any) -> Any:
         return pm.Exponential("z", 1, dims="area") - 1
@@ -114,7 +115,7 @@ class ShiftedExponential(Effect):
 
 @dataclass(frozen=True)
 class Laplace(Effect):
-    """The double exponential: most areas near the line, and a few far from it."""
+    """The double exponential: most areas near the regression line, and a few far from it."""
 
     def _standardised(self, pm: Any) -> Any:
         return pm.Laplace("z", 0, 0.5**0.5, dims="area")
@@ -177,7 +178,9 @@ class Custom(Effect):
                 "Custom takes a PyMC distribution and then its parameters, as in Custom(pm.Gumbel, mu=0, beta=1), "
                 f"not {distribution!r}."
             )
-        self._distribution, self._arguments, self._parameters = distribution, arguments, parameters
+        self._distribution = distribution
+        self._arguments = arguments
+        self._parameters = parameters
         self._mean, self._sd = mean_and_sd(self._variable, repr(self))
 
     def _variable(self, **options: Any) -> Any:
@@ -192,6 +195,7 @@ class Custom(Effect):
 
 
 def check_effect(effect: object) -> None:
+    """Raise an `InputError` unless `effect` is one of this module's distributions."""
     if not isinstance(effect, Effect):
         raise InputError(
             f"effect must be an object from saeppl.effects, such as sp.effects.StudentT(df=9), not {effect!r}. "

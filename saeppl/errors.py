@@ -25,7 +25,7 @@ class SaepplWarning(UserWarning):
 
 
 class Remark(str):
-    """A note that stays on the record, but is too routine to be given as a warning."""
+    """A note that is kept with the results, but is too routine to be given as a warning."""
 
 
 def warn_of(notes: Iterable[str]) -> None:
@@ -35,9 +35,10 @@ def warn_of(notes: Iterable[str]) -> None:
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the user's own line."""
+    """Give a `SaepplWarning` that points at the line of the user's code which called the package."""
     package = str(Path(__file__).parent)
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SaepplWarning, stacklevel=level)
@@ -56,17 +57,19 @@ def printable(text: str) -> str:
 
 
 def count(number: SupportsInt, noun: str) -> str:
+    """Return a number with its noun, such as "1 row" or "1,200 rows"."""
     return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or nothing."""
+    """Return " Did you mean ...?" with the nearest known name, or an empty string if none is near."""
     by_lower_case = {str(candidate).lower(): candidate for candidate in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
 def check_choice(argument: str, value: object, choices: Collection[str]) -> None:
+    """Raise an `InputError` that lists the choices, unless the argument's value is one of them."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(
             f"{argument}={value!r} is not available here.{suggestion(value, choices)} "
@@ -75,7 +78,7 @@ def check_choice(argument: str, value: object, choices: Collection[str]) -> None
 
 
 def check_limit(what: str, size: int, limit: int, numbers_each: float) -> None:
-    """Refuse a size past its limit, before anything is allocated. Each one counted holds `numbers_each` floats."""
+    """Raise an `InputError` if `size` exceeds `limit`, estimating the memory from `numbers_each` floats per item."""
     if size > limit:
         gigabytes = int(size) * int(8 * numbers_each) // 10**9
         memory = f"; it would need about {gigabytes:,} GB of memory" if gigabytes else ""
@@ -83,6 +86,7 @@ def check_limit(what: str, size: int, limit: int, numbers_each: float) -> None:
 
 
 def optional_module(name: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or raise an `InputError` that says which extra to install."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -16,7 +16,7 @@ __all__ = ["Arcsine", "BoxCox", "Log", "LogShift", "Power"]
 
 # Under a negative power, back-transformed draws stop at this multiple of the largest response.
 _CEILING = 100
-_FEW_ZEROS = 0.1  # a shift serves up to about this share of them
+_FEW_ZEROS = 0.1  # above about this share of zero responses, a shift is no longer advised
 MANY_ZEROS_ADVICE = (
     "Use a model that gives the zeros a part of their own, such as the gallery's zero_inflated_income, or use "
     "sp.transforms.Power(0.5) or no transformation."
@@ -43,6 +43,7 @@ class Transform(ABC):
 
 
 def require_positive(y: Array, shift: float, name: str, needed_by: str) -> None:
+    """Raise an `InputError` unless y + shift is positive. `needed_by` names the model or transformation in it."""
     bad = y + shift <= 0
     if bad.any():
         shifted = f" after adding the shift of {shift:g}" if shift else ""
@@ -60,6 +61,8 @@ def require_positive(y: Array, shift: float, name: str, needed_by: str) -> None:
 
 @dataclass(frozen=True)
 class Identity(Transform):
+    """No transformation."""
+
     def _scale(self, y: Array, name: str) -> Scale:
         return IdentityScale()
 
@@ -128,7 +131,8 @@ class Power(Transform):
                 "cannot take. Use transform='log-shift'."
             )
         # Measured from a typical response, so that small values lose no digits.
-        power, pivot = float(self.power), float(y.mean())
+        power = float(self.power)
+        pivot = float(y.mean())
         return PowerScale(power, pivot=pivot, level=pivot**power, gain=power * pivot**power)
 
 
@@ -150,6 +154,7 @@ _BY_NAME = {"none": Identity, "log": Log, "log-shift": LogShift, "box-cox": BoxC
 
 
 def as_transform(transform: str | Transform | None) -> Transform:
+    """Return the transformation that a name stands for. An object is returned as it is, and None gives `Identity`."""
     if isinstance(transform, Transform):
         return transform
     name = "none" if transform is None else transform

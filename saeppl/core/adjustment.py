@@ -9,15 +9,17 @@ from saeppl.errors import InputError
 
 
 def is_adjusted(method: str) -> bool:
+    """Return whether an estimation method is an adjusted one, such as "adjusted-reml"."""
     return method.startswith("adjusted-")
 
 
 def adjusted_form(method: str) -> str:
+    """Return the name of the adjusted form of an estimation method."""
     return method if is_adjusted(method) else f"adjusted-{method}"
 
 
 def between_area_freedom(sample: Sample) -> int:
-    """The number of areas, less the dimensions of the design that vary only between areas."""
+    """Return the number of areas, less the number of dimensions of the design that vary only between areas."""
     basis = np.linalg.qr(sample.rows.x)[0]
     means = sum_segments(basis, sample.sizes, axis=0) / np.sqrt(sample.sizes)[:, None]
     between_share = np.linalg.svd(means, compute_uv=False) ** 2
@@ -25,13 +27,13 @@ def between_area_freedom(sample: Sample) -> int:
 
 
 def indispensable_areas(sample: Sample) -> Array:
-    """Which areas alone determine some coefficient, so that no refit can leave them out."""
+    """Return a mask (A,) of the areas that alone determine some coefficient, so that no refit can leave them out."""
     parts = np.split(np.linalg.qr(sample.rows.x)[0], sample.starts[1:])
     return np.array([(part**2).sum() > 0.99 and np.linalg.norm(part, 2) > 1 - 1e-9 for part in parts])
 
 
 def adjustment_power(sample: Sample) -> float:
-    """The power of the area variance in the adjustment.
+    """Return the power of the area variance in the adjustment.
 
     The likelihood falls like the variance to the power −freedom / 2, so with two degrees of
     freedom or fewer the usual power of one would leave it no maximum.

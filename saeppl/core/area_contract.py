@@ -16,34 +16,38 @@ from scipy import special
 from saeppl.core.arrays import Array, Observed, Parameters, Sample
 from saeppl.core.scales import Scale
 
-# Any selection of areas, under B parameter vectors or data sets, gives values (A, B).
+# A rule takes B parameter vectors or data sets and the sample of any A areas, and returns values (A, B).
 Rule: TypeAlias = Callable[[Parameters, Sample], Array]
 PairRule: TypeAlias = Callable[[Parameters, Sample], tuple[Array, Array]]
-# From a level, the limits of θ in every sampled area that rest on its own data alone.
+# Takes a confidence level, and returns lower and upper limits for θ in each sampled area, from its own data alone.
 DirectInterval: TypeAlias = Callable[[float], tuple[Array, Array]]
-# From fits, their data sets and a least area variance (None for one that scales with the data): the fits raised to it.
+# Takes fits, their data sets and a floor, and raises each fit's area variance to at least the floor.
+# If the floor is None, it is chosen from the data.
 Floored: TypeAlias = Callable[[Parameters, Observed, float | None], Parameters]
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A way to predict θ. Whatever is None comes from θ's conditional distribution."""
+    """A way to predict θ. Any rule that is None is computed from θ's conditional distribution instead."""
 
     estimate: Rule | None = None
     leading: Rule | None = None  # its MSE if the parameters were known
     pivot: PairRule | None = None  # the predicted effect and the variance of its error
-    # From a fit and its method, a rule for the second-order MSE: with its bias correction, and without.
+    # Takes a fit and its method, and returns a rule for the second-order MSE with and without its bias correction.
     analytic_mse: Callable[[Parameters, str], Callable[[Sample], tuple[Array, Array]]] | None = None
-    # Where M1, averaged over the data, has a formula in "sigma2_u" alone: that formula, and from a fit
-    # and its method the bias and variance of the estimated "sigma2_u".
+    # The next two are set if the leading term of the MSE (M1), averaged over the data, depends only on the area
+    # variance. The first is that average. The second takes a fit and its method, and returns the bias and the
+    # variance of the estimated area variance.
     expected_leading: Rule | None = None
     variance_error: Callable[[Parameters, str], tuple[Array, Array]] | None = None
-    variance_name: str = "sigma2_u"  # the parameter that those two are about
+    variance_name: str = "sigma2_u"  # the parameter that holds the area variance
     automatic_mse: str = "conditional"
 
 
 @dataclass(frozen=True)
 class AreaFormulas:
+    """The scale, direct estimates, predictors and closed forms of an area-level model."""
+
     scale: Scale  # θ = scale.inverse(effect)
     direct: Array  # the survey's own estimate of θ in each sampled area, or NaN
     sample_sizes: Array  # the number of units behind each, or NaN
@@ -52,12 +56,13 @@ class AreaFormulas:
     direct_interval: DirectInterval | None = None
     is_unbounded: bool = False  # whatever the fit says, the effect could lie anywhere on the line
     floored: Floored | None = None
-    # From a fit: the effect's excess kurtosis, and the fourth moment of each sampled area's standardised error.
+    # Takes a fit, and returns the effect's excess kurtosis and the fourth moment of each sampled area's
+    # standardised error.
     pivot_fourth_moment: Callable[[Parameters], tuple[float, Array]] | None = None
 
 
 def normal_direct_interval(scale: Scale, y: Array, variance: Array) -> DirectInterval:
-    """For direct estimates that are normal on the model's scale, with these variances."""
+    """Return the interval rule for direct estimates `y` that are normal on the model's scale, with these variances."""
 
     def limits(level: float) -> tuple[Array, Array]:
         margin = special.ndtri((1 + level) / 2) * variance**0.5
@@ -67,7 +72,7 @@ def normal_direct_interval(scale: Scale, y: Array, variance: Array) -> DirectInt
 
 
 def direct_variances(formulas: AreaFormulas, on_model_scale: bool = False) -> Array:
-    """The variance of each direct estimate, as its own interval implies. NaN if the model has none."""
+    """Return the variance (A,) of each direct estimate that its interval implies, or NaN if there is no interval."""
     if formulas.direct_interval is None:
         return np.full(len(formulas.direct), np.nan)
     limits = np.array(formulas.direct_interval(special.erf(0.5**0.5)))

@@ -1,7 +1,7 @@
-"""The unlabelled records that travel between the stages.
+"""Records of plain arrays, without labels, that the stages of an analysis pass to each other.
 
-Shapes are written with these letters: n units, p terms, A areas, B parameter vectors or data
-sets in a batch, L draws, K indicators, D effects for each level of a term.
+Shapes are written with these letters: n units, p terms, A areas, B parameter vectors or data sets in a batch, L
+draws, K indicators, D effects for each level of a term.
 """
 
 from __future__ import annotations
@@ -36,19 +36,19 @@ def sum_segments(values: Array, sizes: Array, axis: int = -1) -> Array:
 
 
 def expand_segments(starts: Array, sizes: Array) -> Array:
-    """The indices start, start + 1, ... of each run, end to end."""
+    """Return the indices start, start + 1, ... of every run, joined into one array."""
     return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
 
 
 def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
-    """The mean and variance along the last axis, under weights that sum to one."""
+    """Return the mean and variance along the last axis, under weights that sum to one."""
     mean = np.vecdot(values, weights)
     return mean, np.vecdot((values - mean[..., None]) ** 2, weights)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """What a model knows of units before it sees their responses."""
+    """The covariates, other known columns and group memberships of n units, without their responses."""
 
     x: Array  # (n, p)
     columns: Mapping[str, Array] = field(default_factory=dict)  # each (n,)
@@ -58,11 +58,12 @@ class Rows:
         return len(self.x)
 
     def take(self, index: Array | slice) -> Rows:
+        """Return the selected units."""
         return Rows(self.x[index], take_columns(self.columns, index), take_columns(self.groups, index))
 
 
 def precision_of(rows: Rows, error_weights: str | None) -> Array:
-    """What divides each unit's error variance, (n,): the column of error weights, or one."""
+    """Return the number (n,) that divides each unit's error variance: its error weight, or one if there is none."""
     return np.ones(len(rows)) if error_weights is None else rows.columns[error_weights]
 
 
@@ -74,12 +75,12 @@ class Effects:
 
     @staticmethod
     def from_scalars(values: Array) -> Effects:
-        """From one effect for each area, (A, B, L)."""
+        """Build the record from one effect for each area, (A, B, L)."""
         return Effects({AREA: values[..., None]})
 
     @staticmethod
     def of_one_area(draws: Array) -> Effects:
-        """From draws (L,) of one area's scalar effect under one parameter vector."""
+        """Build the record from draws (L,) of one area's scalar effect under one parameter vector."""
         return Effects({AREA: draws[None, None, :, None]})
 
     @property
@@ -95,35 +96,35 @@ class Effects:
 
     @property
     def batch(self) -> int:
-        """B"""
+        """The number B of parameter vectors or data sets."""
         return self.terms[AREA].shape[1]
 
     @property
     def draws(self) -> int:
-        """L"""
+        """The number L of draws under each parameter vector or data set."""
         return self.terms[AREA].shape[2]
 
     def take(self, batch: Array | slice = slice(None), draws: Array | slice = slice(None)) -> Effects:
-        """Some of the parameter vectors or data sets, and some of the draws."""
+        """Return the selected parameter vectors or data sets, and the selected draws."""
         return Effects({term: values[:, batch][:, :, draws] for term, values in self.terms.items()})
 
     def one(self, index: int, draws: slice = slice(None)) -> Effects:
-        """The draws under one parameter vector or data set."""
+        """Return the draws under one parameter vector or data set, as a batch of one."""
         return Effects({term: values[:, index : index + 1, draws] for term, values in self.terms.items()})
 
     def batch_as_draws(self) -> Effects:
-        """One draw under each of B parameter vectors or data sets, laid out as B draws under one."""
+        """Swap the batch and draw axes, so that one draw from each of B batch entries becomes B draws from one."""
         return Effects({term: values.swapaxes(1, 2) for term, values in self.terms.items()})
 
     def by_area(self, areas: Areas) -> list[Effects]:
-        """The effects of a selection of areas, split into those of each area."""
+        """Split the effects of a selection of areas into one record for each area."""
         ends = {term: areas.level_counts(term).cumsum().tolist() for term in self.terms}
         parts = {term: np.split(values, ends[term][:-1]) for term, values in self.terms.items()}
-        return [Effects({term: own[area] for term, own in parts.items()}) for area in range(len(areas))]
+        return [Effects({term: pieces[area] for term, pieces in parts.items()}) for area in range(len(areas))]
 
     @staticmethod
     def join(parts: Sequence[Effects], axis: int) -> Effects:
-        """Join them along the levels (0), the batch (1) or the draws (2)."""
+        """Concatenate records along the levels (axis 0), the batch (1) or the draws (2)."""
         return Effects({term: np.concatenate([part.terms[term] for part in parts], axis) for term in parts[0].terms})
 
 
@@ -141,15 +142,15 @@ class Areas:
         return len(self.sampled)
 
     def take(self, index: Array | slice) -> Areas:
-        """Some of these areas."""
+        """Return the areas at these positions of the selection."""
         chosen = np.arange(len(self))[index].tolist() if self.levels or not isinstance(index, slice) else []
         keys = self.keys[index] if isinstance(index, slice) else [self.keys[area] for area in chosen if self.keys]
-        levels = {term: [own[area] for area in chosen] for term, own in self.levels.items()}
+        levels = {term: [by_area[area] for area in chosen] for term, by_area in self.levels.items()}
         return Areas(self.sampled[index], keys, None if self.rows is None else self.rows.take(index), levels)
 
     def level_counts(self, term: str) -> Array:
-        """How many levels of a term each area has, (A,)."""
-        return np.ones(len(self), dtype=int) if term == AREA else np.array([len(own) for own in self.levels[term]])
+        """Return how many levels of a term each area has, (A,)."""
+        return np.ones(len(self), dtype=int) if term == AREA else np.array([len(seen) for seen in self.levels[term]])
 
 
 @dataclass(frozen=True)
@@ -168,14 +169,17 @@ class Sample:
 
     @property
     def n_areas(self) -> int:
+        """The number of areas, including any without units."""
         return len(self.sizes)
 
     @property
     def starts(self) -> Array:
+        """The position of each area's first unit, (A,)."""
         return np.cumsum(self.sizes) - self.sizes
 
     @property
     def area(self) -> Array:
+        """The position of each unit's area, (n,)."""
         return np.repeat(np.arange(self.n_areas), self.sizes)
 
     @property
@@ -184,26 +188,27 @@ class Sample:
         return self.choose(np.arange(self.n_areas), rows=self.area_rows)
 
     def choose(self, sampled: Array, keys: Sequence[str] = (), rows: Rows | None = None) -> Areas:
-        """The areas at these positions, where -1 stands for an unsampled one, with the levels that the survey saw."""
-        ends = zip(self.starts[sampled], np.where(sampled >= 0, self.sizes[sampled], 0), strict=True)
-        parts = [slice(start, start + size) for start, size in ends] if self.rows.groups else []
+        """Return the areas at these positions, with the levels that the survey saw. -1 stands for an unsampled area."""
+        runs = zip(self.starts[sampled], np.where(sampled >= 0, self.sizes[sampled], 0), strict=True)
+        parts = [slice(start, start + size) for start, size in runs] if self.rows.groups else []
         levels = {term: [np.unique(groups[part]) for part in parts] for term, groups in self.rows.groups.items()}
         return Areas(sampled, keys, rows, levels)
 
     def select(self, areas: Array, area_rows: Rows | None = None) -> Sample:
-        """The given areas, in the given order; -1 stands for an unsampled area."""
+        """Return the sample of the given areas, in the given order. -1 stands for an unsampled area."""
         sizes = np.where(areas >= 0, self.sizes[areas], 0)
         units = expand_segments(self.starts[areas], sizes)
         observed = {name: values[:, units] for name, values in self.observed.items()}
         return Sample(self.rows.take(units), observed, sizes, area_rows)
 
     def observing(self, observed: Observed) -> Sample:
+        """Return the same units with other observed data, such as a batch of simulated surveys."""
         return replace(self, observed=observed)
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """A batch of parameter vectors ψ. Names that start with "_" are the solver's own."""
+    """A batch of parameter vectors ψ. Names that start with "_" are internal to the solver."""
 
     values: Mapping[str, Array]  # each (B, ...)
     converged: Array  # (B,)
@@ -221,16 +226,20 @@ class Parameters:
         return np.any([np.zeros(len(self), dtype=bool), *self.at_zero.values()], axis=0)
 
     def take(self, index: Array | slice) -> Parameters:
+        """Return the selected parameter vectors."""
         return Parameters(take_columns(self.values, index), self.converged[index], take_columns(self.at_zero, index))
 
     def one(self, index: int) -> Parameters:
+        """Return one parameter vector, as a batch of one."""
         return self.take(slice(index, index + 1))
 
     def adding(self, **values: Array) -> Parameters:
+        """Return a copy with these values added, each (B, ...). They replace any of the same name."""
         return replace(self, values={**self.values, **values})
 
     @staticmethod
     def join(batches: Sequence[Parameters]) -> Parameters:
+        """Concatenate several batches into one."""
         return Parameters(
             join_columns([batch.values for batch in batches]),
             np.concatenate([batch.converged for batch in batches]),
@@ -239,8 +248,10 @@ class Parameters:
 
 
 def join_columns(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
+    """Concatenate the arrays of the same name along their first axis."""
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def take_columns(columns: Mapping[str, Array], index: Array | slice) -> dict[str, Array]:
+    """Index every array along its first axis."""
     return {name: values[index] for name, values in columns.items()}

@@ -50,7 +50,7 @@ class Simulated:
 
     @staticmethod
     def with_scalar_effects(effects: Array, observed: Observed) -> Simulated:
-        """From one effect for each data set and area, (B, A)."""
+        """Build the record from one effect for each data set and area, (B, A)."""
         return Simulated(Effects.from_scalars(effects.T[..., None]), observed)
 
     @property
@@ -59,7 +59,7 @@ class Simulated:
         return self.effects.scalars[..., 0].T
 
     def take(self, index: Array | slice) -> Simulated:
-        """Some of the data sets."""
+        """Return the selected data sets, with their effects."""
         return Simulated(self.effects.take(batch=index), take_columns(self.observed, index))
 
 
@@ -72,7 +72,7 @@ class Assessment:
     n_parameters: int
     standard_errors: Mapping[str, Array]
     undetermined: Sequence[str] = ()  # parameters along which the likelihood is flat
-    measure: str = "a density of the response"  # what the likelihood is; only like can be compared with like
+    measure: str = "a density of the response"  # likelihoods are comparable only if they have the same measure
     notes: Sequence[str] = ()  # anything else that the user must be told
 
 
@@ -94,34 +94,35 @@ class ScalarLaw(EffectLaw, Protocol):
         """Whether the effect takes only whole values, as a latent class does."""
 
     def nodes(self) -> tuple[Array, Array]:
-        """Quadrature nodes and weights that sum to one, each (A, B, Q)."""
+        """Return quadrature nodes, and weights that sum to one, each (A, B, Q) for Q nodes."""
 
     def moments(self) -> tuple[Array, Array]:
-        """The mean and the variance, each (A, B)."""
+        """Return the mean and the variance, each (A, B)."""
 
     def quantile(self, scores: Array) -> Array:
-        """The effects (A, B, L) whose normal scores are given, as (A, 1, L) or (A, B, L)."""
+        """Return the effects (A, B, L) at the quantiles of standard normal scores (A, 1, L) or (A, B, L)."""
 
     def tails(self) -> tuple[Array, Array] | None:
-        """Effects ever further from the centre, and their log-densities per unit of log distance.
+        """Return effects ever further from the centre, and their log-densities per unit of log distance.
 
-        Each is (A, 2 sides, T), for the first parameter vector only. None if the tails are known to be normal.
+        Each is (A, 2 sides, T points), for the first parameter vector only. Return None if the tails are known to be
+        normal.
         """
 
 
 class Conditioned(Protocol):
-    """The effects of every area, given a whole survey or given nothing."""
+    """The distribution of every area's effects, given either a whole survey or no data."""
 
     def select(self, areas: Areas) -> EffectLaw:
-        """The law of these areas' effects. They may be sampled or not."""
+        """Return the distribution of these areas' effects. The areas may be sampled or not."""
 
 
 class UnitErrors(Protocol):
-    """The distribution of a response given its linear predictor, the centre, under B parameter vectors."""
+    """The distribution of a response given its linear predictor (called the centre), under B parameter vectors."""
 
     @property
     def link(self) -> Literal["identity", "log"] | None:
-        """ "identity" if y is the centre plus an error, "log" if it is exp(centre) times an error, or else None."""
+        """The link: "identity" if y is the centre plus an error, "log" if exp(centre) times an error, else None."""
 
     @property
     def is_normal(self) -> bool:
@@ -136,10 +137,10 @@ class UnitErrors(Protocol):
         """The variance of the error on the centre's scale, (B, 1) or (B, n)."""
 
     def moments(self, centre: Array, summands: Sequence[str], threshold: float) -> Array:
-        """The mean and variance (B, summands, 2, M) of "y" and of the poverty measures, at centres (B, M)."""
+        """Return the mean and variance (B, summands, 2, M) of "y" or of poverty measures, at M centres (B, M)."""
 
     def score(self, y: Array, centre: Array) -> Array:
-        """The normal score of the distribution function, (B, M)."""
+        """Return Φ⁻¹(F(y)), (B, M), where F is the response's distribution function at each centre."""
 
 
 class UnitResponse(Protocol):
@@ -150,15 +151,16 @@ class UnitResponse(Protocol):
         """Whether it is a `LinearResponse`."""
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
-        """The responses given to draws that fall below or above a transformation's range."""
+        """Return the responses that are given to draws which fall below or above a transformation's range."""
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Any:
-        """All the unit-level randomness of some draws, to be reused under other parameters."""
+        """Draw all the unit-level random numbers for `draws` draws, so that other parameters can reuse them."""
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: Any) -> Array:
-        """Responses (L, n) under one parameter vector, from L draws of the effects of the rows' area.
+        """Return responses (L, n) under one parameter vector, from L draws of the effects of the rows' area.
 
-        `rows.groups` gives each unit's level in any term but the area's. The noise of one draw may serve all.
+        `rows.groups` gives each unit's level in any term but the area's. `noise` may hold a single draw, which all L
+        then share.
         """
 
 
@@ -169,13 +171,13 @@ class LinearResponse(UnitResponse, Protocol):
     """
 
     def coefficients(self, psi: Parameters) -> Array:
-        """The coefficients of the linear predictor, (B, p)."""
+        """Return the coefficients of the linear predictor, (B, p)."""
 
     def precision(self, rows: Rows) -> Array:
-        """What divides each unit's error variance, (n,)."""
+        """Return the number that divides each unit's error variance, (n,)."""
 
     def errors(self, psi: Parameters, precision: Array | float = 1.0) -> UnitErrors:
-        """The distribution of the responses of units that have this precision."""
+        """Return the distribution of the responses of units that have this precision."""
 
 
 class Solver(Protocol):
@@ -183,7 +185,7 @@ class Solver(Protocol):
 
     @property
     def sample(self) -> Sample:
-        """The survey. An area-level model's has `area_rows`."""
+        """The survey. Under an area-level model it has `area_rows`."""
 
     @property
     def capabilities(self) -> Capabilities:
@@ -196,31 +198,31 @@ class Solver(Protocol):
         """Refit the survey without each of these areas in turn."""
 
     def adjusted(self, method: str) -> str:
-        """The method nearest to `method` that never puts an effect's variance at zero."""
+        """Return the method nearest to `method` that never estimates an effect's variance as zero."""
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
-        """The likelihood and the standard errors of one fit to the survey."""
+        """Return the likelihood and the standard errors of one fit to the survey."""
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
-        """Draw effects and every observed column, `count` times: an equal run for each parameter vector."""
+        """Simulate `count` surveys with their effects, in equal consecutive runs, one for each parameter vector."""
 
     def condition(self, psi: Parameters, observed: Observed | None = None) -> Conditioned:
-        """The effects given the survey, or given other data sets at the survey's covariates."""
+        """Return the effects' distribution given the survey, or given other data sets at the survey's covariates."""
 
     def prior(self, psi: Parameters) -> Conditioned:
-        """The effects given no data."""
+        """Return the effects' distribution given no data."""
 
     def true_effects(self, psi: Parameters, simulated: Simulated, areas: Areas, scores: Effects) -> Effects:
-        """These areas' effects (levels, B, 1, D) in the worlds that the B simulated surveys came from.
+        """Return these areas' true effects (levels, B, 1, D) in the populations behind B simulated surveys.
 
-        Those of unsampled areas are drawn now, from `scores` of that same shape. `psi` has one entry or B.
+        The effects of unsampled areas are drawn now, from `scores` of that same shape. `psi` has one entry or B.
         """
 
     def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Put the parameters on scales without bounds, and add `LOG_VARIANCE`. Unknown names stay as they are."""
 
     def constrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        """The inverse of `unconstrain`."""
+        """Undo `unconstrain`."""
 
 
 LOG_VARIANCE = "_log_variance"  # the log of the area variance, up to a constant
@@ -230,7 +232,7 @@ class IndependentSolver(Solver, Protocol):
     """A solver whose areas are independent given the parameters, so that each needs only its own data."""
 
     def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
-        """The effects of the areas of any sample. An area without units gets the prior."""
+        """Return the distribution of the effects of any sample's areas. An area without units gets the prior."""
 
 
 class UnitSolver(Solver, Protocol):
@@ -245,7 +247,7 @@ class DrawingSolver(Solver, Protocol):
     """A solver that cannot simulate surveys, and draws its parameters in place of bootstrap refits."""
 
     def parameter_draws(self, psi: Parameters, method: str, count: int, rng: np.random.Generator) -> Parameters:
-        """Draws that vary about the fit as refits would."""
+        """Draw `count` parameter vectors that vary about the fit as bootstrap refits would."""
 
 
 class InformativeSampling(UnitSolver, Protocol):
@@ -253,42 +255,45 @@ class InformativeSampling(UnitSolver, Protocol):
 
     @property
     def as_sampled(self) -> tuple[UnitResponse, Sample]:
-        """The sample's own response and data, on the model's scale."""
+        """The response model of the sampled units, and their data, on the model's scale."""
 
     def remainder(self, area: int) -> UnitResponse:
-        """The response of the units that a sampled area has left."""
+        """Return the response model of the units of a sampled area that were not selected."""
 
     def selection_p_values(self, psi: Parameters, method: str) -> tuple[float, float | None]:
-        """Tests that the units' weights, and the areas' if there are any, do not depend on the response."""
+        """Return p-values for the hypotheses that the unit weights and the area weights do not depend on y.
+
+        The second is None if there are no area weights.
+        """
 
 
 def is_linear(response: UnitResponse) -> TypeGuard[LinearResponse]:
-    """Whether the response declares the closed forms of a `LinearResponse`."""
+    """Return whether the response declares the closed forms of a `LinearResponse`."""
     return response.is_linear
 
 
 def is_unit_level(solver: Solver) -> TypeGuard[UnitSolver]:
-    """Whether the solver declares a unit-level model."""
+    """Return whether the solver declares a unit-level model."""
     return solver.capabilities.level == "unit"
 
 
 def is_informative(solver: Solver) -> TypeGuard[InformativeSampling]:
-    """Whether the solver declares that it allows for informative sampling."""
+    """Return whether the solver declares that it allows for informative sampling."""
     return solver.capabilities.informative_sampling
 
 
 def draws_parameters(solver: Solver) -> TypeGuard[DrawingSolver]:
-    """Whether the solver declares that it cannot simulate surveys."""
+    """Return whether the solver draws its parameters because it cannot simulate surveys."""
     return not solver.capabilities.can_simulate
 
 
 def has_scalar_independent_areas(solver: Solver) -> TypeGuard[IndependentSolver]:
-    """Whether the solver declares one effect for each area, and areas that are independent."""
+    """Return whether the solver declares one effect for each area, and areas that are independent."""
     return solver.capabilities.independent_areas and solver.capabilities.scalar_effect
 
 
 def scalar_law(solver: Solver, conditioned: Conditioned, areas: Areas) -> ScalarLaw:
-    """The law of these areas, from a solver that declares a scalar effect."""
+    """Return the distribution of these areas' effects. The solver must declare a scalar effect."""
     assert solver.capabilities.scalar_effect, "the caller must first ask whether the effect is scalar"
     return conditioned.select(areas)  # type: ignore[return-value]
 

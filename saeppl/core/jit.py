@@ -1,4 +1,4 @@
-"""The one way in which loops are compiled."""
+"""Compile loops with Numba, with the same settings throughout the package."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def _find_room_for_caches() -> None:
-    """PyTensor and ArviZ write under the home folder as they load, and fail if they cannot."""
+    """Point caches to a temporary folder if the home folder is not writable, or PyTensor and ArviZ fail to load."""
     home = os.path.expanduser("~")  # noqa: PTH111, as Path.home raises for an account with no home
     if os.path.isdir(home) and os.access(home, os.W_OK):  # noqa: PTH112
         return

@@ -12,7 +12,8 @@ from scipy import special
 from saeppl.core.arrays import Array
 from saeppl.core.jit import kernel
 
-_CELL_BITS, _OUTER_CELLS = 20, 16
+_CELL_BITS = 20  # the low bits, which give the position within a cell of the table
+_OUTER_CELLS = 16  # in each tail
 _CELLS = 1 << (32 - _CELL_BITS)
 _KNOTS = special.ndtri(np.clip(np.arange(_CELLS + 1) / _CELLS, 1e-9, 1 - 1e-9))
 _LINES = np.column_stack([_KNOTS[:-1], np.diff(_KNOTS) / (1 << _CELL_BITS)]).astype(np.float32).ravel()
@@ -20,20 +21,23 @@ _LINES = np.column_stack([_KNOTS[:-1], np.diff(_KNOTS) / (1 << _CELL_BITS)]).ast
 
 @kernel
 def _look_up(bits: Array, lines: Array) -> tuple[Array, Array]:
-    """The draws, and the positions of those in the outer cells."""
-    scores, outer, found = np.empty(len(bits), dtype=np.float32), np.empty(len(bits), dtype=np.uint32), 0
+    """Return the interpolated draws, and the positions of those that fall in the table's outer cells."""
+    scores = np.empty(len(bits), dtype=np.float32)
+    outer = np.empty(len(bits), dtype=np.uint32)
+    found = 0
     for index in range(len(bits)):
         cell = np.uint64(bits[index] >> _CELL_BITS)
         within = np.float32(np.int32(bits[index] & ((1 << _CELL_BITS) - 1)))
         scores[index] = lines[cell + cell] + within * lines[cell + cell + np.uint64(1)]
-        if cell - np.uint64(_OUTER_CELLS) >= np.uint64(_CELLS - 2 * _OUTER_CELLS):  # the lowest wrap round
+        # Unsigned subtraction wraps the lowest cells round, so one comparison finds both tails.
+        if cell - np.uint64(_OUTER_CELLS) >= np.uint64(_CELLS - 2 * _OUTER_CELLS):
             outer[found] = index
             found += 1
     return scores, outer[:found]
 
 
 def normal_errors(seed: np.random.SeedSequence, draws: int, units: int) -> Array:
-    """(draws, units), in single precision."""
+    """Return standard normal draws (draws, units), in single precision."""
     bits = np.random.SFC64(seed).random_raw((draws * units + 1) // 2).view(np.uint32)[: draws * units]
     scores, outer = _look_up(bits, _LINES)
     scores[outer] = special.ndtri((bits[outer] + 0.5) / 2**32)

@@ -14,12 +14,16 @@ _SMALLEST_POWER_OF_Y = 1e-6  # below this, Box-Cox's "− 1" would take six digi
 
 
 class Scale(Protocol):
-    def forward(self, y: Number) -> Array: ...
+    """An increasing map from the response y, on the user's scale, to t on the model's scale."""
+
+    def forward(self, y: Number) -> Array:
+        """Map responses to the model's scale, entry by entry."""
 
     def inverse(self, t: Array) -> Array:
-        """Map back. A value beyond `limits` is first moved to the limit."""
+        """Map values back to the user's scale. A value beyond `limits` is first moved to the limit."""
 
-    def log_slope(self, y: Array) -> Array: ...
+    def log_slope(self, y: Array) -> Array:
+        """Return the log of the derivative dt/dy at each response."""
 
     @property
     def limits(self) -> tuple[Number, Number]:
@@ -27,28 +31,38 @@ class Scale(Protocol):
 
 
 class IdentityScale:
+    """The scale t = y, for an untransformed response."""
+
     limits = (-np.inf, np.inf)
 
     def forward(self, y: Number) -> Array:
+        """Return y as an array."""
         return np.asarray(y)
 
     def inverse(self, t: Array) -> Array:
+        """Return t unchanged."""
         return t
 
     def log_slope(self, y: Array) -> Array:
+        """Return zeros, as the slope is one."""
         return np.zeros_like(y)
 
 
 class ArcsineScale:
+    """The scale t = arcsin(√y), for proportions."""
+
     limits = (0.0, np.pi / 2)
 
     def forward(self, y: Number) -> Array:
+        """Return arcsin(√y), with y clipped to [0, 1]."""
         return np.arcsin(np.sqrt(np.clip(y, 0, 1)))
 
     def inverse(self, t: Array) -> Array:
+        """Return sin²(t), with t clipped to the limits."""
         return np.sin(np.clip(t, *self.limits)) ** 2
 
     def log_slope(self, y: Array) -> Array:
+        """Return the log of dt/dy, which is infinite at 0 and 1."""
         with np.errstate(divide="ignore"):
             return -0.5 * np.log(4 * y * (1 - y))
 
@@ -86,12 +100,14 @@ class PowerScale:
             return np.log(np.maximum(y + self.shift, 0) / self.pivot)
 
     def forward(self, y: Number) -> Array:
+        """Map responses to the model's scale."""
         curve = self._log_ratio(y)
         if not self._is_log:
             curve = np.expm1(self._nonzero_power * curve) / self._nonzero_power
         return self.level + self.gain * curve
 
     def inverse(self, t: Array) -> Array:
+        """Map values back to the user's scale, after moving any beyond `limits` to the limit."""
         with np.errstate(divide="ignore", over="ignore"):
             if self._is_log:
                 y = t / self.gain
@@ -108,17 +124,19 @@ class PowerScale:
         return y
 
     def log_slope(self, y: Array) -> Array:
+        """Return the log of dt/dy at each response."""
         with np.errstate(invalid="ignore"):
             return np.log(self.gain / self.pivot) + (self.power - 1) * self._log_ratio(y)
 
     @property
     def limits(self) -> tuple[Number, Number]:
+        """The range, on the model's scale, that can be mapped back."""
         power = np.asarray(self.power)
         lower = np.where(power > 0, self.level - self.gain / self._nonzero_power, -np.inf)
         return lower, np.where(power < 0, self.forward(self.ceiling), np.inf)
 
     def bent(self, at: float, power: Number, shift: Number) -> PowerScale:
-        """Another power and shift, with this scale's value and slope at one response.
+        """Return a scale with another power and shift, but the same value and slope at the response `at`.
 
         Replicates that refit the transformation thereby keep comparable parameters.
         """
@@ -128,7 +146,7 @@ class PowerScale:
 
 
 def box_cox_scale(power: float, shift: float, typical: float, ceiling: float) -> PowerScale:
-    """((y + shift)^power − 1) / power, less its constant if that would swamp a typical response."""
+    """Return the scale ((y + shift)^power − 1) / power, without the "− 1" if that would swamp a typical response."""
     pivot = typical + shift
     size = pivot**power
     if size >= _SMALLEST_POWER_OF_Y:

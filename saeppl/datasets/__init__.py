@@ -19,7 +19,7 @@ def _read(name: str) -> pd.DataFrame:
 
 
 def milk() -> pd.DataFrame:
-    """Direct estimates of spending on fresh milk in 43 US areas, 1989.
+    """Return direct estimates of spending on fresh milk in 43 US areas, 1989.
 
     Columns: area, region, n (sample size), expenditure, std_error.
 
@@ -30,7 +30,7 @@ def milk() -> pd.DataFrame:
 
 
 def corn() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Crop areas in 37 segments of 12 Iowa counties, 1978, and the counties' covariate means.
+    """Return crop areas in 37 segments of 12 Iowa counties, 1978, and the counties' covariate means.
 
     Segments: county, corn and soybeans (hectares), corn_pixels and soybean_pixels (by satellite).
     Counties: county, name, segments (the population size), and the mean pixel counts per segment.
@@ -42,7 +42,7 @@ def corn() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def income(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A simulated survey and the census it was drawn from: 30 districts, 5 of them unsampled.
+    """Return a simulated survey and the census it was drawn from: 30 districts, 5 of them unsampled.
 
     Columns of both: household, district, age, education, urban, size and income. Log income follows
     a nested-error model. A real census would lack income; here it is the truth to compare with.
@@ -52,7 +52,9 @@ def income(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     district = np.repeat(np.arange(n_districts), rng.integers(800, 3000, n_districts))
     n = len(district)
     development = rng.uniform(0.1, 0.9, n_districts)[district]
-    age, schooling, urban = rng.integers(20, 80, n), rng.binomial(2, development), rng.random(n) < development
+    age = rng.integers(20, 80, n)
+    schooling = rng.binomial(2, development)
+    urban = rng.random(n) < development
     log_income = 8.6 + 0.006 * age + 0.25 * schooling + 0.15 * urban
     log_income += rng.normal(0, 0.15, n_districts)[district] + rng.normal(0, 0.5, n)
     census = pd.DataFrame(

@@ -18,6 +18,8 @@ from saeppl.solvers.binding import Binding, Engine
 
 @dataclass(frozen=True, repr=False)
 class Model(ABC):
+    """The base of all models. A model holds a formula and options, and `fit` estimates it from a survey."""
+
     formula: str
     _: KW_ONLY
     area: str  # or a list of columns, which becomes one name
@@ -62,25 +64,27 @@ class Model(ABC):
         return False
 
     def _read(self, data: Table, missing: str, sampling: Design, columns: Sequence[Column] = ()) -> Survey:
+        """Read and check the columns of the survey that the model needs, and any further `columns`."""
         wanted = [*self._columns(), *columns]
         return read_survey(
             data, Formula(self.formula), self.area, wanted, missing, area_level=self._is_area_level, sampling=sampling
         )
 
     def _columns(self) -> Sequence[Column]:
-        """The columns that the model reads besides those in its formula."""
+        """Return the columns that the model reads besides those in its formula."""
         return ()
 
     def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
-        """One simulated survey, under the names of the table's columns."""
+        """Return one simulated survey, under the names of the table's columns."""
         return {survey.response_name if name == "y" else name: values[0] for name, values in observed.items()}
 
     @abstractmethod
     def _methods(self, engine: str) -> Sequence[str]:
-        """The estimation methods on offer, the default first."""
+        """Return the estimation methods that are available, the default first."""
 
     @abstractmethod
-    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding: ...
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
+        """Choose and build the solver of this model for one survey."""
 
     def __repr__(self) -> str:
         options = [

@@ -19,15 +19,20 @@ from saeppl.families.linked import LinkedModel, check_column_name, separated
 
 
 class _LogitScale:
+    """The scale t = log(y / (1 − y)), for probabilities."""
+
     limits = (-np.inf, np.inf)
 
     def forward(self, y: Number) -> Array:
+        """Return the logit of y."""
         return special.logit(y)
 
     def inverse(self, t: Array) -> Array:
+        """Return the probability whose logit is t."""
         return special.expit(t)
 
     def log_slope(self, y: Array) -> Array:
+        """Return the log of dt/dy."""
         return -np.log(y * (1 - y))
 
 
@@ -65,7 +70,8 @@ class BinomialLogit(LinkedModel):
         return [Column(self.trials, positive=True, may_be_expression=True)]
 
     def _check(self, survey: Survey, known: Array) -> None:
-        y, successes = survey.sample.y, f"The successes {survey.response_name!r}"
+        y = survey.sample.y
+        successes = f"The successes {survey.response_name!r}"
         for bad, problem, advice in (
             (known != np.round(known), f"The trials {self.trials!r} are not a whole number", "Round them."),
             (y < 0, f"{successes} are negative", "Correct those rows."),
@@ -96,7 +102,8 @@ class BinomialLogit(LinkedModel):
 
     def _formulas(self, y: Array, known: Array) -> AreaFormulas:
         def clopper_pearson(level: float) -> tuple[Array, Array]:
-            tail, failures = (1 - level) / 2, known - y
+            tail = (1 - level) / 2
+            failures = known - y
             lower = np.where(y > 0, special.betaincinv(np.maximum(y, 1), failures + 1, tail), 0.0)
             return lower, np.where(failures > 0, special.betaincinv(y + 1, np.maximum(failures, 1), 1 - tail), 1.0)
 

@@ -29,6 +29,8 @@ Declaration = Callable[["ModelData"], object]
 
 @dataclass(frozen=True, repr=False)
 class CustomModel(Model):
+    """A model whose PyMC variables are declared by a user's function. `saeppl.model` creates it."""
+
     _: KW_ONLY
     declare: Declaration
     level: str
@@ -48,7 +50,7 @@ class CustomModel(Model):
         return self.level == "area"
 
     def _read(self, data: Table, missing: str, sampling: Design, columns: Sequence[Column] = ()) -> Survey:
-        """The function's columns are known only by running it, so each is read when it is first asked for."""
+        """Read the survey, adding each column that the user's function turns out to ask for when it is run."""
         from saeppl.engine.graph.declaration import UnreadColumn
 
         survey = super()._read(data, missing, sampling, columns)
@@ -73,9 +75,10 @@ class CustomModel(Model):
             return allowing_for(self.informative, binding, survey)
         from saeppl.engine.graph.direct_variable import direct_estimates
 
-        direct, unknown = direct_estimates(graph.build()), np.full(survey.sample.n_areas, np.nan)
+        direct = direct_estimates(graph.build())
+        unknown_sizes = np.full(survey.sample.n_areas, np.nan)
         # Nothing says on which scale θ is near normal, and the calibrated interval needs no such scale.
-        formulas = AreaFormulas(IdentityScale(), direct, unknown, automatic_interval="calibrated")
+        formulas = AreaFormulas(IdentityScale(), direct, unknown_sizes, automatic_interval="calibrated")
         return replace(binding, solver=TermSolver(solver, "theta"), formulas=formulas)
 
     def __repr__(self) -> str:

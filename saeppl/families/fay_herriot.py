@@ -99,7 +99,8 @@ class FayHerriot(AreaModel):
         # PyTensor 3 rewrites a matrix product with a single term into one that it cannot vectorise.
         line = (data.x * priors.coefficients("beta")).sum(axis=1)
         eta = pm.Deterministic("eta", line + self.effect._declare(priors.variance("sigma2_u")), dims="area")
-        transform, theta = self._transform, eta
+        transform = self._transform
+        theta = eta
         if isinstance(transform, Log):
             theta = pm.math.exp(eta) - transform.shift
         elif isinstance(transform, Arcsine):
@@ -120,11 +121,10 @@ class FayHerriot(AreaModel):
         return METHODS if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
-        y, columns = survey.sample.y, survey.sample.rows.columns
-        given, sizes = (
-            columns[self._columns()[0].name],
-            columns.get(self.smooth or self.effective_size or "", np.nan * y),
-        )
+        y = survey.sample.y
+        columns = survey.sample.rows.columns
+        given = columns[self._columns()[0].name]
+        sizes = columns.get(self.smooth or self.effective_size or "", np.nan * y)
         if self.smooth:
             if (given < 0).any():
                 raise InputError(f"The variance is negative in area {listing(survey.areas[given < 0])}. Correct it.")
@@ -169,6 +169,7 @@ class FayHerriot(AreaModel):
         return columns | {str(self.variance): working * np.exp(-2 * scale.log_slope(y[0]))}
 
     def _working_variance(self, survey: Survey, scale: Scale, given: Array) -> Array:
+        """Return the sampling variances (A,) on the model's scale, from the given variances or effective sizes."""
         if self.effective_size:
             return 1 / (4 * given)
         variance = given * np.exp(2 * scale.log_slope(survey.sample.y))
@@ -182,7 +183,9 @@ class FayHerriot(AreaModel):
     def _predictors(
         self, solver: IndependentSolver, exact: NormalFayHerriot, scale: Scale, method: str
     ) -> dict[str, Predictor]:
-        is_normal, form = self.effect == Normal(), self.back_transform
+        """Return the predictors "best" and "eblup", which are the same under a normal effect."""
+        is_normal = self.effect == Normal()
+        form = self.back_transform
 
         def linear_pivot(psi: Parameters, sample: Sample) -> tuple[Array, Array]:
             return linear_law(psi, sample).moments()
@@ -192,7 +195,7 @@ class FayHerriot(AreaModel):
             if form == "mean" and not isinstance(self._transform, Identity):
                 nodes, weights = law.nodes()
                 return np.vecdot(scale.inverse(nodes), weights)
-            lift = _positive(*SecondOrder(exact, psi, method).linear(sample)) / 2 if form == "crude" else 0
+            lift = _positive_mse(*SecondOrder(exact, psi, method).linear(sample)) / 2 if form == "crude" else 0
             return scale.inverse(law.mean + lift)
 
         def naive(psi: Parameters, sample: Sample) -> Array:
@@ -219,12 +222,14 @@ class FayHerriot(AreaModel):
     def _analytic_mse(
         self, exact: NormalFayHerriot
     ) -> Callable[[Parameters, str], Callable[[Sample], tuple[Array, Array]]] | None:
+        """Return the second-order MSE formula for this transformation, or None if there is none."""
+
         def crude(psi: Parameters, method: str) -> Callable[[Sample], tuple[Array, Array]]:
             second_order = SecondOrder(exact, psi, method)
 
             def of_sample(sample: Sample) -> tuple[Array, Array]:
                 corrected, plain = second_order.linear(sample)
-                square = np.exp(2 * linear_law(psi, sample).mean + _positive(corrected, plain))
+                square = np.exp(2 * linear_law(psi, sample).mean + _positive_mse(corrected, plain))
                 return square * corrected, square * plain
 
             return of_sample
@@ -236,5 +241,6 @@ class FayHerriot(AreaModel):
         return crude if self.back_transform == "crude" else None
 
 
-def _positive(corrected: Array, plain: Array) -> Array:
+def _positive_mse(corrected: Array, plain: Array) -> Array:
+    """Return the bias-corrected MSE where it is positive, and the uncorrected one elsewhere."""
     return np.where(corrected > 0, corrected, plain)

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class _GammaModel(Model):
+    """The options and checks that the two gamma models share."""
+
     _: KW_ONLY
     informative: Informative | None = None
 
@@ -74,7 +76,9 @@ class GammaGamma(_GammaModel):
         import pymc as pm
 
         priors = WeakPriors(sample.rows.x, -np.log(sample.y))
-        gamma, shape, delta = priors.coefficients("gamma", at_least=1), priors.shape("shape"), priors.shape("delta")
+        gamma = priors.coefficients("gamma", at_least=1)
+        shape = priors.shape("shape")
+        delta = priors.shape("delta")
         u = pm.Gamma("u", delta, delta, dims="area")
         pm.Gamma("y", alpha=shape, beta=pm.math.exp(data.x @ gamma) * u[data.area], observed=data.y)
 
@@ -114,7 +118,8 @@ class GammaGLMM(_GammaModel):
 
         priors = WeakPriors(sample.rows.x, np.log(sample.y))
         line = data.x @ priors.coefficients("beta")
-        u, shape = self.effect._declare(priors.variance("sigma2_u")), priors.shape("shape")
+        u = self.effect._declare(priors.variance("sigma2_u"))
+        shape = priors.shape("shape")
         pm.Gamma("y", alpha=shape, beta=shape * pm.math.exp(-line - u[data.area]), observed=data.y)
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:

@@ -1,4 +1,4 @@
-"""What the area-level models share in which θ is the inverse link of x'β + u."""
+"""The shared base of the area-level models in which θ is the inverse link of x'β + u."""
 
 from __future__ import annotations
 
@@ -24,11 +24,16 @@ from saeppl.solvers.wrappers.named_effect import TermSolver
 if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
 
-_KNOWN = "known"  # the column of `Rows`: whatever the model is told of each area's sampling error
+_KNOWN = "known"  # the column of `Rows` that describes each area's sampling error: trials or a variance
 
 
 @dataclass(frozen=True, repr=False)
 class LinkedModel(AreaModel):
+    """An area-level model in which θ is the inverse link of x'β + u.
+
+    A subclass reads one column, passed to its methods as `known`, such as the trials or the sampling variances.
+    """
+
     _: KW_ONLY
     effect: Effect = field(default=Normal())
 
@@ -42,14 +47,15 @@ class LinkedModel(AreaModel):
 
     @abstractmethod
     def _rough_link(self, y: Array, known: Array) -> Array:
-        """A finite guess at x'β + u from each area's own data, to scale the priors by."""
+        """Return a finite guess (A,) at x'β + u from each area's own data, to scale the priors by."""
 
     @abstractmethod
     def _observe(self, eta: Any, y: Any, known: Any) -> None:
         """Declare "theta" and the response."""
 
     @abstractmethod
-    def _formulas(self, y: Array, known: Array) -> AreaFormulas: ...
+    def _formulas(self, y: Array, known: Array) -> AreaFormulas:
+        """Return the model's scale, direct estimates and direct intervals."""
 
     def _methods(self, engine: str) -> Sequence[str]:
         return GRAPH_METHODS
@@ -74,19 +80,22 @@ class LinkedModel(AreaModel):
 
 
 def check_column_name(argument: str, value: object) -> None:
+    """Raise an `InputError` unless the argument's value is a string."""
     if not isinstance(value, str):
         raise InputError(f"{argument}= must name a column of the survey, not {value!r}.")
 
 
 def separated(x: Array, sides: Array) -> Array:
-    """The areas that some change in β moves their way while it holds all others still, so that β has no estimate.
+    """Return a mask (A,) of the areas that the covariates `x` (A, p) separate, so that β has no finite estimate.
 
-    `sides` is −1 where the likelihood rises for ever as x'β falls, 1 where it does as x'β rises, and otherwise 0.
+    Areas are separated if some change in β raises their likelihood without end, and lowers no other area's. `sides`
+    (A,) is −1 where the likelihood keeps rising as x'β falls, 1 where it does as x'β rises, and otherwise 0.
     """
-    extreme, found = sides != 0, np.zeros(len(x), dtype=bool)
+    extreme = sides != 0
+    found = np.zeros(len(x), dtype=bool)
     basis = np.linalg.qr(x)[0]
-    sizes, directions = np.linalg.eigh(basis[~extreme].T @ basis[~extreme])
-    gains = sides[extreme, None] * basis[extreme] @ directions[:, sizes < 1e-12]
+    eigenvalues, directions = np.linalg.eigh(basis[~extreme].T @ basis[~extreme])
+    gains = sides[extreme, None] * basis[extreme] @ directions[:, eigenvalues < 1e-12]
     if gains.size:
         best = optimize.linprog(-gains.sum(axis=0), A_ub=-gains, b_ub=np.zeros(len(gains)), bounds=(-1, 1))
         found[extreme] = gains @ best.x > 1e-6

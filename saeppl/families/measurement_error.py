@@ -83,7 +83,10 @@ class MeasurementError(AreaModel):
         return hash((self.formula, self.area, self.variance))
 
     def _declare(self, sample: Sample, errors: Mapping[int, str], data: ModelData) -> None:
-        """A flat prior on the true covariates integrates them out, and their errors join the area effect."""
+        """Declare the PyMC model. The true covariates are integrated out under a flat prior.
+
+        Their errors thereby add to the variance of the area effect.
+        """
         import pymc as pm
 
         priors = WeakPriors(sample.rows.x, sample.y)
@@ -149,7 +152,7 @@ class MeasurementError(AreaModel):
             solver,
             "graph" if engine.wants_graph else "exact",
             graph,
-            notes=[*biased, *_swamped(survey, errors)],
+            notes=[*biased, *_mostly_error_notes(survey, errors)],
             columns=self._error_columns,
             formulas=formulas,
             at_zero="an area's own estimate counts only where its covariates have errors",
@@ -158,7 +161,10 @@ class MeasurementError(AreaModel):
 
 
 class _GraphFitted(ExactMeasurementError):
-    """The graph fits the survey. It takes W as given, so replicates, which redraw W, keep the exact formulas."""
+    """Fits the survey with the PyMC graph, but refits replicates with the exact formulas.
+
+    The graph takes the observed covariates W as fixed, and replicates redraw them.
+    """
 
     def __init__(
         self, graph: Solver, sample: Sample, variance: str, errors: Mapping[int, str], log_scale: bool
@@ -167,6 +173,7 @@ class _GraphFitted(ExactMeasurementError):
         self._graph = graph
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set of a batch, using the graph only for maximum likelihood on the survey itself."""
         if method != ML or observed is not self.sample.observed:
             return super().estimate(observed, method, start)
         psi = self._graph.estimate(self._graph.sample.observed, method)
@@ -176,7 +183,7 @@ class _GraphFitted(ExactMeasurementError):
 
 
 def _position(term: str, design: Coding) -> int:
-    """Where a mismeasured term stands in the design. Its error must reach no other term."""
+    """Return a mismeasured term's position in the design, and refuse one whose error would enter another term."""
     if term not in design.terms:
         raise InputError(
             f"covariate_variance names {term!r}, which is not a term of the formula.{suggestion(term, design.terms)} "
@@ -194,8 +201,10 @@ def _position(term: str, design: Coding) -> int:
     return position
 
 
-def _swamped(survey: Survey, errors: Mapping[int, str]) -> list[str]:
-    rows, notes = survey.sample.rows, []
+def _mostly_error_notes(survey: Survey, errors: Mapping[int, str]) -> list[str]:
+    """Return a note for each covariate whose spread is mostly measurement error."""
+    rows = survey.sample.rows
+    notes = []
     # Each term's variance about its regression on the others.
     inverse = np.linalg.inv(np.linalg.qr(rows.x, mode="r"))
     spreads = 1 / (inverse**2).sum(axis=1) / (len(rows) - rows.x.shape[1] + 1)

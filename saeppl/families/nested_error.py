@@ -83,8 +83,10 @@ class NestedError(Model):
         pm.Normal("y", mu=data.x @ beta + u[data.area], sigma=(sigma2_e / precision) ** 0.5, observed=data.y)
 
     def _unknowns(self, sample: Sample) -> tuple[Any, Any, Any]:
+        """Declare and return the coefficients, the area effects and the error variance."""
         priors = WeakPriors(sample.rows.x, sample.y)
-        beta, u = priors.coefficients("beta"), self.effect._declare(priors.variance("sigma2_u"))
+        beta = priors.coefficients("beta")
+        u = self.effect._declare(priors.variance("sigma2_u"))
         return beta, u, priors.variance("sigma2_e", precision_of(sample.rows, self.error_weights).mean())
 
     def _columns(self) -> Sequence[Column]:
@@ -103,7 +105,8 @@ class NestedError(Model):
 
     def _on_model_scale(self, survey: Survey, scales: Scales, engine: Engine) -> Binding:
         """Choose the solver of the transformed response."""
-        sample, has_exact_form = survey.sample, not engine.wants_graph and self.effect == Normal()
+        sample = survey.sample
+        has_exact_form = not engine.wants_graph and self.effect == Normal()
         is_weighted = bool(survey.sampling.weights and has_exact_form and not self.informative)
         if is_weighted:
             columns = {**sample.rows.columns, SURVEY_WEIGHT: survey.selection.weights / survey.selection.weights.mean()}
@@ -125,7 +128,7 @@ class NestedError(Model):
         return Binding(solver, kind, graph, columns=self._error_columns, uses_weights=is_weighted)
 
     def _wrapped(self, binding: Binding, survey: Survey, scales: Scales, engine: Engine) -> Binding:
-        """Put the transformation, and any allowance for informative sampling, around that solver."""
+        """Wrap the solver with the transformation, and with any allowance for informative sampling."""
         inner: Any = binding.solver
         normal_errors = partial(NormalErrorResponse, error_weights=self.error_weights)
         if self.informative:
@@ -138,7 +141,9 @@ class NestedError(Model):
         return replace(binding, solver=TransformedSolver(sample, inner, scales, response))
 
     def _scales(self, survey: Survey, method: str) -> tuple[Scales, list[str]]:
-        transform, sample = as_transform(self.transform), survey.sample
+        """Return the response's scale and notes for the user, after fitting any free parameter of the transform."""
+        transform = as_transform(self.transform)
+        sample = survey.sample
         if np.ptp(sample.y) == 0:
             raise InputError(f"The response {survey.response_name!r} is constant, so there is nothing to model.")
         scale = transform._scale(sample.y, survey.response_name)

@@ -12,11 +12,16 @@ from saeppl.core.arrays import Array
 
 @dataclass(frozen=True)
 class WeakPriors:
+    """Declares weak priors in the current PyMC model, scaled to a design matrix (n, p) and a response (n,)."""
+
     x: Array
     y: Array  # on the scale of the linear predictor
 
     def coefficients(self, name: str, at_least: float = 0.0) -> Any:
-        """Normal at the least-squares fit, and ten times as wide as one observation would make it."""
+        """Declare normal coefficients at the least-squares fit, ten times as wide as one observation would give.
+
+        `at_least` is a floor on the response's standard deviation, which sets that width.
+        """
         import pymc as pm
 
         orthonormal, triangle = np.linalg.qr(self.x)
@@ -25,13 +30,16 @@ class WeakPriors:
         return pm.Normal(name, inverse @ (orthonormal.T @ self.y), width, dims="term")
 
     def variance(self, name: str, multiple: float = 1.0) -> Any:
-        """The square of a half-normal whose scale is 2.5 standard deviations of the response."""
+        """Declare a variance: `multiple` times the square of a half-normal with 2.5 times the response's spread."""
         import pymc as pm
 
         return pm.Gamma(name, alpha=0.5, beta=0.5 / (multiple * (2.5 * self._spread) ** 2))
 
     def shape(self, name: str) -> Any:
-        """A gamma's shape. Its inverse is near the variance of a log, and the prior spans four powers of ten."""
+        """Declare a gamma's shape, with a log-normal prior that spans four powers of ten.
+
+        The variance of log y is near 1 / shape, which sets the centre of the prior.
+        """
         import pymc as pm
 
         return pm.LogNormal(name, np.log(2 / self._spread**2 + 1), 2.5)

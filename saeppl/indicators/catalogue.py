@@ -21,9 +21,11 @@ IndicatorRequest: TypeAlias = str | Functions | Iterable[str | Functions]
 
 @dataclass(frozen=True)
 class Indicator:
+    """A summary of an area's responses, such as the mean or the headcount, and what methods may assume about it."""
+
     name: str
     of_draws: Callable[[Draws], Array]  # one value per draw
-    summand: str | None = None  # if it is a weighted mean or sum over units: of what
+    summand: str | None = None  # for a weighted mean or sum over units, what is summed: "y" or a poverty measure
     is_total: bool = False
     is_level: bool = False  # it stays within the range of the responses
     needs_threshold: bool = False
@@ -31,7 +33,7 @@ class Indicator:
 
 
 def evaluate(indicators: Sequence[Indicator], y: Array, roster: Roster) -> Array:
-    """The indicators (K, L) of draws (L, N)."""
+    """Return the indicators (K, L) of L draws of the responses of an area's N units, (L, N)."""
     draws = Draws(y, roster)
     with np.errstate(invalid="ignore", over="ignore"):
         return np.array([indicator.of_draws(draws) for indicator in indicators])
@@ -79,6 +81,7 @@ def _named(name: str) -> Indicator:
 
 
 def arguments_of(function: Callable[..., Any]) -> set[str]:
+    """Return the names of a function's arguments, or an empty set if it has no signature."""
     try:
         return set(inspect.signature(function).parameters)
     except ValueError:  # some built-in functions publish no signature
@@ -108,7 +111,7 @@ def _custom(name: str, function: Callable[..., Any], weighted: bool) -> Indicato
 
 
 def requested(request: IndicatorRequest) -> Iterator[tuple[str, Callable[..., Any] | None]]:
-    """Each name in a request, with its function if the user gave one."""
+    """Yield each name in a request, with the user's function for it or else None."""
     seen = set()
     for item in [request] if isinstance(request, str | Mapping) or callable(request) else request:
         if isinstance(item, str):
@@ -127,6 +130,7 @@ def requested(request: IndicatorRequest) -> Iterator[tuple[str, Callable[..., An
 
 
 def unit_indicators(request: IndicatorRequest, weighted: bool) -> list[Indicator]:
+    """Return the requested indicators of a unit-level model. If `weighted`, a user's function must take weights."""
     return [
         _named(name) if function is None else _custom(name, function, weighted) for name, function in requested(request)
     ]

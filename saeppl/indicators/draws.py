@@ -11,16 +11,21 @@ from saeppl.indicators import kernels
 
 
 class Roster:
-    """What stays the same from draw to draw: each unit's weight and threshold. Arrays are made on first need."""
+    """The weights and poverty thresholds of an area's N units, which are the same in every draw.
+
+    Each array is (N,), and is computed when it is first used.
+    """
 
     weights: Array
     thresholds: Array
     reciprocals: Array  # of the thresholds
-    counts: Array
-    cumulative: Array
+    counts: Array  # the weights, scaled up if any is below one
+    cumulative: Array  # the running sums of the counts
 
     def __init__(self, size: int, weights: Array | None, threshold: Array | float | None) -> None:
-        self.size, self._weights, self.threshold = int(size), weights, threshold
+        self.size = int(size)
+        self._weights = weights
+        self.threshold = threshold
         self.is_weighted = weights is not None
         self.total = float(size if weights is None else weights.sum())
 
@@ -43,12 +48,16 @@ class Roster:
 
 @dataclass(frozen=True)
 class Ranked:
+    """Draws of an area's responses in increasing order, with the units' weights in the same order."""
+
     y: Array  # (L, N), each row sorted
     weights: Array  # (L, N) or (1, N)
-    cumulative: Array
+    cumulative: Array  # the running sums of the weights along each row
 
 
 class Draws:
+    """L draws of an area's responses, (L, N). Sorting and poverty measures are computed once, when first used."""
+
     # functools.cached_property would do, but on Python 3.11 its lock serialises the worker threads.
     def __init__(self, y: Array, roster: Roster) -> None:
         self.y = np.ascontiguousarray(y, dtype=float)
@@ -58,6 +67,7 @@ class Draws:
 
     @property
     def poverty(self) -> Array:
+        """The headcount, gap and severity of each draw, (3, L)."""
         if self._poverty is None:
             self._poverty = kernels.poverty(
                 self.y, self.roster.weights, self.roster.thresholds, self.roster.reciprocals
@@ -66,6 +76,7 @@ class Draws:
 
     @property
     def ranked(self) -> Ranked:
+        """The sorted draws, with their weights."""
         if self._ranked is None:
             roster = self.roster
             if roster.is_weighted and _can_be_tagged(self.y):
@@ -83,7 +94,11 @@ class Draws:
 
 
 def _can_be_tagged(y: Array) -> bool:
-    """Tags may swap values that agree in all their other bits, so the spread must dwarf those bits."""
+    """Return whether it is safe to sort with `kernels.tag_with_positions`.
+
+    Tags overwrite the lowest bits, and may swap values that agree in all the others. So the spread of each draw must
+    be far larger than those bits.
+    """
     lowest, highest = y.min(axis=1), y.max(axis=1)
     with np.errstate(invalid="ignore", over="ignore"):
         return bool(np.all(highest - lowest > 1e-9 * y.shape[1] * np.maximum(highest, -lowest)))

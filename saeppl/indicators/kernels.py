@@ -10,7 +10,7 @@ from saeppl.core.jit import kernel
 
 @kernel
 def poverty(y: Array, weights: Array, threshold: Array, reciprocal: Array) -> Array:
-    """The Foster-Greer-Thorbecke headcount, gap and severity, (3, L). Weights and thresholds are (N,)."""
+    """Return the Foster-Greer-Thorbecke headcount, gap and severity, (3, L). Weights and thresholds are (N,)."""
     out = np.empty((3, len(y)))
     total = weights.sum()
     for draw in range(len(y)):
@@ -26,7 +26,7 @@ def poverty(y: Array, weights: Array, threshold: Array, reciprocal: Array) -> Ar
 
 @kernel
 def gini(y: Array, weights: Array, cumulative: Array) -> Array:
-    """The mean absolute difference over twice the mean, from sorted values."""
+    """Return the Gini coefficient (L,) of sorted draws: the mean absolute difference over twice the mean."""
     out = np.empty(len(y))
     for draw in range(len(y)):
         row = min(draw, len(weights) - 1)
@@ -42,23 +42,23 @@ def gini(y: Array, weights: Array, cumulative: Array) -> Array:
 
 @kernel
 def quantile(y: Array, cumulative: Array, level: float) -> Array:
-    """R's type 7 quantile of sorted values, each repeated as often as its weight says."""
+    """Return R's type 7 quantile (L,) of sorted draws, with each value repeated as often as its weight says."""
     out = np.empty(len(y))
     last = y.shape[1] - 1
     for draw in range(len(y)):
         below = cumulative[min(draw, len(cumulative) - 1)]
         position = (below[-1] - 1) * level
         unit = min(np.searchsorted(below, position, side="right"), last)
-        onward = position + 1 - below[unit]
+        fraction = position + 1 - below[unit]
         out[draw] = y[draw, unit]
-        if onward > 0 and unit < last:
-            out[draw] += onward * (y[draw, unit + 1] - y[draw, unit])
+        if fraction > 0 and unit < last:
+            out[draw] += fraction * (y[draw, unit + 1] - y[draw, unit])
     return out
 
 
 @kernel
 def _cut(y: Array, cumulative: Array, level: float) -> float:
-    """R's type 2 quantile of one sorted draw."""
+    """Return R's type 2 quantile of one sorted draw."""
     target = cumulative[-1] * level
     unit = np.searchsorted(cumulative, target * (1 - 1e-12))
     if cumulative[unit] <= target * (1 + 1e-12):
@@ -68,11 +68,12 @@ def _cut(y: Array, cumulative: Array, level: float) -> float:
 
 @kernel
 def quintile_share(y: Array, weights: Array, cumulative: Array) -> Array:
-    """The mean above the 80th percentile over the mean up to the 20th, from sorted values."""
+    """Return the mean above the 80th percentile over the mean up to the 20th, (L,), from sorted draws."""
     out = np.empty(len(y))
     for draw in range(len(y)):
         row = min(draw, len(weights) - 1)
-        values, people = y[draw], weights[row]
+        values = y[draw]
+        people = weights[row]
         bottom = np.searchsorted(values, _cut(values, cumulative[row], 0.2), side="right")
         top = np.searchsorted(values, _cut(values, cumulative[row], 0.8), side="right")
         top = min(top, len(values) - 1)  # a tiny area has nobody above the cut; take its richest
@@ -83,7 +84,7 @@ def quintile_share(y: Array, weights: Array, cumulative: Array) -> Array:
 
 @kernel
 def tag_with_positions(y: Array, mask: int) -> Array:
-    """Put each unit's position into its value's last bits, so that one plain sort serves for an argsort."""
+    """Return a copy of `y` with each unit's position in its value's lowest bits, so one sort also gives the order."""
     tagged = y.copy()
     bits = tagged.view(np.int64)
     for draw in range(len(y)):
@@ -94,12 +95,16 @@ def tag_with_positions(y: Array, mask: int) -> Array:
 
 @kernel
 def untag(tagged: Array, mask: int, y: Array, counts: Array) -> tuple[Array, Array]:
-    """Put the exact values back into sorted, tagged draws. Returns the counts in that order, and their running sums."""
-    bits, ordered, cumulative = tagged.view(np.int64), np.empty(y.shape), np.empty(y.shape)
+    """Restore the exact values in sorted, tagged draws. Return the counts in that order and their running sums."""
+    bits = tagged.view(np.int64)
+    ordered = np.empty(y.shape)
+    cumulative = np.empty(y.shape)
     for draw in range(len(y)):
         total = 0.0
         for rank in range(y.shape[1]):
             unit = np.uint64(bits[draw, rank] & mask)
             total += counts[unit]
-            tagged[draw, rank], ordered[draw, rank], cumulative[draw, rank] = y[draw, unit], counts[unit], total
+            tagged[draw, rank] = y[draw, unit]
+            ordered[draw, rank] = counts[unit]
+            cumulative[draw, rank] = total
     return ordered, cumulative

@@ -15,6 +15,8 @@ from saeppl.indicators.catalogue import IndicatorRequest, requested
 
 @dataclass(frozen=True)
 class ThetaFunction:
+    """An indicator of an area-level model: a function of θ, or θ itself if `function` is None."""
+
     name: str
     function: Callable[[Array], Any] | None
     is_total = False
@@ -22,11 +24,12 @@ class ThetaFunction:
 
     @property
     def summand(self) -> str | None:
-        """θ is taken to be a mean over the area's population, and so adds up."""
+        """What is summed when areas are combined: "y" for θ, which is taken as a population mean, or else None."""
         return "y" if self.is_theta else None
 
     @property
     def is_theta(self) -> bool:
+        """Whether the indicator is θ itself."""
         return self.function is None
 
     def __call__(self, theta: Array) -> Array:
@@ -44,6 +47,7 @@ class ThetaFunction:
 
 
 def theta_functions(request: IndicatorRequest) -> list[ThetaFunction]:
+    """Return the requested indicators of an area-level model. The only built-in name is "theta"."""
     chosen = [ThetaFunction(name, function) for name, function in requested(request)]
     for indicator in chosen:
         if indicator.is_theta and indicator.name != "theta":

@@ -23,10 +23,13 @@ def _run(function: bytes, task: bytes) -> Any:
 
 @dataclass(frozen=True)
 class Processes:
+    """Runs tasks in several processes on this machine."""
+
     threads: int  # one in each process
     progress: bool | None = False
 
     def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
+        """Apply the function to each task, and return the results in order. `label` names the progress bar."""
         from joblib import Parallel, delayed
 
         if self.threads == 1:
@@ -39,6 +42,8 @@ class Processes:
 
 @dataclass(frozen=True)
 class Cluster:
+    """Runs tasks on a Dask cluster, through a `dask.distributed.Client`."""
+
     client: Any
     progress: bool | None = False
 
@@ -50,12 +55,15 @@ class Cluster:
 
     @property
     def threads(self) -> int:
+        """The number of threads of all the cluster's workers, and at least one."""
         return max(sum(self.client.nthreads().values()), 1)
 
     def run(self, job: Callable[[], Result]) -> Result:
+        """Run one job on the cluster, without a progress bar, and return its result."""
         return Cluster(self.client).map(lambda job: job(), [job], "")[0]
 
     def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
+        """Apply the function to each task, and return the results in order. `label` names the progress bar."""
         from distributed import KilledWorker
 
         with warnings.catch_warnings():
@@ -78,11 +86,15 @@ class Cluster:
             self.client.cancel([shared, *futures])
 
     def _as_completed(self, futures: Sequence[Any]) -> Iterator[Any]:
-        """A cluster that scales up on demand starts with no workers, so their absence is a warning and no error."""
+        """Yield the futures as they finish.
+
+        A cluster that scales up on demand starts with no workers, so their absence gives a warning, not an error.
+        """
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for future in futures:
             future.add_done_callback(finished.put)
-        waiting, has_warned = len(futures), False
+        waiting = len(futures)
+        has_warned = False
         while waiting:
             try:
                 yield finished.get(timeout=_PATIENCE_SECONDS)

@@ -13,13 +13,13 @@ _REPEAT_SECONDS = 0.5
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Repeat a KeyboardInterrupt until it gets out.
+    """Raise KeyboardInterrupt again and again after Ctrl-C, until it propagates out of the block.
 
-    Python drops one that is raised in a finaliser or a callback, of which importing PyMC and compiling
-    run a great many, and an import may turn it into an error of its own.
+    Python discards an interrupt that is raised in a finaliser or a callback, and importing PyMC and compiling run
+    many of those. An import may also turn the interrupt into another error.
     """
-    in_charge = threading.current_thread() is threading.main_thread()
-    if not in_charge or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not is_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
     finished = threading.Event()
@@ -37,16 +37,16 @@ def interruptible() -> Iterator[None]:
             raise KeyboardInterrupt
 
     signal.signal(signal.SIGINT, stop)
-    has_got_out = False
+    has_propagated = False
     try:
         yield
     except KeyboardInterrupt:
-        has_got_out = True
+        has_propagated = True
         raise
     finally:
         finished.set()
         if repeater.ident is not None:
             repeater.join()
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        if repeater.ident is not None and not has_got_out:
+        if repeater.ident is not None and not has_propagated:
             raise KeyboardInterrupt

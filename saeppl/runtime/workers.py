@@ -29,6 +29,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def available_cores() -> int:
+    """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -36,11 +37,14 @@ def available_cores() -> int:
 
 @dataclass(frozen=True)
 class Workers:
+    """Runs tasks on `n_jobs` threads of this process."""
+
     n_jobs: int = 1
     progress: bool | None = False  # None: in a terminal or a notebook, once the work proves long
 
     def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
-        # One BLAS thread each: more would fight the workers, and change the last digits.
+        """Apply the function to each task, and return the results in order. `label` names the progress bar."""
+        # One BLAS thread each: more would compete with the workers, and change the last digits.
         with (
             _thread_pools().limit(limits=1, user_api="blas"),
             progress_bar(self.progress, label, len(tasks)) as advance,
@@ -56,6 +60,10 @@ class Workers:
 
 @contextmanager
 def progress_bar(progress: bool | None, label: str, total: int) -> Iterator[Callable[[Result], Result]]:
+    """Yield a function that advances a progress bar by one task and returns its argument.
+
+    If `progress` is None, the bar appears only in a terminal or a notebook, and only after `QUIET_SECONDS`.
+    """
     if not (has_audience() if progress is None else progress):
         yield lambda result: result
         return

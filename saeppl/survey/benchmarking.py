@@ -47,8 +47,9 @@ class Benchmark:
 
 
 def adjustment(method: str, means: Array, mse: Array, shares: Array, figure: float) -> tuple[Array, Array]:
-    """Each area's factor and shift, so that the means under these shares come to the figure."""
-    before, ones = shares @ means, np.ones(len(means))
+    """Return each area's factor and shift, each (A,), so that `shares @ (factor * means + shift)` equals `figure`."""
+    before = shares @ means
+    ones = np.ones(len(means))
     if method == "ratio":
         if figure == before:
             return ones, 0 * ones
@@ -62,7 +63,7 @@ def adjustment(method: str, means: Array, mse: Array, shares: Array, figure: flo
 
 
 def moved_interval(estimate: Array, lower: Array, upper: Array, change: Array, level: float) -> tuple[Array, Array]:
-    """The interval around the new estimate, stretched until it holds θ as often as the old one did.
+    """Return limits around `estimate + change`, stretched until they cover θ as often as the old limits did.
 
     θ is taken as normal on each side of the old estimate, with the spread that the old limits imply.
     """
@@ -70,15 +71,18 @@ def moved_interval(estimate: Array, lower: Array, upper: Array, change: Array, l
     below, above = estimate - lower, upper - estimate
     with np.errstate(divide="ignore", invalid="ignore"):
 
-        def chance_under(distance: Array) -> Array:
+        def probability_below(distance: Array) -> Array:
             return special.ndtr(score * distance / np.where(distance < 0, below, above))
 
-        low, high = np.zeros(change.shape), 2 * (np.maximum(below, above) + np.abs(change)) / np.minimum(below, above)
+        # Bisect for the smallest stretch that gives the required coverage.
+        low = np.zeros(change.shape)
+        high = 2 * (np.maximum(below, above) + np.abs(change)) / np.minimum(below, above)
         for _ in range(60):
             middle = (low + high) / 2
-            enough = chance_under(change + middle * above) - chance_under(change - middle * below) >= level
+            enough = probability_below(change + middle * above) - probability_below(change - middle * below) >= level
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        moved, is_regular = estimate + change, (below > 0) & (above > 0) & np.isfinite(high) & (change != 0)
+        moved = estimate + change
+        is_regular = (below > 0) & (above > 0) & np.isfinite(high) & (change != 0)
         return (
             np.where(is_regular, moved - high * below, np.where(change == 0, lower, np.minimum(lower, moved))),
             np.where(is_regular, moved + high * above, np.where(change == 0, upper, np.maximum(upper, moved))),

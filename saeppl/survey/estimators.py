@@ -16,7 +16,7 @@ from saeppl.indicators.draws import Roster
 
 @dataclass(frozen=True)
 class Observations:
-    """A domain's sample. Its weights count people, where the population's rows stand for several."""
+    """The sampled units of one domain. If a row stands for several people, its weight counts all of them."""
 
     y: Array
     selection: Selection
@@ -25,6 +25,7 @@ class Observations:
 
     @staticmethod
     def join(parts: Sequence[Observations]) -> Observations:
+        """Pool the samples of several domains into one."""
         threshold = parts[0].threshold
         if isinstance(threshold, np.ndarray):
             threshold = np.concatenate([np.asarray(part.threshold) for part in parts])
@@ -37,12 +38,12 @@ class Observations:
 
     @property
     def freedom(self) -> int:
-        """Clusters less strata, but at least one if there are two clusters."""
+        """The degrees of freedom: clusters less strata, but at least one if there are two clusters."""
         clusters = len(np.unique(self.selection.cluster))
         return max(clusters - len(np.unique(self.selection.stratum)), min(clusters - 1, 1))
 
     def hajek(self, indicators: Sequence[Indicator]) -> Array:
-        """Each indicator on the weighted sample. A total is scaled to the population, if that is known."""
+        """Return each indicator (K,) of the weighted sample. A total is scaled to the population size, if known."""
         if not len(self.y):
             return np.full(len(indicators), np.nan)
         weights = self.selection.weights
@@ -53,37 +54,47 @@ class Observations:
         return values
 
     def hajek_variance(self, summand: str, is_total: bool) -> float:
-        """By linearisation. A single cluster says nothing of its own variance."""
+        """Return the linearised variance of a Hájek mean or total, or NaN if there are fewer than two clusters."""
         if not len(self.y) or not self.freedom:
             return np.nan
-        values, weights = self._summands(summand), self.selection.weights
+        values = self._summands(summand)
+        weights = self.selection.weights
         residuals = values - np.average(values, weights=weights) if np.ptp(values) else np.zeros(len(values))
         return variance_of_sum(weights * residuals / weights.sum(), self.selection) * (
             self.population**2 if is_total else 1
         )
 
     def horvitz_thompson(self, summand: str, is_total: bool, is_poisson: bool) -> tuple[float, float]:
-        """The estimate and its variance. Without strata or clusters, units are taken as drawn independently."""
-        values, weights = self._summands(summand) / (1 if is_total else self.population), self.selection.weights
+        """Return the Horvitz-Thompson estimate of a mean or total, and its variance.
+
+        If `is_poisson`, the variance takes the units as drawn independently. Otherwise it follows the strata and
+        clusters.
+        """
+        values = self._summands(summand) / (1 if is_total else self.population)
+        weights = self.selection.weights
         if is_poisson:
             return float(weights @ values), (weights * (weights - 1)) @ values**2
         return float(weights @ values), variance_of_sum(weights * values, self.selection)
 
     def bootstrap_variance(self, indicators: Sequence[Indicator], replicates: int, rng: np.random.Generator) -> Array:
-        """Rao and Wu's: each stratum redraws one cluster fewer than it has, from inside the domain and out."""
+        """Return each indicator's variance (K,) by Rao and Wu's bootstrap.
+
+        Each stratum redraws one cluster fewer than it has, counting its clusters outside the domain too.
+        """
         selection = self.selection
         if not self.freedom:
             return np.full(len(indicators), np.nan)
         _, first, cluster = np.unique(selection.cluster, return_index=True, return_inverse=True)
         factors = np.ones((replicates, len(first)))
         for stratum in np.unique(selection.stratum):
-            own = np.flatnonzero(selection.stratum[first] == stratum)
-            own, size = own[np.argsort(first[own])], selection.stratum_size[first[own[0]]]
+            members = np.flatnonzero(selection.stratum[first] == stratum)
+            size = selection.stratum_size[first[members[0]]]
+            members = members[np.argsort(first[members])]
             if size == 1:
-                factors[:, own] = 2 * rng.integers(2, size=(replicates, 1))
+                factors[:, members] = 2 * rng.integers(2, size=(replicates, 1))
             else:
-                chances = np.r_[np.full(len(own), 1 / size), (size - len(own)) / size]
-                factors[:, own] = rng.multinomial(size - 1, chances, replicates)[:, :-1] * size / (size - 1)
+                chances = np.r_[np.full(len(members), 1 / size), (size - len(members)) / size]
+                factors[:, members] = rng.multinomial(size - 1, chances, replicates)[:, :-1] * size / (size - 1)
         values = []
         for factor in factors[factors.any(axis=1)]:
             kept = factor[cluster] > 0
@@ -100,10 +111,14 @@ class Observations:
 
 
 def variance_of_sum(values: Array, selection: Selection) -> float:
-    """With clusters drawn with replacement. A stratum's only cluster is measured from zero, which errs high."""
+    """Return the design variance of the sum of `values` (n,), taking clusters as drawn with replacement.
+
+    A stratum with only one cluster contributes its squared total, which overstates the variance.
+    """
     _, first, cluster = np.unique(selection.cluster, return_index=True, return_inverse=True)
     totals = np.bincount(cluster, values)
     _, leading, stratum = np.unique(selection.stratum[first], return_index=True, return_inverse=True)
-    sizes, squares = selection.stratum_size[first[leading]], np.bincount(stratum, totals**2)
+    sizes = selection.stratum_size[first[leading]]
+    squares = np.bincount(stratum, totals**2)
     spread = np.maximum(sizes * squares - np.bincount(stratum, totals) ** 2, 0) / np.maximum(sizes - 1, 1)
     return float(np.where(sizes > 1, spread, squares).sum())
