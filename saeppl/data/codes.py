@@ -28,11 +28,12 @@ def _natural_order(code: Any) -> tuple[Any, ...]:
 
 
 def distinct_codes(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Each row's position among the distinct codes. Tables joined from parts can hold both 7 and "7"."""
+    """Return each row's position (n,) among the distinct codes, and those codes. 7 and "7" count as one code."""
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
         index = column.cat.codes.to_numpy()
         is_used = np.bincount(index, minlength=len(column.cat.categories)) > 0
-        index, codes = index if is_used.all() else (is_used.cumsum() - 1)[index], column.cat.categories[is_used]
+        index = index if is_used.all() else (is_used.cumsum() - 1)[index]
+        codes = column.cat.categories[is_used]
     else:
         index, codes = pd.factorize(column)
     if isinstance(codes, pd.CategoricalIndex):
@@ -44,7 +45,7 @@ def distinct_codes(column: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def index_codes(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Each row's position among the distinct codes, which are in natural order (2 before 10)."""
+    """Return each row's position (n,) among the distinct codes, and those codes in natural order (2 before 10)."""
     index, codes = distinct_codes(column)
     if pd.api.types.is_integer_dtype(codes) and codes.min() >= 0:
         order = np.argsort(codes)
@@ -55,7 +56,7 @@ def index_codes(column: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def _loose_form(code: Any, decimals: bool) -> Any:
-    """A code without its case, padding and leading zeros."""
+    """Normalise a code so that case, padding and leading zeros are ignored when it is compared."""
     if isinstance(code, Real | np.bool_):
         return code
     if isinstance(code, Joined):
@@ -71,7 +72,7 @@ def _loose_form(code: Any, decimals: bool) -> Any:
 
 
 def lookalikes(codes: Sequence[Any]) -> list[Any]:
-    """The codes that differ from another only in case, spaces, leading zeros or a final point."""
+    """Return the codes that differ from another only in case, spaces, leading zeros or a final point."""
     forms = [
         _loose_form(code.rstrip(". ") or code if isinstance(code, str) else code, decimals=False) for code in codes
     ]
@@ -80,7 +81,7 @@ def lookalikes(codes: Sequence[Any]) -> list[Any]:
 
 
 def lookalike_notes(areas: pd.Index, role: str) -> list[str]:
-    """A note if some of one table's areas may be one area under two spellings."""
+    """Return a note if some of a table's area codes may be two spellings of the same area."""
     alike = lookalikes(list(areas)) if areas.dtype.kind == "O" else []
     note = (
         f"The {role} has area codes that differ only in case, spaces, points or zeros: {listing(alike)}. They were "
@@ -91,6 +92,8 @@ def lookalike_notes(areas: pd.Index, role: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Match:
+    """The result of matching new codes to known ones. A code's loose form ignores case, padding and leading zeros."""
+
     position: Array  # of each new code among the known ones, or -1
     respelt: list[tuple[Any, Any]]  # pairs (known, new) that are equal only in loose form
     ambiguous: list[tuple[list[Any], list[Any]]]  # groups (known, new) that are equal in loose form
@@ -101,9 +104,10 @@ def _same_terms(known: Sequence[Any], new: Sequence[Any]) -> Terms:
 
 
 def match_codes(known: Sequence[Any], new: Sequence[Any]) -> Match:
-    """Match exactly where possible, and otherwise by loose form where that is one to one.
+    """Find each new code among the known ones.
 
-    A labelled value matches by its code or by its label, whichever the other table holds.
+    Codes match exactly where possible. Otherwise case, padding and leading zeros are ignored, provided that the match
+    is then one to one. A labelled value matches by its code or by its label, whichever the other table holds.
     """
     given = known, new
     known, new, by_labels = _same_terms(known, new)
@@ -119,46 +123,54 @@ def match_codes(known: Sequence[Any], new: Sequence[Any]) -> Match:
     for side, codes in enumerate((known, new)):
         for index, code in enumerate(codes):
             groups[_loose_form(code, decimals)][side].append(index)
-    respelt, ambiguous = [], []
-    for left, right in groups.values():
-        if not left or not right or sorted(position[right]) == left:
+    respelt = []
+    ambiguous = []
+    for known_indices, new_indices in groups.values():
+        if not known_indices or not new_indices or sorted(position[new_indices]) == known_indices:
             continue
-        if len(left) == len(right) == 1:
-            position[right] = left
-            respelt.append((known[left[0]], new[right[0]]))
+        if len(known_indices) == len(new_indices) == 1:
+            position[new_indices] = known_indices
+            respelt.append((known[known_indices[0]], new[new_indices[0]]))
         else:
-            ambiguous.append(([given[0][index] for index in left], [given[1][index] for index in right]))
+            ambiguous.append(([given[0][index] for index in known_indices], [given[1][index] for index in new_indices]))
     return Match(position, respelt, ambiguous)
 
 
 def matched_by_labels(known: Sequence[Any], new: Sequence[Any]) -> bool:
-    """Whether `match_codes` goes by the value labels, because the tables do not share their codes."""
+    """Return whether `match_codes` uses the value labels, because the tables do not share their codes."""
     return _same_terms(known, new).by_labels
 
 
 def labelled_like(codes: pd.Index, known: pd.Index) -> pd.Index:
-    """Give plain codes the value labels that another table has for them, whether or not it has rows with them."""
+    """Return plain `codes` with the value labels that `known` came with, including labels that `known` never uses."""
     if not any(isinstance(code, RichCode) for code in known[:1]):
         return codes
     if isinstance(known[0], Joined):
         if not all(isinstance(code, Joined) and len(code.parts) == len(known[0].parts) for code in codes):
             return codes
         columns = [
-            labelled_like(*(pd.Index([code.parts[at] for code in side], dtype=object) for side in (codes, known)))
-            for at in range(len(known[0].parts))
+            labelled_like(*(pd.Index([code.parts[index] for code in side], dtype=object) for side in (codes, known)))
+            for index in range(len(known[0].parts))
         ]
         return pd.Index([Joined(parts, codes[0].names) for parts in zip(*columns, strict=True)], dtype=object)
-    distinct, book = list(dict.fromkeys(codes.tolist())), book_of(list(known))
+    distinct = list(dict.fromkeys(codes.tolist()))
+    book = book_of(list(known))
     if any(isinstance(code, RichCode) for code in distinct) or matched_by_labels(list(known), distinct):
         return codes
-    labels, position = list(book.values()), match_codes(list(book), distinct).position
-    own = {code: labels[at] for code, at in zip(distinct, position, strict=True) if at >= 0}
-    by_code = dict(zip(distinct, labelled(distinct, own), strict=True))
-    return pd.Index([by_code[code] for code in codes.tolist()], dtype=object, name=codes.name) if own else codes
+    labels = list(book.values())
+    position = match_codes(list(book), distinct).position
+    label_by_code = {code: labels[index] for code, index in zip(distinct, position, strict=True) if index >= 0}
+    by_code = dict(zip(distinct, labelled(distinct, label_by_code), strict=True))
+    return (
+        pd.Index([by_code[code] for code in codes.tolist()], dtype=object, name=codes.name) if label_by_code else codes
+    )
 
 
 def positions_among(known: pd.Index, new: pd.Index) -> Array:
-    """The positions that `match_codes` finds, without its loop where both sides are integers or agree exactly."""
+    """Return each new code's position among the known ones, or -1.
+
+    The result is that of `match_codes`, but faster when both sides are integers or agree exactly.
+    """
     integers = all(pd.api.types.is_integer_dtype(side) for side in (known, new))
     if integers or known.dtype == new.dtype != object:
         position = known.get_indexer(new)
@@ -168,13 +180,13 @@ def positions_among(known: pd.Index, new: pd.Index) -> Array:
 
 
 def pair_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str]]:
-    """Each population area's position in the survey (-1 if unsampled), and what to tell the user."""
+    """Return each population area's position (A,) in the survey, or -1 if unsampled, and notes for the user."""
     match = match_codes(list(survey), list(population))
     if match.ambiguous:
-        left, right = ([code for group in match.ambiguous for code in group[side]] for side in (0, 1))
+        in_survey, in_population = ([code for group in match.ambiguous for code in group[side]] for side in (0, 1))
         raise InputError(
             "Some area codes share a label or differ only in case, spaces or zeros, and cannot be paired one to one. "
-            f"The survey has {listing(left)}; the population has {listing(right)}. "
+            f"The survey has {listing(in_survey)}; the population has {listing(in_population)}. "
             "Spell each area the same way in both tables."
         )
     notes = lookalike_notes(population, "population")
@@ -182,16 +194,16 @@ def pair_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str]
         note = "The areas were matched by their value labels, since the two tables do not share their codes."
         notes.append(note if book_of(list(survey)) and book_of(list(population)) else Remark(note))
     if match.respelt:
-        left, right = (list(side) for side in zip(*match.respelt, strict=True))
+        in_survey, in_population = (list(side) for side in zip(*match.respelt, strict=True))
         notes.append(
-            f"Matched {count(len(left), 'area code')} by ignoring case, spaces and leading zeros: "
-            f"{listing(left)} in the survey to {listing(right)} in the population."
+            f"Matched {count(len(in_survey), 'area code')} by ignoring case, spaces and leading zeros: "
+            f"{listing(in_survey)} in the survey to {listing(in_population)} in the population."
         )
     return match.position, notes
 
 
 def match_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str]]:
-    """The same, for a population that should hold the survey's areas."""
+    """Pair areas as `pair_areas` does, but raise if none match, and note survey areas that the population lacks."""
     position, notes = pair_areas(survey, population)
     if (position < 0).all():
         raise InputError(
@@ -210,6 +222,7 @@ def match_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str
 
 
 def one_row_per_area(areas: pd.Series, role: str) -> None:
+    """Raise an InputError if any area appears more than once."""
     if areas.duplicated().any():
         raise InputError(
             f"The {role} must have one row per area, but repeats {listing(areas[areas.duplicated()].unique())}."

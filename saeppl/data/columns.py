@@ -19,20 +19,21 @@ _DATE = re.compile(
     rf"(?i)(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{{4}})|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}"
     rf"|{_MONTH} \d\d?, \d{{4}})([ t]{_TIME})?|{_TIME}"
 )
-_CODE_DISTANCE = 3  # a code lies this many times the range of the real values away from them
+_CODE_DISTANCE = 3  # a missing-value code is further from the other values than this many times their range
 
 
 def is_number(column: pd.Series) -> bool:
+    """Return whether the column has a numeric or Boolean type."""
     return pd.api.types.is_numeric_dtype(column)
 
 
 def is_whole(column: pd.Series) -> bool:
-    """Whether its type holds nothing but finite, whole numbers."""
+    """Return whether the column has a NumPy integer or Boolean type, which cannot hold missing values."""
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub"
 
 
 def holds_dates(column: pd.Series) -> bool:
-    """Whether it holds dates, times or durations, as such or as text."""
+    """Return whether the column holds dates, times or durations, either typed or written as text."""
     kinds = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
     if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column) in kinds:
         return True
@@ -40,11 +41,11 @@ def holds_dates(column: pd.Series) -> bool:
 
 
 def missing_cells(column: pd.Series) -> Array:
-    """Which cells are NaN, None, NA or blank."""
+    """Return a mask (n,) of the cells that are NaN, None, NA or blank."""
     if is_whole(column):
         return np.zeros(len(column), dtype=bool)
     if is_number(column):
-        return np.isnan(parse_numbers(column))  # in an Arrow column, isna() passes over NaN
+        return np.isnan(parse_numbers(column))  # in an Arrow column, isna() does not detect NaN
     is_coded = isinstance(column.dtype, pd.CategoricalDtype)
     index, values = (column.cat.codes.to_numpy(), column.cat.categories) if is_coded else pd.factorize(column)
     blank = [isinstance(value, str) and not value.strip() for value in values]
@@ -52,7 +53,7 @@ def missing_cells(column: pd.Series) -> Array:
 
 
 def find_missing(frame: pd.DataFrame) -> tuple[Array, str]:
-    """The incomplete rows, and a phrase that counts the gaps in each column."""
+    """Return a mask (n,) of the incomplete rows, and a phrase that counts each column's missing cells."""
     incomplete = np.zeros(len(frame), dtype=bool)
     phrases = []
     for name in frame.columns:
@@ -64,7 +65,7 @@ def find_missing(frame: pd.DataFrame) -> tuple[Array, str]:
 
 
 def parse_numbers(column: pd.Series) -> Array:
-    """The column as floats, with NaN wherever a cell is not a number."""
+    """Return the column as floats (n,), with NaN wherever a cell is not a number."""
     if is_number(column):
         is_numpy = isinstance(column.dtype, np.dtype)
         return column.to_numpy(dtype=float) if is_numpy else column.to_numpy(dtype=float, na_value=np.nan)
@@ -77,6 +78,7 @@ def parse_numbers(column: pd.Series) -> Array:
 
 
 def numbers(column: pd.Series, role: str) -> Array:
+    """Return the column as floats (n,), or raise an InputError if any cell is not a finite number."""
     values = parse_numbers(column)
     stray = ~np.isfinite(values)
     if stray.any():
@@ -88,6 +90,7 @@ def numbers(column: pd.Series, role: str) -> Array:
 
 
 def positive_numbers(column: pd.Series, areas: pd.Series, role: str, advice: str = "") -> Array:
+    """Return the column as floats (n,), or raise an InputError that names the areas where it is not positive."""
     values = numbers(column, role)
     bad = values <= 0
     if bad.any():
@@ -102,9 +105,10 @@ def positive_numbers(column: pd.Series, areas: pd.Series, role: str, advice: str
 def usable_rows(
     frame: pd.DataFrame, missing: str, weights: Sequence[str] = (), may_be_missing: Collection[str] = ()
 ) -> tuple[Array, list[str]]:
-    """Which of a survey's rows to keep, and what to tell the user.
+    """Return a mask (n,) of the survey rows to keep, and notes for the user on those dropped.
 
-    Under missing="drop", the rows with a gap are left out, and so are those where one of the `weights` is zero.
+    Under missing="drop", rows with a missing value are left out, and so are those where one of the `weights` is zero.
+    Under missing="raise", a missing value is an error.
     """
     check_choice("missing", missing, ["raise", "drop"])
     incomplete, gaps = find_missing(frame.drop(columns=list(may_be_missing)))
@@ -123,7 +127,7 @@ def usable_rows(
 
 
 def suspect_codes(frame: pd.DataFrame) -> list[str]:
-    """A note for each numeric column with a value such as -9999 or 999999 that lies far from all the others."""
+    """Return a note for each value such as -9999 that is far from the rest of its column and may mean missing."""
     notes = []
     for name in frame:
         values = parse_numbers(frame[name]) if is_number(frame[name]) else np.zeros(0)
@@ -140,13 +144,14 @@ def suspect_codes(frame: pd.DataFrame) -> list[str]:
 
 
 def require_complete(frame: pd.DataFrame) -> None:
+    """Raise an InputError if the population's frame has any missing value."""
     incomplete, gaps = find_missing(frame)
     if incomplete.any():
         raise _incomplete(gaps)
 
 
 def require_complete_tally(distinct: pd.DataFrame, rows: Array) -> None:
-    """The same, for a population's distinct rows and the number of each."""
+    """Raise an InputError if a population's `distinct` rows have a missing value. `rows` counts each one's copies."""
     gaps = {name: rows[missing_cells(distinct[name])].sum() for name in distinct}
     if any(gaps.values()):
         raise _incomplete(", ".join(f"{name!r} in {count(number, 'row')}" for name, number in gaps.items() if number))

@@ -1,4 +1,4 @@
-"""Codes that are more than a number or a text: those with a value label, and those made of several columns."""
+"""Represent codes that carry a value label or are made of several columns."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ SEPARATOR = " / "
 
 
 def code_text(code: Any) -> str:
-    """One spelling for 7, 7.0 and "7", so that a code's type changes no order or random stream."""
+    """Return the same text for 7, 7.0 and "7", so that a code's type affects neither ordering nor random streams."""
     if isinstance(code, float | np.floating) and float(code).is_integer():
         return str(int(code))
     return code.key if isinstance(code, RichCode) else str(code)
 
 
 def shown_text(code: Any) -> str:
-    """The code as a reader should see it, which for a labelled value is its label."""
+    """Return the text to display for a code, which for a labelled value is its label."""
     return code.text if isinstance(code, RichCode) else code_text(code)
 
 
@@ -59,7 +59,7 @@ class Labelled(RichCode):
 
     @property
     def label(self) -> Any:
-        """The label as the file has it, or the code if it has none."""
+        """Return the label as the file has it, or the code if it has none."""
         return self.book.get(self.code, self.code)
 
 
@@ -75,7 +75,7 @@ def labelled(codes: Iterable[Any], book: Mapping[Any, str]) -> list[Labelled]:
 
 
 class Joined(RichCode):
-    """An area code of several columns, which `names` lists."""
+    """An area code made of the values in several columns, whose names are in `names`."""
 
     def __init__(self, parts: Sequence[Any], names: Sequence[str]) -> None:
         self.parts = tuple(parts)
@@ -89,7 +89,7 @@ def _join(texts: Iterable[str]) -> str:
 
 
 class JoinedName(str):
-    """The name of a column that no table has, and that reading makes from the columns in `parts`."""
+    """The name of a virtual column, which is built on reading by joining the real columns in `parts`."""
 
     parts: tuple[str, ...]
 
@@ -98,7 +98,7 @@ class JoinedName(str):
 
 
 def area_name(area: Any) -> str:
-    """Turn what `area=` was given, a column or a list of them, into the one name that tables are read by."""
+    """Turn the `area=` argument, a column name or a list of them, into one name. Several give a `JoinedName`."""
     if isinstance(area, str | int):  # a frame's columns may be numbered
         return area  # type: ignore[return-value]
     names = list(area) if isinstance(area, Sequence | pd.Index | np.ndarray) else []
@@ -112,17 +112,18 @@ def area_name(area: Any) -> str:
 
 
 def source_columns(names: Iterable[str]) -> list[str]:
-    """The columns that a table must have to give these."""
+    """Return the real columns behind these names, expanding each `JoinedName` into its parts."""
     return list(dict.fromkeys(part for name in names for part in getattr(name, "parts", [name])))
 
 
 def join_columns(parts: Sequence[pd.Series], names: Sequence[str]) -> pd.Categorical:
-    """Make one code of several columns. It is missing wherever one of them is."""
-    index, combinations = np.zeros(len(parts[0]), dtype=np.int64), [list[Any]()]
+    """Combine several columns into one column of `Joined` codes, which is missing wherever any part is."""
+    index = np.zeros(len(parts[0]), dtype=np.int64)
+    combinations = [list[Any]()]
     for part in parts:
-        own, values = pd.factorize(part, use_na_sentinel=False)
+        part_index, values = pd.factorize(part, use_na_sentinel=False)
         codes = [None if pd.isna(code) or not str(code).strip() else code for code in values.tolist()]
-        index, pairs = pd.factorize(index * len(codes) + own)
+        index, pairs = pd.factorize(index * len(codes) + part_index)
         combinations = [[*combinations[pair // len(codes)], codes[pair % len(codes)]] for pair in pairs.tolist()]
     joined = [None if None in codes else Joined(codes, names) for codes in combinations]
     position, distinct = pd.factorize(np.array(joined, dtype=object))  # 7 and "7" are one code
@@ -130,20 +131,23 @@ def join_columns(parts: Sequence[pd.Series], names: Sequence[str]) -> pd.Categor
 
 
 def shown(codes: pd.Index) -> pd.Index:
-    """The codes as results show them. Plain codes stay as they are."""
+    """Return the codes as results display them. Plain codes are unchanged."""
     if codes.dtype.kind != "O" or not any(isinstance(code, RichCode) for code in codes):
         return codes
     return pd.Index([shown_text(code) for code in codes], name=codes.name)
 
 
 def part_columns(areas: pd.Index) -> dict[str, pd.Index]:
-    """The columns that these codes were joined from, or none if they are plain."""
+    """Return the columns that these codes were joined from, by name. Plain codes give an empty dict."""
     names = getattr(areas[0], "names", ()) if all(isinstance(code, Joined) for code in areas) else ()
-    return {name: pd.Index([code.parts[at] for code in areas]) for at, name in enumerate(names)}
+    return {name: pd.Index([code.parts[position] for code in areas]) for position, name in enumerate(names)}
 
 
 def shown_columns(areas: pd.Index, further: pd.DataFrame | None) -> pd.DataFrame | None:
-    """The columns that follow a result's own: the parts of a joined code, the code behind a label, and `further`."""
+    """Return the extra columns of a result table, or None if there are none.
+
+    They are the parts of a joined area code, the code behind a value label, and the columns of `further`.
+    """
     columns = part_columns(areas)
     if areas.dtype.kind == "O" and any(isinstance(code, Labelled) for code in areas):
         columns["area_code"] = pd.Index([getattr(code, "code", code) for code in areas])

@@ -24,13 +24,14 @@ class Column:
     name: str
     positive: bool = False
     may_be_expression: bool = False  # such as "SD**2", unless the table has a column of that very name
-    advice: str = ""  # for a value that is not positive
+    advice: str = ""  # added to the error about a value that is not positive
     is_weight: bool = False  # missing="drop" leaves out the rows where it is zero
     is_survey_weight: bool = False  # a factor of the survey weight, where no design names one
     may_be_missing: bool = False  # the model fills in its gaps
 
     @property
     def looks_computed(self) -> bool:
+        """Return whether the name may be an expression, such as "SD**2", rather than a column."""
         return self.may_be_expression and bool(re.search(r"[*/^(`]", self.name))
 
 
@@ -43,7 +44,10 @@ class Expression:
         self.columns = self._formula.response_columns
 
     def evaluate(self, frame: pd.DataFrame, area: str, signed: Sequence[str]) -> Array:
-        """One value for each row, or NaN where a cell is missing. The `signed` columns may be negative."""
+        """Return the expression's values (n,), with NaN where an input is missing.
+
+        A column used as a size must not be negative, unless it is listed in `signed`.
+        """
         known = ~find_missing(frame[self.columns])[0]
         code = ast.parse(respell(f"I({self._text}) ~ 1").response, mode="eval").body
         assert isinstance(code, ast.Call)
@@ -62,7 +66,7 @@ class Expression:
 
 
 def _magnitudes(node: ast.expr) -> Iterator[str]:
-    """The columns that are only multiplied, divided or raised to a power, which could hide a negative sign."""
+    """Yield the columns that the expression uses as sizes, where squaring or a product could hide a negative sign."""
     if isinstance(node, ast.Name):
         yield column_behind(node.id)
     elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
@@ -79,7 +83,7 @@ def _magnitudes(node: ast.expr) -> Iterator[str]:
 
 
 def model_columns(frame: pd.DataFrame, columns: Sequence[Column], area: str, role: str) -> dict[str, Array]:
-    """Each column as checked numbers (n,)."""
+    """Return each of the model's extra columns as checked numbers (n,), by name."""
 
     def checked(column: Column) -> Array:
         cells = frame[column.name]

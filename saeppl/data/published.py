@@ -15,7 +15,7 @@ from saeppl.errors import InputError, count, listing
 
 
 def log_estimates(estimates: Any, margins: Any, *, level: float) -> tuple[Array, Array]:
-    """The logs of published estimates, and the variances of those logs by the delta method.
+    """Return the logs of published estimates, and the variances of those logs by the delta method.
 
     The variance is (margin / z / estimate)², which is rough once a standard error passes about a third
     of its estimate. A missing value stays missing.
@@ -37,15 +37,23 @@ def log_estimates(estimates: Any, margins: Any, *, level: float) -> tuple[Array,
     """
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, as in 0.90, not {level!r}.")
-    values, widths = _numbers(estimates, "estimates"), _numbers(margins, "margins")
-    if len(values) != len(widths):
-        raise InputError(f"There are {count(len(values), 'estimate')} but {count(len(widths), 'margin')}.")
-    if all(isinstance(one, pd.Series) for one in (estimates, margins)) and not values.index.equals(widths.index):
+    values = _numbers(estimates, "estimates")
+    margin_values = _numbers(margins, "margins")
+    if len(values) != len(margin_values):
+        raise InputError(f"There are {count(len(values), 'estimate')} but {count(len(margin_values), 'margin')}.")
+    if all(isinstance(column, pd.Series) for column in (estimates, margins)) and not values.index.equals(
+        margin_values.index
+    ):
         raise InputError("The estimates and margins have different indexes. Take both from one table.")
     _refuse(values, values <= 0, "A log needs estimates above zero", "Make them missing, as for unsampled areas.")
-    _refuse(widths, widths < 0, "A margin cannot be negative", "Replace any codes by the margins that they stand for.")
+    _refuse(
+        margin_values,
+        margin_values < 0,
+        "A margin cannot be negative",
+        "Replace any codes by the margins that they stand for.",
+    )
     y = values.to_numpy()
-    return np.log(y), (widths.to_numpy() / special.ndtri((1 + float(level)) / 2) / y) ** 2
+    return np.log(y), (margin_values.to_numpy() / special.ndtri((1 + float(level)) / 2) / y) ** 2
 
 
 def _numbers(given: Any, name: str) -> pd.Series:

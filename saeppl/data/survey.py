@@ -37,17 +37,17 @@ class Survey:
     notes: Sequence[str]
     files: Mapping[str, Any]  # how the survey was read, if from a file
     _table: Table
-    _uses: Mapping[str, Sequence[str]]  # of its columns, as `read_table` takes them
+    _uses: Mapping[str, Sequence[str]]  # how its columns are read, as keywords for `read_table`
     _table_rows: Array  # the row of the table behind each unit of the sample
     _as_fitted: pd.DataFrame  # the table's area and response columns
 
     @property
     def has_labels(self) -> bool:
-        """Whether it came from a file that can have value labels."""
+        """Return whether the survey came from a file that can have value labels."""
         return bool(self.files.get("survey", {}).get("value_labels"))
 
     def by_row(self, values: Array) -> pd.Series:
-        """Values in the sample's order, put back in the table's order under its index."""
+        """Put values (n,) from the sample's order back in the order of the user's table, under its index."""
         order = np.argsort(self._table_rows)
         rows = self._table_rows[order]
         return pd.Series(
@@ -55,8 +55,9 @@ class Survey:
         )
 
     def read_column(self, name: str, *, code: bool = False) -> pd.Series | None:
-        """A further column in the sample's order, or None if the survey lacks it."""
-        wanted, uses = [self.area_column, *self._as_fitted.columns[1:]], dict(self._uses)
+        """Read another column of the survey in the sample's order, or return None if there is no such column."""
+        wanted = [self.area_column, *self._as_fitted.columns[1:]]
+        uses = dict(self._uses)
         if name not in wanted and (code or name not in self.coding.columns):
             use = "codes" if code else "numbers"
             uses[use] = [*uses[use], name]
@@ -79,7 +80,7 @@ def read_survey(
     area_level: bool = False,
     sampling: Design,
 ) -> Survey:
-    """Read and check the columns that a model needs."""
+    """Read and check the columns that a model needs, and return them as a `Survey` sorted by area."""
     record = Record()
     with record.explaining():
         return _read_survey(table, formula, area, columns, missing, area_level, sampling, record)
@@ -106,7 +107,7 @@ def _read_survey(
     uses["numbers"] += [name for name in used if name not in formula.covariates]
     frame = read_table(table, "survey", used, record=record, **uses)
     as_fitted = frame[list(dict.fromkeys([area, *formula.response_columns]))].copy()
-    weights = [name for name in (sampling.weights, *(one.name for one in columns if one.is_weight)) if name]
+    weights = [name for name in (sampling.weights, *(column.name for column in columns if column.is_weight)) if name]
     usable, dropped = usable_rows(frame, missing, weights, set(optional) - set(required))
     selection = Selection.read(frame, sampling, frame[area], usable)
     frame = frame[usable].reset_index(drop=True) if dropped else frame
@@ -118,16 +119,16 @@ def _read_survey(
 
     if area_level:
         one_row_per_area(frame[area], "survey of an area-level model")
-    frame = frame.assign(**{name: one.evaluate(frame, area, measured) for name, one in computed.items()})
+    frame = frame.assign(**{name: expression.evaluate(frame, area, measured) for name, expression in computed.items()})
     y = formula.response(frame)
     coding, x = formula.design(frame)
     rows = Rows(x, model_columns(frame, columns, area, "survey"))
     area_index, areas = index_codes(frame[area])
     if len(areas) < 2:
         raise InputError(f"Column {area!r} of the survey has one area. An area effect needs at least two.")
-    # Under a unit-level model, `predict` warns of these when it pairs them with the population's.
+    # Under a unit-level model, `predict` warns of similar codes when it matches the population's areas.
     notes += [note if area_level else Remark(note) for note in lookalike_notes(areas, "survey")]
-    # One canonical order, so that shuffling the table changes no bootstrap replicate.
+    # Sort the units into a canonical order, so that shuffling the table changes no bootstrap replicate.
     order = np.lexsort((selection.weights, x @ np.cos(np.arange(x.shape[1])), y, area_index))
     factors = [rows.columns[column.name] for column in columns if column.is_survey_weight]
     if factors and not sampling.weights:
@@ -153,7 +154,10 @@ def _read_survey(
 
 
 def _expressions(table: Table, formula: Formula, area: str, columns: Sequence[Column]) -> dict[str, Expression]:
-    """Names such as "SD**2" and i.region may be columns of the table, which only its header can tell."""
+    """Return the model columns that are expressions, such as "SD**2", and reject Stata terms such as i.region.
+
+    Either could also be the real name of a column, so the table's header is checked first.
+    """
     expressions = [column.name for column in columns if column.looks_computed]
     in_stata = {name: advice for name in formula.covariates if (advice := stata_advice(name))}
     expected = [area, *formula.response_columns, *formula.covariates]
@@ -164,7 +168,7 @@ def _expressions(table: Table, formula: Formula, area: str, columns: Sequence[Co
 
 
 def _kept(table: Table, record: Record) -> Table:
-    """The table for prediction to read more columns from, safe from later edits and changes of directory."""
+    """Return a reference to the table that prediction can read later, unaffected by frame edits or a new directory."""
     if is_path(table):
         return replace(anchored(table), sheet=record.files["survey"].get("sheet"))
     return table.copy() if isinstance(table, pd.DataFrame) else table

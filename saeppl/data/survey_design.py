@@ -47,12 +47,16 @@ class Design:
 
 
 def as_design(weights: str | Design | None) -> Design:
+    """Return the `weights=` argument as a `Design`, wrapping a column name or None."""
     return weights if isinstance(weights, Design) else Design(weights)
 
 
 @dataclass(frozen=True)
 class Selection:
-    """One entry for each unit. Any subset holds all that its own variance needs."""
+    """The weight, stratum and cluster of each sampled unit, as arrays (n,).
+
+    Each unit carries its stratum's size, so a design variance can be computed from any subset.
+    """
 
     weights: Array
     stratum: Array
@@ -61,15 +65,18 @@ class Selection:
 
     @staticmethod
     def read(frame: pd.DataFrame, design: Design, area: pd.Series, used: Array) -> Selection:
-        """The selection of the rows marked as `used`.
+        """Read the design columns for the rows where the mask `used` is true.
 
-        The others were selected too, so their clusters still count in their strata, as for any domain.
+        The other rows were sampled too, so their clusters still count towards the stratum sizes, as in domain
+        estimation.
         """
         weights = np.ones(used.sum())
         if design.weights:
             weights = positive_numbers(frame[design.weights][used], area[used], "survey", ZERO_WEIGHT_ADVICE)
-        placed = ~find_missing(frame[design._codes])[0] if design._codes else used
-        frame, area, used = frame[placed], area[placed], used[placed]
+        has_design_codes = ~find_missing(frame[design._codes])[0] if design._codes else used
+        frame = frame[has_design_codes]
+        area = area[has_design_codes]
+        used = used[has_design_codes]
         stratum = np.zeros(len(frame), dtype=np.int64)
         if design.strata or not design.clusters:
             stratum += index_codes(frame[design.strata] if design.strata else area)[0]
@@ -81,8 +88,10 @@ class Selection:
         return Selection(weights, stratum[used], cluster[used], sizes[stratum[used]])
 
     def take(self, index: Array | slice) -> Selection:
+        """Return the entries of the units at `index`."""
         return Selection(*(values[index] for values in vars(self).values()))
 
     @staticmethod
     def join(parts: Sequence[Selection]) -> Selection:
+        """Concatenate the units of several selections."""
         return Selection(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))

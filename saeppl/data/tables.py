@@ -29,17 +29,17 @@ Table: TypeAlias = Any
 
 
 def as_table(table: Table) -> Table:
-    """Estimates can stand for their own table."""
+    """Return the table inside an estimates object, or any other table unchanged."""
     return table._coded_table if isinstance(getattr(table, "__dict__", {}).get("_table"), pd.DataFrame) else table
 
 
 def is_path(table: Table) -> bool:
-    """Whether the table is in a file."""
+    """Return whether the table is a file, given as a path or a `saeppl.Table`."""
     return isinstance(table, str | os.PathLike | described.Table)
 
 
 def anchored(table: Table) -> described.Table:
-    """A file with its options, under a path that survives a change of directory."""
+    """Return the file as a `saeppl.Table` with an absolute path, so that a change of directory does not lose it."""
     table = table if isinstance(table, described.Table) else described.Table(table)
     return replace(table, path=Path(table.path).absolute())
 
@@ -58,14 +58,16 @@ def open_file(
 ) -> File:
     """Find the named columns in a file, without reading its rows.
 
-    The columns in `codes` and `texts` stay as typed. `files.reading` explains the other uses.
+    `role` names the table in messages, such as "survey". Columns in `codes` and `texts` are kept exactly as written.
+    See `files.reading.Use` for how `categories`, `numbers` and `spare` columns are read.
     """
-    required, optional = list(required), list(optional)
+    required = list(required)
+    optional = list(optional)
     given = table if isinstance(table, described.Table) else described.Table(table)
     with explained(given, role):
-        sheet, form = choose_table(given, source_columns(required), role)
-        own = list(form.names)
-    names = _respelt(own, source_columns([*required, *optional]))
+        sheet, file_format = choose_table(given, source_columns(required), role)
+        file_names = list(file_format.names)
+    names = _respelt(file_names, source_columns([*required, *optional]))
     wanted = _wanted(names, role, required, optional)
     if isinstance(given.missing, dict):
         for name in given.missing:
@@ -77,13 +79,13 @@ def open_file(
         "spare": spare,
     }
     uses: dict[str, Use] = {name: next((use for use in groups if name in groups[use]), "value") for name in wanted}
-    spellings = {name: own[names.index(name)] for name in source_columns(wanted)}
+    spellings = {name: file_names[names.index(name)] for name in source_columns(wanted)}
     notes = [
         Remark(f"The {role}'s column {spelling!r} was taken for {name!r}.")
         for name, spelling in spellings.items()
         if name != spelling
     ]
-    return File(anchored(given), role, sheet, form, uses, spellings, notes)
+    return File(anchored(given), role, sheet, file_format, uses, spellings, notes)
 
 
 def read_table(
@@ -96,7 +98,10 @@ def read_table(
     record: Record | None = None,
     **uses: Collection[str],
 ) -> pd.DataFrame:
-    """Read the named columns, for the uses that `open_file` takes. `record` receives what was decided."""
+    """Read the `required` columns, and any `optional` ones that exist, into a pandas frame.
+
+    `codes` and `uses` say how each column is read, as in `open_file`. `record` collects notes on how a file was read.
+    """
     record = record or Record()
     if is_path(table):
         return open_file(table, role, required, optional, codes, **uses).whole(record)
@@ -106,7 +111,7 @@ def read_table(
         frame = table[sources].reset_index(drop=True)
     else:
         columns = pa.table(table.select(sources) if hasattr(table, "select") else table).select(sources)
-        ordinary = pa.schema([(one.name, ordinary_type(one.type)) for one in columns.schema])
+        ordinary = pa.schema([(field.name, ordinary_type(field.type)) for field in columns.schema])
         frame = columns.cast(ordinary).to_pandas(ignore_metadata=True)
     if frame.empty:
         raise InputError(f"The {role} has no rows.")
@@ -123,7 +128,7 @@ def read_table(
 
 
 def _merge_spellings(frame: pd.DataFrame, name: str, role: str, record: Record) -> None:
-    """Make one code of those that differ only in outer spaces or the form of an accent, as they are in a file."""
+    """Merge, in place, codes that differ only in outer spaces or Unicode form, as reading a file does."""
     if frame[name].dtype.kind != "O":
         return
     try:
@@ -147,7 +152,7 @@ def _merge_spellings(frame: pd.DataFrame, name: str, role: str, record: Record) 
 def frames_of(
     table: Table, role: str, required: Iterable[str], codes: Collection[str], **uses: Collection[str]
 ) -> partial[Iterator[pd.DataFrame]]:
-    """A job that gives the named columns a chunk at a time. For a file, it can travel to a worker."""
+    """Return a function that yields the named columns in chunks. For a file, it can be sent to a worker."""
     if is_path(table):
         return partial(_frames, open_file(table, role, required, codes=codes, **uses))
     return partial(iter, [read_table(table, role, required, codes=codes)])  # type: ignore[arg-type]
@@ -162,14 +167,16 @@ def _frames(file: File) -> Iterator[pd.DataFrame]:
 
 
 def column_names(table: Table, role: str, expected: Sequence[str] = ()) -> list[str]:
-    """The `expected` columns choose among a file's sheets, and are named as they were asked for."""
+    """Return the table's column names.
+
+    For a file, the `expected` names select the sheet, and replace header names that differ from them only in case or
+    spaces.
+    """
     if isinstance(table, pd.DataFrame):
         return list(table.columns)
     if is_path(table):
-        given, sources = (
-            table if isinstance(table, described.Table) else described.Table(table),
-            source_columns(expected),
-        )
+        given = table if isinstance(table, described.Table) else described.Table(table)
+        sources = source_columns(expected)
         with explained(given, role):
             return _respelt(choose_table(given, sources, role)[1].names, sources)
     if hasattr(table, "__arrow_c_stream__"):
@@ -180,16 +187,17 @@ def column_names(table: Table, role: str, expected: Sequence[str] = ()) -> list[
 
 
 def _respelt(names: Sequence[str], asked: Sequence[str]) -> list[str]:
-    """A file's names, with the one that differs from a missing name only in case or spaces spelt as was asked."""
+    """Return a file's column names, using the `asked` spelling where one name differs only in case or spaces."""
     names = list(names)
     for name in asked:
-        alike = [at for at, own in enumerate(names) if name_key(own) == name_key(str(name))]
+        alike = [position for position, file_name in enumerate(names) if name_key(file_name) == name_key(str(name))]
         if len(alike) == 1 and names[alike[0]] not in asked:
             names[alike[0]] = name
     return names
 
 
 def _wanted(names: Sequence[str], role: str, required: Iterable[str], optional: Iterable[str]) -> list[str]:
+    """Return the required columns and the optional ones that are present. Raise if one is absent or repeated."""
     wanted = list(dict.fromkeys([*required, *(name for name in optional if name in names)]))
     for name in source_columns(wanted):
         _check_column(name, names, role)

@@ -1,1 +1,1 @@
-"""Read files: each format gives cells, and `file.File` decides once how each column is read."""
+"""Read files. Each format supplies raw cells, and `file.File` decides once how each column is interpreted."""

@@ -1,4 +1,4 @@
-"""Say what one cell of text could be: a number in some notation, a symbol for no figure, or words."""
+"""Classify a cell of text as a number in some notation (a figure), a missing-value symbol, or words."""
 
 from __future__ import annotations
 
@@ -39,12 +39,12 @@ _NOTATIONS = {
 
 
 def tidy(cell: str) -> str:
-    """The cell without the space around it, and with each accent in its usual form."""
+    """Strip the space around a cell, and normalise its accents to Unicode form NFC."""
     return unicodedata.normalize("NFC", cell.strip(PADDING))
 
 
 def tidy_cells(cells: pa.Array) -> pa.Array:
-    """The same for a column."""
+    """Apply `tidy` to every cell of an Arrow array."""
     cells = pc.utf8_trim(cells, PADDING)
     if pc.all(pc.string_is_ascii(cells)).as_py() is not False:
         return cells
@@ -53,17 +53,21 @@ def tidy_cells(cells: pa.Array) -> pa.Array:
 
 
 def is_symbol(cell: str) -> bool:
-    """Whether a tidy cell is one of the usual symbols for no figure."""
+    """Return whether a tidied cell is a usual symbol for a missing value, such as "n/a" or ".."."""
     return re.fullmatch(SYMBOL, cell) is not None
 
 
 def is_figure(cell: str) -> bool:
-    """Whether a tidy cell is a number in any notation."""
+    """Return whether a tidied cell is a number in any notation."""
     return "figure" in traits(cell)
 
 
 def traits(cell: str) -> set[str]:
-    """All that a tidy cell shows about how its column is written. It matters only which digits are zeros."""
+    """Return the names of the features that a tidied cell shows, such as "figure", "decimal ," or "leading zero".
+
+    "dressed" marks a number with a flag, a unit, spaces or an unusual sign. "spelling" marks text that would change if
+    stored as a number, such as 007. Replacing one nonzero digit by another never changes the result.
+    """
     if cell.lower() in ("true", "false"):
         return {"boolean"}
     if cell.lower().lstrip("+-") in ("inf", "infinity"):
@@ -90,7 +94,7 @@ def traits(cell: str) -> set[str]:
 
 
 def undressed(cells: pa.Array) -> pa.Array:
-    """Figures without their flags, units and spaces, and with a plain minus sign."""
+    """Strip flags, units and spaces from numbers written as text, and give them a plain minus sign."""
     for pattern, replacement in (
         (rf"{_BRACKETED_FLAG}$|^\+/-", ""),
         (r"([0-9])[^0-9]+$", r"\1"),

@@ -29,9 +29,9 @@ _NOT_READ = {
 
 
 def choose_table(table: Table, expected: Collection[str], role: str) -> tuple[str, Format]:
-    """The table that `sheet` names, or else the one that has the most of the expected columns; and its name."""
+    """Return the name and reader of the table that `table.sheet` names, or else the one with most expected columns."""
     sources = sources_in(Path(table.path).absolute())
-    sources = [one for one in sources if one.suffix in FORMATS or len(sources) == 1]
+    sources = [candidate for candidate in sources if candidate.suffix in FORMATS or len(sources) == 1]
     tables: dict[str, Format] = {}
     for source in sources:
         try:
@@ -40,12 +40,12 @@ def choose_table(table: Table, expected: Collection[str], role: str) -> tuple[st
             if len(sources) == 1:
                 raise
             continue  # an archive's other files do not matter
-        tables |= {"/".join(filter(None, [source.member, name])): one for name, one in found.items()}
+        tables |= {"/".join(filter(None, [source.member, name])): candidate for name, candidate in found.items()}
     if not tables:
         raise ValueError("the archive holds no table in a format that is read")
     name = _by_columns(tables, expected, role) if table.sheet is None else _by_name(list(tables), table.sheet)
-    if idle := [option for option in table._given if option not in ("sheet", "missing", *tables[name].options)]:
-        raise ValueError(f"the option {listing(idle)} does not apply to its format. Leave it out")
+    if inapplicable := [option for option in table._given if option not in ("sheet", "missing", *tables[name].options)]:
+        raise ValueError(f"the option {listing(inapplicable)} does not apply to its format. Leave it out")
     return name, tables[name]
 
 
@@ -60,7 +60,7 @@ def _reader(source: Source) -> type[Format]:
 def _by_columns(tables: dict[str, Format], expected: Collection[str], role: str) -> str:
     if len(tables) == 1:
         return next(iter(tables))
-    found = {name: names_found(one.names, expected) for name, one in tables.items()}
+    found = {name: names_found(candidate.names, expected) for name, candidate in tables.items()}
     complete = [name for name in tables if expected and found[name] == names_found(list(expected), expected)]
     if len(complete) > 1:
         kind = "sheets" if isinstance(tables[complete[0]], Sheet) else "files"

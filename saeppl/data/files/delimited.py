@@ -1,6 +1,6 @@
-"""Read delimited text in blocks, in whatever dialect it was saved.
+"""Read delimited text in blocks, detecting its delimiter and encoding.
 
-Arrow parses each block. One in which it does not find exactly a row for each line is first mended line by line.
+Arrow parses each block. A block that does not give exactly one row for each line is first repaired line by line.
 """
 
 from __future__ import annotations
@@ -34,8 +34,10 @@ _BLANK = b',;\t| "\x1a\r\n'
 
 @dataclass(frozen=True)
 class TextFile(Format):
+    """A delimited text file, such as a CSV file."""
+
     source: Source
-    encoding: str | None  # None for any that extends ASCII; cells are then decoded one by one
+    encoding: str | None  # None if unknown but ASCII-compatible; cells are then decoded one by one
     dialect: Dialect
     layout: Layout
     lines_before_data: int
@@ -46,7 +48,7 @@ class TextFile(Format):
 
     @staticmethod
     def tables(source: Source, table: Table, expected: Collection[str], role: str) -> dict[str, Format]:
-        """The file's one table, in the dialect that shows the most of the expected names and the most regular rows."""
+        """Return the file's one table, choosing the delimiter that finds the most expected names, then regular rows."""
         with source.open() as stream:
             start = stream.read(2000)
         encoding = _encoding(start, table.encoding)
@@ -81,14 +83,17 @@ class TextFile(Format):
 
     @property
     def names(self) -> Sequence[str]:
+        """Return the names in the header."""
         return self.layout.header
 
     @property
     def usual_mark(self) -> str | None:
+        """Return the decimal mark that usually goes with the delimiter, or None if there is no convention."""
         return {b",": ".", b";": ","}.get(self.dialect.delimiter) if self.dialect.width > 1 else "."
 
     @property
     def settings(self) -> dict[str, Any]:
+        """Return the separator, the encoding and the number of lines above the data."""
         return {
             "separator": self.dialect.delimiter.decode(),
             "encoding": self.encoding or "utf-8, or else cp1252",
@@ -96,24 +101,29 @@ class TextFile(Format):
         }
 
     def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
+        """Yield the wanted columns as text, one block at a time, without titles, footnotes or totals."""
         for note in self.layout.notes:
             findings.tell(note, note)
         places = [str(self.names.index(name)) for name in wanted]
-        pending, line = b"", 0
+        pending = b""
+        line = 0
         for piece in _pieces(self.source, self.encoding):
             pending += piece
             if line < self.lines_before_data:
                 above = pending.splitlines(keepends=True)[:-1][: self.lines_before_data - line]
-                pending, line = pending[sum(map(len, above)) :], line + len(above)
+                pending = pending[sum(map(len, above)) :]
+                line = line + len(above)
             if line >= self.lines_before_data and (cut := _line_end(pending, len(pending) - LOOK_AHEAD_BYTES)):
                 chunk = self._if_regular(pending[:cut], places, wanted[0])
                 n_lines = 0 if chunk is None else len(chunk)
                 if chunk is None:
                     lines = pending.splitlines(keepends=True)
                     records, n_lines = self._records(lines, len(pending[:cut].splitlines()), line, findings)
-                    chunk, cut = self._mended(records, places), sum(map(len, lines[:n_lines]))
+                    chunk = self._mended(records, places)
+                    cut = sum(map(len, lines[:n_lines]))
                 yield _as_text(chunk, wanted, findings)
-                pending, line = pending[cut:], line + n_lines
+                pending = pending[cut:]
+                line = line + n_lines
         lines = pending.splitlines(keepends=True)[max(self.lines_before_data - line, 0) :]
         records = self._records(lines, len(lines), max(line, self.lines_before_data), findings)[0]
         while records and not records[-1][0].strip(_BLANK):
@@ -125,7 +135,7 @@ class TextFile(Format):
         yield _as_text(self._mended(records[: len(records) - len(last) + end], places), wanted, findings)
 
     def _if_regular(self, block: bytes, places: list[str], first_name: str) -> pa.Table | None:
-        """The block's rows, unless it needs mending."""
+        """Parse a block directly, or return None if it needs repair."""
         last_line = block[_line_end(block, len(block.rstrip(b"\r\n")) - 1) :]
         if b'"' in block and (self.dialect.delimiter + b' "' in block or not self.dialect.is_closed(last_line)):
             return None
@@ -137,29 +147,35 @@ class TextFile(Format):
         n_lines = np.count_nonzero(octets == 10)
         if b"\r" in block:
             n_lines += np.count_nonzero((octets[:-1] == 13) & (octets[1:] != 10)) + block.endswith(b"\r")
-        # Only the other columns can tell an empty row or a repeated header from a row that has just these values.
+        # Such a cell may belong to an empty row or a repeated header, which only the whole line can confirm.
         suspect = pc.is_in(chunk[0], pa.array([b"", b" ", first_name.encode()]))
         return chunk if len(chunk) == n_lines and not pc.any(suspect).as_py() else None
 
     def _records(
         self, lines: list[bytes], stop: int, before: int, findings: Findings
     ) -> tuple[list[tuple[bytes, int]], int]:
-        """The records that begin before line `stop`, each with its line number; and how many lines they take."""
-        records, used, name = [], 0, max(self.names, key=len).encode()
+        """Return the records that begin before line `stop` with their line numbers, and the number of lines used."""
+        records = []
+        lines_used = 0
+        longest_name = max(self.names, key=len).encode()
         for record, end, is_mended in self.dialect.records(lines, stop):
-            where = before + used + 1
-            used = end
+            line_number = before + lines_used + 1
+            lines_used = end
             if is_mended:
-                stray = f"The {findings.role} has a quotation mark that is never closed, first on line {where:,}."
+                stray = f"The {findings.role} has a quotation mark that is never closed, first on line {line_number:,}."
                 findings.tell("quote", f"{stray} It was ignored, and every row was read.")
-            if name in record and _row(self.dialect, record) == list(self.names):
-                findings.tell("header", f"Skipped repeats of the {findings.role}'s header, first on line {where:,}.")
+            if longest_name in record and _row(self.dialect, record) == list(self.names):
+                findings.tell(
+                    "header", f"Skipped repeats of the {findings.role}'s header, first on line {line_number:,}."
+                )
             else:
-                records.append((record, where))
-        return records, used
+                records.append((record, line_number))
+        return records, lines_used
 
     def _mended(self, records: list[tuple[bytes, int]], places: list[str]) -> pa.Table:
-        dialect, regular = self.dialect, []
+        """Parse records after dropping blank ones and fitting irregular ones to the table's width."""
+        dialect = self.dialect
+        regular = []
         for record, line in records:
             if not record.strip(_BLANK):
                 continue
@@ -190,7 +206,7 @@ class TextFile(Format):
 
 
 def _encoding(start: bytes, stated: str | None) -> str | None:
-    """The encoding to convert from, if the user or the first bytes name one."""
+    """Return the encoding that the user stated or the first bytes reveal, or None."""
     if stated:
         return stated
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -206,7 +222,7 @@ def _encoding(start: bytes, stated: str | None) -> str | None:
 
 
 def _pieces(source: Source, encoding: str | None) -> Iterator[bytes]:
-    """The text without its byte-order mark, converted to UTF-8 if it has a known encoding."""
+    """Yield the file's bytes in blocks, without a byte-order mark, converted to UTF-8 if the encoding is known."""
     decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
     with source.open() as stream:
         mark = codecs.BOM_UTF8
@@ -216,7 +232,7 @@ def _pieces(source: Source, encoding: str | None) -> Iterator[bytes]:
 
 
 def _line_end(text: bytes, before: int) -> int:
-    """The position after the last line that ends before this one, or 0."""
+    """Return the position just after the last line break before position `before`, or 0 if there is none."""
     if before <= 0:
         return 0
     end = text.rfind(b"\n", 0, before) + 1 or text.rfind(b"\r", 0, before) + 1

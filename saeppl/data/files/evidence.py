@@ -1,4 +1,4 @@
-"""Gather what a column's cells show, a chunk at a time, so that a streamed file is judged as a small one is."""
+"""Summarise how a column's cells are written, chunk by chunk, so that streamed and whole files are read alike."""
 
 from __future__ import annotations
 
@@ -14,18 +14,21 @@ from saeppl.data.files.cells import SYMBOL, tidy_cells, traits
 
 @dataclass
 class Evidence:
-    """It does not depend on where the chunks end, and does not grow with the column."""
+    """A summary of how one column's cells are written.
+
+    It does not depend on where the chunks end, and does not grow with the number of rows.
+    """
 
     declared: tuple[str, ...] | None  # the values that the user says are missing
     is_typed: bool  # the format tells numbers from text itself
     examples: dict[str, str] = field(default_factory=dict)  # for each trait, a cell that has it
-    symbols: Counter[str] = field(default_factory=Counter)
-    n_declared: int = 0
-    n_unclear: Counter[str] = field(default_factory=Counter)  # by mark, the cells such as 1.234
+    symbols: Counter[str] = field(default_factory=Counter)  # counts blanks and missing-value symbols
+    n_declared: int = 0  # the number of cells that hold a value in `declared`
+    n_unclear: Counter[str] = field(default_factory=Counter)  # counts cells like 1.234, by their ambiguous mark
     _shapes: set[str] = field(default_factory=set)
 
     def add(self, column: pa.ChunkedArray) -> None:
-        """Take in some more cells."""
+        """Update the summary with another chunk of cells."""
         for cells in column.chunks:
             if pa.types.is_struct(cells.type):  # a spreadsheet's column of both numbers and text
                 self.examples.setdefault("figure", "")
@@ -50,22 +53,22 @@ class Evidence:
         if not len(cells):
             return
         every_shape = _shapes_of(cells)
-        raw, counts = pc.value_counts(every_shape).flatten()
+        raw_shapes, counts = pc.value_counts(every_shape).flatten()
 
-        def example(at: int) -> str:
-            return cells[pc.index(every_shape, raw[at]).as_py()].as_py()
+        def example(position: int) -> str:
+            return cells[pc.index(every_shape, raw_shapes[position]).as_py()].as_py()
 
         def look_for(trait: str, where: pa.Array) -> None:
-            if trait not in self.examples and (at := pc.index(where, True).as_py()) >= 0:
-                self.examples[trait] = example(at)
+            if trait not in self.examples and (position := pc.index(where, True).as_py()) >= 0:
+                self.examples[trait] = example(position)
 
-        shapes = tidy_cells(raw)
-        look_for("untidy", pc.not_equal(shapes, raw))
+        shapes = tidy_cells(raw_shapes)
+        look_for("untidy", pc.not_equal(shapes, raw_shapes))
         if self.is_typed:
             return
         look_for("spelling", pc.match_substring_regex(shapes, r"^\d{16}"))  # more digits than a float holds
         is_symbol = pc.match_substring_regex(shapes, f"^(?:{SYMBOL}|)$")
-        for symbol, rows in zip(*(one.filter(is_symbol).to_pylist() for one in (shapes, counts)), strict=True):
+        for symbol, rows in zip(*(array.filter(is_symbol).to_pylist() for array in (shapes, counts)), strict=True):
             self.symbols[symbol] += rows
         for mark in ".,":
             is_unclear = pc.match_substring_regex(shapes, rf"^[^\d.,]*1\d{{0,2}}[{mark}]\d{{3}}([^\d.,eE]|$)")
@@ -81,7 +84,7 @@ class Evidence:
 
 
 def _shapes_of(cells: pa.Array) -> pa.Array:
-    """The cells with every digit but zero turned into a one. Few shapes then stand for any number of figures."""
+    """Replace each nonzero digit by 1, which reduces any number of figures to a few patterns, called shapes."""
     validity, offsets, data = cells.buffers()
     octets = np.frombuffer(data or b"", np.uint8)
     is_digit = octets - np.uint8(ord("1")) < 9
@@ -90,12 +93,12 @@ def _shapes_of(cells: pa.Array) -> pa.Array:
 
 
 def is_text(kind: pa.DataType) -> bool:
-    """Whether the type holds text."""
+    """Return whether an Arrow type holds text."""
     return pa.types.is_string(kind) or pa.types.is_large_string(kind)
 
 
 def is_among(cells: pa.Array, values: tuple[str, ...]) -> pa.Array:
-    """Which cells are one of these values. A number matches by its value, and -99 matches the text -99.0 too."""
+    """Return a mask of the cells that equal one of `values`. Numbers match by value, so -99 also matches "-99.0"."""
     numbers = [float(value) for value in values if traits(value) & {"whole", "decimal .", "either ."} and _plain(value)]
     if is_text(cells.type):
         padded = [

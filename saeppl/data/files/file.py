@@ -1,4 +1,4 @@
-"""Some columns of a file, and the one decision on how each is read."""
+"""Read selected columns of a file, interpreting each column the same way in every chunk."""
 
 from __future__ import annotations
 
@@ -29,10 +29,10 @@ _DAMAGED = (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFi
 
 @dataclass(frozen=True)
 class File:
-    """A streamed file holds no rows, so it can travel to a worker.
+    """Selected columns of a file. For a streamed format it holds no rows, so it can be sent to a worker.
 
-    `whole` and `tally` each go through all the rows, and decide the readings as they go. Only a decided file can
-    turn chunks into a frame, so every portion is read in the same way.
+    `whole` and `tally` scan all the rows to decide each column's `Reading`. `frame` needs those `readings`, so every
+    portion is interpreted in the same way.
     """
 
     table: Table
@@ -45,19 +45,21 @@ class File:
     readings: Mapping[tuple[str, Use], Reading] = field(default_factory=dict)
 
     def chunks(self, only: pa.Table | None = None, findings: Findings | None = None) -> Iterator[pa.Table]:
-        """The cells, in the order of the rows. `only` keeps the rows that agree with one of its own."""
+        """Yield the raw cells in chunks, in row order. `only` keeps just the rows that match one of its rows."""
         hint = None if only is None else (self.spellings[only.column_names[0]], only[0].unique())
-        own = list(dict.fromkeys(self.spellings.values()))
+        file_names = list(dict.fromkeys(self.spellings.values()))
         with explained(self.table, self.role):
-            for chunk in self.format.chunks(own, findings or Findings(self.role), hint):
+            for chunk in self.format.chunks(file_names, findings or Findings(self.role), hint):
                 chunk = pa.table({name: chunk[spelling] for name, spelling in self.spellings.items()})
                 chunk = chunk if only is None else chunk.filter(pc.is_valid(positions_in(only, chunk)))
                 if len(chunk):
                     yield chunk
 
     def whole(self, record: Record, most_rows: float = float("inf")) -> pd.DataFrame | None:
-        """All the rows, or None if there are more than so many."""
-        findings, chunks, rows = Findings(self.role), [], 0
+        """Read all the rows into a frame, or return None if there are more than `most_rows`."""
+        findings = Findings(self.role)
+        chunks = []
+        rows = 0
         for chunk in self.chunks(findings=findings):
             chunks.append(chunk)
             if (rows := rows + len(chunk)) > most_rows:
@@ -67,30 +69,35 @@ class File:
         return decided.frame(chunks, record)
 
     def tally(self, names: Sequence[str]) -> tuple[File, pa.Table, Array]:
-        """The decided file, the distinct cells of these columns, and the number of rows that have each."""
-        keys, findings = source_columns(names), Findings(self.role)
-        places = [str(place) for place in range(len(keys))]
+        """Scan the file to decide its `readings` and to count the combinations of values in the columns `names`.
+
+        Return the file with its `readings`, the distinct combinations as raw cells, and the number of rows with each.
+        """
+        keys = source_columns(names)
+        findings = Findings(self.role)
+        key_names = [str(position) for position in range(len(keys))]
         parts: list[pa.Table] = []
 
         def merged() -> pa.Table:
-            sums = pa.concat_tables(parts).group_by(places, use_threads=False).aggregate([("count_all", "sum")])
-            return sums.select([*places, "count_all_sum"]).rename_columns([*places, "count_all"])
+            sums = pa.concat_tables(parts).group_by(key_names, use_threads=False).aggregate([("count_all", "sum")])
+            return sums.select([*key_names, "count_all_sum"]).rename_columns([*key_names, "count_all"])
 
         def counted() -> Iterator[pa.Table]:
             for chunk in self.chunks(findings=findings):
                 if keys:
-                    cells = pa.table([plain(chunk[key]) for key in keys], names=places)
-                    counts = cells.group_by(places, use_threads=False).aggregate([([], "count_all")])
-                    parts.append(counts.select([*places, "count_all"]))
+                    cells = pa.table([plain(chunk[key]) for key in keys], names=key_names)
+                    counts = cells.group_by(key_names, use_threads=False).aggregate([([], "count_all")])
+                    parts.append(counts.select([*key_names, "count_all"]))
                     if len(parts) > 16:
                         parts[:] = [merged()]
                 yield chunk
 
         decided = self._decided(counted(), findings)
         found = merged() if keys else pa.table({"count_all": [0]})
-        return decided, found.select(places).rename_columns(keys), found["count_all"].to_numpy()
+        return decided, found.select(key_names).rename_columns(keys), found["count_all"].to_numpy()
 
     def _decided(self, chunks: Iterable[pa.Table], findings: Findings) -> File:
+        """Return a copy of the file with `readings` and `notes` decided from these chunks."""
         wanted = dict.fromkeys(pair for name in self.uses for pair in self._sources(name))
         evidence = {name: Evidence(self.table._missing_in(name), self.format.is_typed) for name in self.spellings}
         schema = None
@@ -100,18 +107,19 @@ class File:
                 gathered.add(chunk[name])
         if schema is None:
             raise InputError(f"The {self.role} has no rows.")
-        readings, notes = {}, [*self.notes, *findings.told.values()]
+        readings = {}
+        notes = [*self.notes, *findings.told.values()]
         for name, use in wanted:
             column = Column(name, self.role, use, evidence[name], self.table._decimal_mark, self.format.usual_mark)
-            readings[name, use], more = column.decide(schema.field(name).type)
-            notes += more
+            readings[name, use], column_notes = column.decide(schema.field(name).type)
+            notes += column_notes
         return replace(self, readings=readings, notes=list(dict.fromkeys(notes)))
 
     def _sources(self, name: str) -> list[tuple[str, Use]]:
         return [(part, "code") for part in name.parts] if isinstance(name, JoinedName) else [(name, self.uses[name])]
 
     def frame(self, chunks: Iterable[pa.Table], record: Record | None = None) -> pd.DataFrame:
-        """The values of some chunks, in those of the wanted columns that the chunks can give."""
+        """Convert chunks of raw cells into a frame of values, with those wanted columns that the chunks contain."""
         filled = list(chunks)
         if not filled:
             raise InputError(f"The {self.role} has no rows.")
@@ -135,7 +143,7 @@ class File:
         return pd.DataFrame(columns, copy=False)
 
     def write_to(self, record: Record) -> None:
-        """Put the decision on the record."""
+        """Add this file's notes, and a description of how it was read, to `record`."""
         record.notes += [note for note in self.notes if note not in record.notes]
         record.files[self.role] = {
             "file": Path(self.table.path).name,
@@ -148,12 +156,12 @@ class File:
 
 
 def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """The column with a value in each row, in place of a position in a dictionary."""
+    """Decode a dictionary-encoded column. Return any other column unchanged."""
     return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
 
 
 def positions_in(distinct: pa.Table, chunk: pa.Table) -> pa.ChunkedArray:
-    """For each row of the chunk, the row of `distinct` that has the same cells, or null."""
+    """Return, for each row of the chunk, the position of the row of `distinct` with the same cells, or null."""
 
     def key(table: pa.Table) -> pa.ChunkedArray:
         columns = [plain(table[name]) for name in distinct.column_names]

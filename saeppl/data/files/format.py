@@ -1,4 +1,4 @@
-"""What the reader of a format provides."""
+"""Define the interface that the reader of each file format implements."""
 
 from __future__ import annotations
 
@@ -12,41 +12,41 @@ from saeppl.data.files.notes import Findings
 from saeppl.data.files.source import Source
 from saeppl.data.files.table import Table
 
-# A column and some of its values. Rows that have other values may be left out.
+# A column's name and the values wanted in it. A reader may skip rows with other values, but need not.
 Hint: TypeAlias = tuple[str, pa.Array] | None
 
 
 class Format(ABC):
-    """One table of a file. It finds the cells, and leaves their meaning to `reading.Column`."""
+    """One table in a file. It supplies the raw cells, and `reading.Column` decides what they mean."""
 
     is_streamed: ClassVar[bool] = False  # it gives its rows a chunk at a time, and holds none itself
     is_typed: ClassVar[bool] = True  # it tells numbers from text
-    options: ClassVar[Collection[str]] = ()  # those of `Table` that apply, besides `missing` and `sheet`
+    options: ClassVar[Collection[str]] = ()  # the options of `Table` that apply, besides `missing` and `sheet`
 
     @staticmethod
     @abstractmethod
     def tables(source: Source, table: Table, expected: Collection[str], role: str) -> dict[str, Format]:
-        """The file's tables by name: a workbook's sheets, or else one whose name is empty."""
+        """Return the file's tables by name: a workbook's sheets, or else one table whose name is empty."""
 
     @property
     @abstractmethod
     def names(self) -> Sequence[str]:
-        """The names of the columns."""
+        """Return the names of the columns."""
 
     @abstractmethod
     def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
-        """The cells of these columns, in the order of the rows."""
+        """Yield the raw cells of the wanted columns in chunks, in row order."""
 
     @property
     def usual_mark(self) -> str | None:
-        """The decimal mark that files like this one have, if there is one."""
+        """Return the decimal mark that such files usually have, or None if there is no convention."""
         return None
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What was found out about the file, for the record."""
+        """Return what was detected about the file, for the result's settings."""
         return {}
 
     def labels(self, name: str) -> Mapping[Any, str]:
-        """A column's value labels, by code."""
+        """Return a column's value labels, by code."""
         return {}

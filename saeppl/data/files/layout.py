@@ -11,7 +11,7 @@ from typing import TypeAlias
 from saeppl.data.files.cells import is_figure, is_symbol, tidy
 from saeppl.errors import Remark, count
 
-Row: TypeAlias = Sequence[str]  # of tidy cells
+Row: TypeAlias = Sequence[str]  # cells that have been through `tidy`
 
 EDGE_ROWS = 300  # how many rows are looked at, at either end of a table
 _MOST_DESCRIPTIONS = 3
@@ -21,42 +21,42 @@ _PROSE = re.compile(r"^[^\w\s+-]|^[¹²³_]|^\w{1,2}[).] |: |:$|(\S+\s+){3}\S|^(
 
 
 def name_key(name: str) -> str:
-    """A column's name without the differences that a file's header is forgiven."""
+    """Normalise a column's name so that case, spacing and Unicode form are ignored when it is compared."""
     return " ".join(tidy(name).casefold().split())
 
 
 def names_found(row: Row, expected: Collection[str]) -> int:
-    """How many of the expected names the row has."""
+    """Count the expected names that appear in the row."""
     return len({name_key(cell) for cell in row} & {name_key(name) for name in expected})
 
 
 @dataclass(frozen=True)
 class Layout:
-    """It is judged from whole rows, so that the same rows are read whichever columns are used."""
+    """Where a table's header and data lie. It is found from whole rows, whichever columns are used."""
 
     header: Sequence[str] = ()  # a name for each cell of a row, which may be empty
     header_row: int = 0
-    first_row: int = 0  # of the data
+    first_row: int = 0  # the index of the first row of data
     numeric: Collection[int] = ()  # the columns whose first cells are figures
     totals: Collection[int] = ()  # the columns in which "Total" is an ordinary value
     notes: Sequence[str] = ()
 
     @staticmethod
     def find(rows: Sequence[Row], expected: Collection[str], role: str) -> Layout:
-        """The layout of a table that begins with these rows."""
-        at = _header_row(rows, expected)
-        if at is None:
+        """Find the header and the first row of data among a table's first rows."""
+        header_index = _header_row(rows, expected)
+        if header_index is None:
             return Layout()
-        below = [index for index in range(at + 1, len(rows)) if any(rows[index])]
-        header, notes = _names_for(rows[at], [rows[index] for index in below], role)
-        if titles := [row for row in rows[:at] if any(row)]:
+        below = [index for index in range(header_index + 1, len(rows)) if any(rows[index])]
+        header, notes = _names_for(rows[header_index], [rows[index] for index in below], role)
+        if titles := [row for row in rows[:header_index] if any(row)]:
             skipped = f"Skipped {count(len(titles), 'row')} above the {role}'s header, from {_quoted(titles[0])}."
             notes.append(Remark(skipped))
         body = [rows[index] for index in below if len(rows[index]) >= _width(header)]
         columns = [[row[place] for row in body if place < len(row)] for place in range(len(header))]
         numeric = [place for place, cells in enumerate(columns) if _mostly_figures(cells)]
         totals = [place for place, cells in enumerate(columns) if sum(map(_is_total, cells)) > 1]
-        first = at + 1
+        first = header_index + 1
         for index in below[: min(_MOST_DESCRIPTIONS, len(below) - 1)]:
             if _describes(rows[index], numeric, columns):
                 what = "a second header row of descriptions or units"
@@ -66,19 +66,21 @@ class Layout:
                 break
             notes.append(f"Skipped {what} under the {role}'s header: {_quoted(rows[index])}.")
             first = index + 1
-        return Layout(header, at, first, numeric, totals, notes)
+        return Layout(header, header_index, first, numeric, totals, notes)
 
     @property
     def width(self) -> int:
-        """The number of cells that a row needs to reach the last named column."""
+        """Return the number of cells that a row needs to reach the last named column."""
         return _width(self.header)
 
     def end_of_data(self, rows: Sequence[Row], role: str) -> tuple[int, list[str]]:
-        """How many of a table's last rows come before its footnotes and its row of totals; and a note on those."""
+        """Return how many of a table's last `rows` precede its footnotes and totals, and notes on what was skipped."""
         last = max((index for index, row in enumerate(rows) if self._is_data(row)), default=-1)
-        end, notes = len(rows), []
+        end = len(rows)
+        notes = []
         for index in range(last + 1, len(rows)):
-            filled, follows_gap = [cell for cell in rows[index] if cell], index > 0 and not any(rows[index - 1])
+            filled = [cell for cell in rows[index] if cell]
+            follows_gap = index > 0 and not any(rows[index - 1])
             is_lone_word = len(rows[index]) == 1 < self.width and not any(map(str.isdigit, rows[index][0]))
             if filled and (
                 is_lone_word or any(map(_PROSE.search, filled)) or (follows_gap and not is_figure(filled[0]))
@@ -105,7 +107,7 @@ class Layout:
 
 
 def _header_row(rows: Sequence[Row], expected: Collection[str]) -> int | None:
-    """The row with the most of the expected names. Failing that, the first that is as wide and full as the table."""
+    """Return the index of the row with the most expected names, or else of the first as wide and full as the table."""
     filled = [sum(map(bool, row)) for row in rows]
     kept = [index for index, number in enumerate(filled) if number]
     if not kept:
@@ -122,7 +124,7 @@ def _header_row(rows: Sequence[Row], expected: Collection[str]) -> int | None:
 
 
 def _names_for(header: Row, body: Sequence[Row], role: str) -> tuple[list[str], list[str]]:
-    """A name for each cell of the rows, which may be longer than the header."""
+    """Return a name for each cell of the data rows, which may be longer than the header, and any notes."""
     width = Counter(map(len, body)).most_common(1)[0][0] if body else len(header)
     usual = [row for row in body if len(row) == width]
     if width == len(header) + 1 and any(row[-1] for row in usual) and len({row[0] for row in usual}) == len(usual):
@@ -143,7 +145,7 @@ def _mostly_figures(cells: Sequence[str]) -> bool:
 
 
 def _describes(row: Row, numeric: Collection[int], columns: Sequence[Sequence[str]]) -> bool:
-    """Whether the row has words where its columns have figures, and nothing that a row of data has."""
+    """Return whether the row holds descriptions or units: words in numeric columns, and nothing typical of data."""
     words = [(place, cell) for place, cell in enumerate(row[: len(columns)]) if cell and not is_symbol(cell)]
     if not words:  # units such as (kg) or - look like symbols, but a row of data would have a name or a code too
         return any(cell.startswith(("(", "[", "-")) for cell in row)

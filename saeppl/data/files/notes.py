@@ -1,4 +1,4 @@
-"""What was decided about the files of one call, on its way into the result."""
+"""Collect notes and settings on how files were read, for inclusion in the result."""
 
 from __future__ import annotations
 
@@ -14,17 +14,19 @@ from saeppl.errors import InputError, Remark
 
 @dataclass
 class Record:
+    """The notes and file settings collected while reading the tables of one call."""
+
     notes: list[str] = field(default_factory=list)
-    files: dict[str, dict[str, Any]] = field(default_factory=dict)  # how each was read, by its role
+    files: dict[str, dict[str, Any]] = field(default_factory=dict)  # how each file was read, by role
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The entries for a result's settings."""
+        """Return the file entries for a result's settings."""
         return file_settings(self.files)
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Add to an error about a column the notes on how that column was read, which may be its cause."""
+        """Extend any error about a column with the notes on how that column was read, which may explain it."""
         try:
             yield
         except InputError as error:
@@ -42,17 +44,17 @@ def file_settings(files: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclass
 class Findings:
-    """What a format comes across while it reads the rows. Each kind of finding is told once."""
+    """The notes that a reader makes while scanning rows. Only one note of each kind is kept."""
 
     role: str
     told: dict[str, str] = field(default_factory=dict)
 
     def tell(self, kind: str, note: str) -> None:
-        """Keep the note, unless one of its kind is there already."""
+        """Keep the note, unless there is already one of its kind."""
         self.told.setdefault(kind, note)
 
     def guessed_encoding(self, texts: list[str]) -> None:
-        """Tell that these texts were not UTF-8. It is a warning only if they do not look like a Western language."""
+        """Note that these texts were not UTF-8. Warn only if they do not look like a Western language."""
         odd = [text for text in texts if not looks_western(text)]
         note = (
             f"The {self.role} has text that is not UTF-8, and was read as Windows-1252: {(odd or texts)[0][:40]!r}. "

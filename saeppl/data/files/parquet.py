@@ -20,27 +20,34 @@ CHUNK_ROWS = 1 << 18
 
 @dataclass(frozen=True)
 class ParquetFile(Format):
+    """A Parquet file, or a folder of them."""
+
     source: Source
 
     is_streamed: ClassVar[bool] = True
 
     @staticmethod
     def tables(source: Source, table: Table, expected: Collection[str], role: str) -> dict[str, Format]:
+        """Return the file's one table."""
         return {"": ParquetFile(source)}
 
     @property
     def names(self) -> Sequence[str]:
+        """Return the column names in the schema."""
         with self.source.on_disk() as path:
             return list(_open(path).schema.names)
 
     def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
+        """Yield the wanted columns in batches, filtering the rows by `hint` where Arrow can."""
         with self.source.on_disk() as path:
             dataset = _open(path)
             fragments = list(dataset.get_fragments())
             schemas = [dataset.schema, *(fragment.physical_schema for fragment in fragments)]
             schema = pa.schema([(name, _common_type(name, schemas)) for name in wanted])
             # Arrow cannot compare views of strings, and a filter would drop the nulls.
-            can_filter = hint and not hint[1].null_count and not any(_has_view(one, hint[0]) for one in schemas)
+            can_filter = (
+                hint and not hint[1].null_count and not any(_has_view(file_schema, hint[0]) for file_schema in schemas)
+            )
             wanted_rows = ds.field(hint[0]).isin(hint[1]) if hint and can_filter else None
             unbuffered = ds.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True)
             for fragment in fragments:
@@ -58,7 +65,7 @@ class ParquetFile(Format):
 
 
 def _open(path: Path) -> ds.Dataset:
-    # A folder's name, such as district=01001, stays as typed.
+    # Read partition values as text if any has a leading zero, as in district=01001.
     names = ds.dataset(path, partitioning="hive").partitioning.schema.names if path.is_dir() else []
     folders = [name for name in names if any(path.rglob(f"{name}=*"))]
     texts = {part.name.partition("=")[2] for name in folders for part in path.rglob(f"{name}=*")}
@@ -73,7 +80,7 @@ def _has_view(schema: pa.Schema, name: str) -> bool:
 
 
 def ordinary_type(kind: pa.DataType) -> pa.DataType:
-    """The type in which to hold a column, since Arrow's functions or pandas do not take every one."""
+    """Return an equivalent Arrow type that both pandas and Arrow's compute functions support."""
     if pa.types.is_dictionary(kind):
         return pa.dictionary(pa.int32(), ordinary_type(kind.value_type), kind.ordered)
     if kind in (pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view()):
@@ -82,7 +89,7 @@ def ordinary_type(kind: pa.DataType) -> pa.DataType:
 
 
 def _common_type(name: str, schemas: Sequence[pa.Schema]) -> pa.DataType:
-    """The files of a folder may give one column different types."""
+    """Return one type that can hold the column, whose type may differ between the files of a folder."""
     types = {ordinary_type(schema.field(name).type) for schema in schemas if name in schema.names} - {pa.null()}
     types = {kind.value_type if pa.types.is_dictionary(kind) else kind for kind in types} if len(types) > 1 else types
     if len(types) <= 1:

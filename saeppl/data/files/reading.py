@@ -15,12 +15,16 @@ from saeppl.data.files.table import advice
 from saeppl.data.labels import code_text
 from saeppl.errors import InputError, Remark, count, listing
 
-# A code stays as typed. A category becomes a number only if that keeps its spelling. A value is a number if it can
-# be. A spare column is only carried along, so nothing in it is an error.
+# What a column is used for, which decides how its text is read:
+#   code      stays exactly as written;
+#   category  becomes numeric only if that keeps its spelling;
+#   value     becomes numeric if it can;
+#   number    is like a value, but is known to be needed as a number;
+#   spare     is only copied to the output, so nothing in it is an error.
 Use: TypeAlias = Literal["code", "category", "value", "number", "spare"]
 
-_OTHER = {".": ",", ",": "."}
-_NAMES = {".": "point", ",": "comma"}
+_OTHER_MARK = {".": ",", ",": "."}
+_MARK_NAMES = {".": "point", ",": "comma"}
 
 
 @dataclass(frozen=True)
@@ -35,14 +39,15 @@ class Reading:
     is_untidy: bool = False
 
     def apply(self, column: pa.ChunkedArray) -> pa.ChunkedArray:
-        """The values of these cells."""
+        """Convert a column of raw cells into values."""
         if self == Reading("as stored"):
             return column
         return pa.chunked_array([self._values(cells) for cells in column.chunks])
 
     def _values(self, cells: pa.Array) -> pa.Array:
         if pa.types.is_struct(cells.type):
-            text, stored = self._values(cells.field("text")), self._without_missing(cells.field("number"))
+            text = self._values(cells.field("text"))
+            stored = self._without_missing(cells.field("number"))
             if self.kind == "text":
                 stored = pa.array([None if one is None else code_text(one) for one in stored.to_pylist()], pa.string())
             return pc.coalesce(text.cast(stored.type), stored)
@@ -56,7 +61,7 @@ class Reading:
         if self.is_dressed:
             cells = undressed(cells)
         if self.has_thousands:
-            cells = pc.replace_substring(cells, _OTHER[self.decimal], "")
+            cells = pc.replace_substring(cells, _OTHER_MARK[self.decimal], "")
         if self.decimal == ",":
             cells = pc.replace_substring(cells, ",", ".")
         if self.kind == "whole numbers":
@@ -70,7 +75,7 @@ class Reading:
     def __str__(self) -> str:
         details = [
             *["decimal comma"] * (self.decimal == "," and self.kind == "numbers"),
-            *[f"thousands {_NAMES[_OTHER[self.decimal]]}"] * self.has_thousands,
+            *[f"thousands {_MARK_NAMES[_OTHER_MARK[self.decimal]]}"] * self.has_thousands,
             *[f"missing {listing(filter(None, self.missing))}"] * any(self.missing),
         ]
         return "; ".join([self.kind, *details])
@@ -78,7 +83,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Column:
-    """All that a column's reading depends on."""
+    """Everything needed to decide how one column is read."""
 
     name: str
     role: str
@@ -88,12 +93,14 @@ class Column:
     usual_mark: str | None  # the one that goes with the file's separator
 
     def decide(self, stored: pa.DataType) -> tuple[Reading, list[str]]:
-        """The reading, and a note for everything in it that is more than the cells say."""
-        evidence, seen = self.evidence, self.evidence.examples
+        """Choose the `Reading` for a column of this Arrow type, and return it with notes on any assumptions."""
+        evidence = self.evidence
+        seen = self.evidence.examples
         has_text = is_text(stored) or pa.types.is_struct(stored)
         if evidence.is_typed or not has_text:
             missing = evidence.declared if evidence.n_declared else None
-            reading, notes = Reading("as stored", missing or (), is_untidy="untidy" in seen), list[str]()
+            reading = Reading("as stored", missing or (), is_untidy="untidy" in seen)
+            notes = list[str]()
         elif self._holds_figures():
             try:
                 reading, notes = self._as_figures()
@@ -104,13 +111,15 @@ class Column:
         else:
             reading, notes = self._as_text()
         if evidence.n_declared:
-            notes.append(Remark(self._says(f"has a value declared missing in {count(evidence.n_declared, 'row')}.")))
+            notes.append(
+                Remark(self._about_column(f"has a value declared missing in {count(evidence.n_declared, 'row')}."))
+            )
         if reading.is_untidy and reading.kind in ("text", "as stored"):
             untidy = f"was read without outer spaces and with accents in one form, as for {seen['untidy'][:40]!r}."
-            notes.append(Remark(self._says(untidy)))
+            notes.append(Remark(self._about_column(untidy)))
         return reading, notes
 
-    def _says(self, text: str) -> str:
+    def _about_column(self, text: str) -> str:
         return f"Column {self.name!r} of the {self.role} {text}"
 
     def _holds_figures(self) -> bool:
@@ -126,10 +135,11 @@ class Column:
         return self.use != "spare" or "leading zero" not in seen
 
     def _as_figures(self) -> tuple[Reading, list[str]]:
-        seen, symbols = self.evidence.examples, list(self.evidence.symbols)
+        seen = self.evidence.examples
+        symbols = list(self.evidence.symbols)
         mark, notes = self._decimal_mark()
-        grouped = seen.get(f"thousands {_OTHER[mark]}") or seen.get(f"either {_OTHER[mark]}")
-        has_decimals = seen.keys() & {f"decimal {mark}", f"either {mark}", f"thousands {_OTHER[mark]}"}
+        grouped = seen.get(f"thousands {_OTHER_MARK[mark]}") or seen.get(f"either {_OTHER_MARK[mark]}")
+        has_decimals = seen.keys() & {f"decimal {mark}", f"either {mark}", f"thousands {_OTHER_MARK[mark]}"}
         reading = Reading(
             "numbers" if has_decimals else "whole numbers",
             missing=(*symbols, *(self.evidence.declared or ())),
@@ -139,28 +149,36 @@ class Column:
             is_untidy="untidy" in seen,
         )
         if "flag" in seen:
-            notes.append(self._says(f"has flags beside its figures, as in {seen['flag']!r}. They were ignored."))
+            notes.append(
+                self._about_column(f"has flags beside its figures, as in {seen['flag']!r}. They were ignored.")
+            )
         for example in dict.fromkeys(filter(None, [grouped, seen.get("dressed"), seen.get("decimal ,")])):
             value = code_text(reading._values(pa.array([example]))[0].as_py())
-            notes.append(Remark(self._says(f"has numbers such as {example!r}, which was read as {value}.")))
+            notes.append(Remark(self._about_column(f"has numbers such as {example!r}, which was read as {value}.")))
         return reading, [*notes, *self._missing_note(symbols, "")]
 
     def _decimal_mark(self) -> tuple[str, list[str]]:
-        seen, stated = self.evidence.examples, self.stated_mark
-        proofs = {mark: seen.get(f"decimal {mark}") or seen.get(f"thousands {_OTHER[mark]}") for mark in ".,"}
+        """Return the column's decimal mark and any notes, or raise an InputError if the cells leave it ambiguous."""
+        seen = self.evidence.examples
+        stated = self.stated_mark
+        proofs = {mark: seen.get(f"decimal {mark}") or seen.get(f"thousands {_OTHER_MARK[mark]}") for mark in ".,"}
         proven = [mark for mark in ".," if proofs[mark]]
         unclear = [mark for mark in ".," if f"either {mark}" in seen]
         if len(proven) == 2:
             raise InputError(
-                self._says(f"mixes decimal points and commas, as in {listing(proofs.values())}. Use one of them.")
+                self._about_column(
+                    f"mixes decimal points and commas, as in {listing(proofs.values())}. Use one of them."
+                )
             )
         if stated and proven and proven != [stated] and unclear:
-            clash = f"has {proofs[proven[0]]!r}, which does not fit the decimal {_NAMES[stated]} that was asked for."
-            raise InputError(self._says(clash))
+            clash = (
+                f"has {proofs[proven[0]]!r}, which does not fit the decimal {_MARK_NAMES[stated]} that was asked for."
+            )
+            raise InputError(self._about_column(clash))
         if not unclear or stated:
             return (proven or [stated or "."])[0], []
         if proven:
-            other = _OTHER[proven[0]]
+            other = _OTHER_MARK[proven[0]]
             if other in unclear and f"thousands {other}" not in seen:
                 raise self._ambiguous(other)
             return proven[0], []
@@ -171,51 +189,67 @@ class Column:
             raise self._ambiguous(mark)
         example = seen[f"either {mark}"]
         if is_grouped:
-            found = f"has numbers such as {example!r} and {seen['under 1000']!r}, so its {_NAMES[mark]}s were taken"
-            return _OTHER[mark], [self._says(f"{found} to mark thousands. If not, {self._give('decimal', mark)}.")]
+            found = (
+                f"has numbers such as {example!r} and {seen['under 1000']!r}, so its {_MARK_NAMES[mark]}s were taken"
+            )
+            return _OTHER_MARK[mark], [
+                self._about_column(f"{found} to mark thousands. If not, {self._option_advice('decimal', mark)}.")
+            ]
         if mark != self.usual_mark:
             raise self._ambiguous(mark)
         if mark == ".":
             return mark, []
         note = f"has numbers such as {example!r}, whose comma was taken to mark decimals."
-        return mark, [self._says(f"{note} If it marks thousands, {self._give('thousands', mark)}.")]
+        return mark, [self._about_column(f"{note} If it marks thousands, {self._option_advice('thousands', mark)}.")]
 
-    def _give(self, option: str, value: object) -> str:
+    def _option_advice(self, option: str, value: object) -> str:
         return f"give {advice(self.role, f'{option}={value!r}')}"
 
     def _ambiguous(self, mark: str) -> InputError:
         example = self.evidence.examples[f"either {mark}"]
         return InputError(
-            self._says(
+            self._about_column(
                 f"has numbers such as {example!r} in {count(self.evidence.n_unclear[mark], 'row')}, whose "
-                f"{_NAMES[mark]} could mark thousands or decimals. "
-                f"To say which, {self._give('thousands', mark)} or {advice(self.role, f'decimal={mark!r}')}."
+                f"{_MARK_NAMES[mark]} could mark thousands or decimals. "
+                f"To say which, {self._option_advice('thousands', mark)} or {advice(self.role, f'decimal={mark!r}')}."
             )
         )
 
     def _as_text(self) -> tuple[Reading, list[str]]:
-        evidence, seen = self.evidence, self.evidence.examples
+        evidence = self.evidence
+        seen = self.evidence.examples
         symbols = [symbol for symbol in evidence.symbols if len(symbol) > 1 or (symbol and not symbol.isalpha())]
         is_boolean = "boolean" in seen and not seen.keys() & {"text", "figure"} and self.use != "code"
         is_numerals = "figure" in seen and not seen.keys() & {"text", "boolean", "lettered"}
+        # Among two-letter country codes, NA is Namibia rather than a missing value.
         could_be_namibia = "two capitals" in seen and "words" not in seen
         if is_boolean or (is_numerals and evidence.declared is None):
             missing = list(filter(None, evidence.symbols)) if is_boolean else symbols
         elif evidence.declared is None and self.use != "code":
-            missing = [one for one in symbols if one in NOT_AVAILABLE and not (one == "NA" and could_be_namibia)]
+            missing = [
+                candidate
+                for candidate in symbols
+                if candidate in NOT_AVAILABLE and not (candidate == "NA" and could_be_namibia)
+            ]
         else:
             missing = []
-        notes = self._missing_note(missing, "" if is_boolean else f" To keep such cells, {self._give('missing', [])}.")
+        notes = self._missing_note(
+            missing, "" if is_boolean else f" To keep such cells, {self._option_advice('missing', [])}."
+        )
         if (kept := [symbol for symbol in symbols if symbol not in missing]) and self.use != "spare":
-            note = self._says(
+            note = self._about_column(
                 f"has {listing(kept)}, which was kept as a value of its own. If it stands for a missing one, "
-                f"{self._give('missing', kept[:1])}."
+                f"{self._option_advice('missing', kept[:1])}."
             )
             notes.append(Remark(note) if self.use == "code" or evidence.declared == () else note)
         if self.use in ("value", "number") and "figure" in seen and "text" in seen:
             stray = seen["text"][:40]
             because = f"was read as text, because of cells such as {stray!r}."
-            notes.append(Remark(self._says(f"{because} If that means no figure, {self._give('missing', [stray])}.")))
+            notes.append(
+                Remark(
+                    self._about_column(f"{because} If that means no figure, {self._option_advice('missing', [stray])}.")
+                )
+            )
         blank = [""] * (is_boolean and "" in evidence.symbols)
         absent = (*blank, *missing, *(evidence.declared or ()))
         return Reading("boolean" if is_boolean else "text", absent, is_untidy="untidy" in seen), notes
@@ -224,5 +258,5 @@ class Column:
         if not (symbols := list(filter(None, symbols))):
             return []
         rows = count(sum(self.evidence.symbols[symbol] for symbol in symbols), "row")
-        note = self._says(f"has {listing(symbols)} in {rows}, which was read as missing.{remedy}")
+        note = self._about_column(f"has {listing(symbols)} in {rows}, which was read as missing.{remedy}")
         return [Remark(note) if self.use == "spare" else note]

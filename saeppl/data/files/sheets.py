@@ -20,6 +20,8 @@ from saeppl.data.labels import code_text
 
 @dataclass(frozen=True)
 class Sheet(Format):
+    """One sheet of a workbook, held in memory."""
+
     layout: Layout
     rows: list[list[Any]]  # from the first row of data on
     rows_before_data: int
@@ -29,6 +31,7 @@ class Sheet(Format):
 
     @staticmethod
     def tables(source: Source, table: Table, expected: Collection[str], role: str) -> dict[str, Format]:
+        """Read every sheet of the workbook, and return them by name."""
         from python_calamine import CalamineError, CalamineWorkbook
 
         sheets: dict[str, Format] = {}
@@ -46,13 +49,16 @@ class Sheet(Format):
 
     @property
     def names(self) -> Sequence[str]:
+        """Return the names in the header."""
         return self.layout.header
 
     @property
     def settings(self) -> dict[str, Any]:
+        """Return the number of rows above the data."""
         return {"rows_before_data": self.rows_before_data}
 
     def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
+        """Yield the wanted columns as one chunk, without blank rows, footnotes or totals."""
         filled = [index for index, row in enumerate(self.rows) if any(str(cell).strip() for cell in row)]
         stop = filled[-1] + 1 if filled else 0
         start = max(stop - EDGE_ROWS, 0)
@@ -60,7 +66,9 @@ class Sheet(Format):
         for note in (*self.layout.notes, *notes):
             findings.tell(note, note)
         rows = [self.rows[index] for index in filled if index < start + end]
-        yield pa.table([_column([row[at] for row in rows]) for at in map(self.names.index, wanted)], names=list(wanted))
+        yield pa.table(
+            [_column([row[position] for row in rows]) for position in map(self.names.index, wanted)], names=list(wanted)
+        )
 
 
 def _texts(rows: list[list[Any]]) -> list[list[str]]:
@@ -68,7 +76,10 @@ def _texts(rows: list[list[Any]]) -> list[list[str]]:
 
 
 def _column(cells: list[Any]) -> pa.Array:
-    """Numbers, Booleans or text. A mixed column keeps the two apart, since a stored number is never ambiguous."""
+    """Convert cells to an Arrow array of numbers, Booleans or text.
+
+    A mixed column becomes a struct of text and numbers, so that stored numbers need not be parsed again.
+    """
     kinds = {type(cell) for cell in cells if cell != ""}
     if kinds == {bool}:
         return pa.array([None if cell == "" else cell for cell in cells], pa.bool_())

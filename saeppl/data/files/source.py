@@ -1,4 +1,4 @@
-"""Where a table's bytes are, whether in a plain file, a compressed one or a zip archive; and what text they spell."""
+"""Open a plain, compressed or zipped file as bytes, and decode text of unknown encoding."""
 
 from __future__ import annotations
 
@@ -22,17 +22,19 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[\x80-\x9f]|[a-z][¡-©«-³µ-¹»-
 
 @dataclass(frozen=True)
 class Source:
+    """A file on disk, or one member of a zip archive."""
+
     path: Path
-    member: str | None = None  # of a zip archive
+    member: str | None = None  # the file's name within a zip archive
 
     @property
     def is_packed(self) -> bool:
-        """Whether the bytes must be unpacked before they are read."""
+        """Return whether the bytes must be unpacked before they are read."""
         return self.member is not None or self.path.suffix.lower() in _COMPRESSED
 
     @property
     def suffix(self) -> str:
-        """The ending that names the format, such as ".csv" for census.csv.gz."""
+        """Return the extension that names the format, such as ".csv" for census.csv.gz."""
         name = PurePath((self.member or self.path.name).lower())
         return (name.with_suffix("") if self.member is None and self.is_packed else name).suffix
 
@@ -56,7 +58,7 @@ class Source:
 
     @contextmanager
     def on_disk(self) -> Iterator[Path]:
-        """A path to the unpacked bytes, for a reader that takes no stream."""
+        """Provide a path to the unpacked bytes, for a reader that cannot take a stream."""
         if not self.is_packed:
             yield self.path
             return
@@ -68,7 +70,7 @@ class Source:
 
 
 def sources_in(path: Path) -> list[Source]:
-    """The file itself, or each file of a zip archive."""
+    """Return a source for each file in a zip archive, or a single source for any other path."""
     if path.suffix.lower() != ".zip" or path.is_dir():
         return [Source(path)]
     with zipfile.ZipFile(path) as archive:
@@ -87,5 +89,5 @@ def decode(raw: bytes) -> str:
 
 
 def looks_western(text: str) -> bool:
-    """Whether Windows-1252 is a believable guess for the bytes that gave this text."""
+    """Return whether text decoded as Windows-1252 looks like a Western language, so that the guess is plausible."""
     return not _NOT_WESTERN.search(text)

@@ -84,16 +84,20 @@ class Table:
 
     @property
     def _given(self) -> dict[str, Any]:
-        """The options that differ from their defaults."""
+        """Return the options that differ from their defaults."""
         options = fields(self)[1:]
-        return {one.name: getattr(self, one.name) for one in options if getattr(self, one.name) is not one.default}
+        return {
+            option.name: getattr(self, option.name)
+            for option in options
+            if getattr(self, option.name) is not option.default
+        }
 
     @property
     def _decimal_mark(self) -> str | None:
         return self.decimal or _OTHER_MARK.get(self.thousands or "")
 
     def _missing_in(self, column: str) -> tuple[str, ...] | None:
-        """The values declared missing in a column, or None if nothing was said of it."""
+        """Return the values declared missing in a column, or None if the user declared nothing for it."""
         values = self.missing.get(column) if isinstance(self.missing, Mapping) else self.missing
         return None if values is None else _texts(values)
 
@@ -110,5 +114,5 @@ def _texts(values: Any) -> tuple[str, ...]:
 
 
 def advice(role: str, option: str) -> str:
-    """How to give an option for the table in this role. The command line turns it into a flag."""
+    """Return the code that sets an option on this role's table. The command line rewrites it as a flag."""
     return f"sp.Table({role.split()[-1]}, {option})"

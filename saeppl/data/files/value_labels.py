@@ -15,7 +15,10 @@ from saeppl.errors import Remark, count
 
 
 def with_labels(column: pd.Series, book: Mapping[Any, str], use: Use, role: str) -> tuple[pd.Series, list[str]]:
-    """The column as labelled codes or, where a number is wanted or few values have a label, as numbers."""
+    """Apply the value labels in `book` to a column, and return it with notes for the user.
+
+    The result holds labelled codes, or numbers if a number is wanted or at most half the distinct values have a label.
+    """
     index, values = pd.factorize(column)
     codes = [int(code) if isinstance(code, float) and code.is_integer() else code for code in values.tolist()]
     used = sorted(code for code in codes if code in book)

@@ -1,1 +1,1 @@
-"""Reads a formula, and codes a table's columns as a model matrix."""
+"""Read a formula, and turn a table's columns into a design matrix."""

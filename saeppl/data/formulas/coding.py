@@ -32,9 +32,10 @@ _ALIAS_TOLERANCE = 1e-12
 
 
 def _names_in(code: str) -> Iterator[tuple[str, bool]]:
-    """The columns in a Python factor, each with whether it stands directly inside C()."""
+    """Yield the columns in a Python factor, each with whether it stands directly inside C()."""
     tree = ast.parse(code, mode="eval")
-    not_data, categorical = set(), set()
+    not_data = set()
+    categorical = set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in TRANSFORMS:
             not_data.add(node.value)
@@ -53,7 +54,7 @@ def _names_in(code: str) -> Iterator[tuple[str, bool]]:
 
 
 def factor_columns(factor: Any) -> list[tuple[str, bool]]:
-    """The columns that one of formulaic's factors reads, each with whether it stands directly inside C()."""
+    """Return the columns that one of formulaic's factors reads, each with whether it stands directly inside C()."""
     method = factor.eval_method.value
     if method == "literal":
         return []
@@ -61,7 +62,7 @@ def factor_columns(factor: Any) -> list[tuple[str, bool]]:
 
 
 def _columns_of(side: Any) -> dict[str, bool]:
-    """The columns on one side of a formula, each with whether it is only ever used inside C()."""
+    """Return the columns on one side of a formula, each with whether it is only ever used inside C()."""
     columns: dict[str, bool] = {}
     for factor in (factor for term in side for factor in term.factors):
         for name, categorical in factor_columns(factor):
@@ -95,6 +96,7 @@ class Formula:
         self._left, self._right = parsed.lhs, parsed.rhs
 
     def response(self, survey: pd.DataFrame) -> Array:
+        """Evaluate the left side of the formula on the survey, and return the response (n,)."""
         frame = pd.DataFrame({name: numbers(survey[name], "survey") for name in self.response_columns})
         y = evaluate(self._left, frame, "survey")[0]
         if y.shape[1] != 1:
@@ -103,10 +105,15 @@ class Formula:
 
     @property
     def uses(self) -> dict[str, list[str]]:
-        """The columns that must be numbers and those that must be categories, as `read_table` takes them."""
+        """Return the columns that must be numbers and those that must be categories, as keywords for `read_table`."""
         factors = [factor for term in self._right for factor in term.factors if factor.eval_method.value == "python"]
         # A term that quotes a text, such as I(sex == 'male'), may be asking for a label.
-        computed = [pair for one in factors if not re.search("['\"]", one.expr) for pair in factor_columns(one)]
+        computed = [
+            pair
+            for term_factor in factors
+            if not re.search("['\"]", term_factor.expr)
+            for pair in factor_columns(term_factor)
+        ]
         return {
             "numbers": [*self.response_columns, *(name for name, declared in computed if not declared)],
             "categories": [name for name, declared in self.covariates.items() if declared],
@@ -114,6 +121,7 @@ class Formula:
 
     @property
     def notes(self) -> list[str]:
+        """Return notes for the user on terms that were translated, and on a response that the formula transforms."""
         if not re.match(r"(I\()?(np\.)?(log|log1p|log2|log10|sqrt)\(", self.response_name):
             return list(self._spelling.notes)
         return [
@@ -123,7 +131,7 @@ class Formula:
         ]
 
     def design(self, survey: pd.DataFrame) -> tuple[Coding, Array]:
-        """The design learnt from the survey, and the survey's own matrix."""
+        """Learn the coding of the covariates from the survey, and return it with the design matrix (n, p)."""
         levels = {
             name: _levels(survey[name], declared)
             for name, declared in self.covariates.items()
@@ -138,7 +146,7 @@ class Formula:
         return design, x
 
     def _cautions(self, levels: Mapping[str, pd.Index]) -> list[str]:
-        """Between numbers, / and - look like arithmetic, but a formula reads them as operations on terms."""
+        """Return notes on each / or - that looks like arithmetic, but that a formula reads as an operation on terms."""
         notes = []
         for left, operator, right in self._spelling.arithmetic:
             is_numeric = not {left, right} & set(levels) and not any(side.startswith("C(") for side in (left, right))
@@ -163,15 +171,18 @@ class Coding:
     levels: Mapping[str, pd.Index]
     terms: tuple[str, ...]
     spec: Any
-    example: pd.DataFrame  # one row that the formula is known to take
+    example: pd.DataFrame  # one survey row, on which the formula is known to work
     notes: Sequence[str] = ()
 
     def matrix(self, frame: pd.DataFrame, role: str) -> Array:
-        """The design matrix (n, p) of any table. `role` names the table in errors."""
+        """Return the design matrix (n, p) of any table. `role` names the table in errors."""
         return evaluate(self.spec, conform(frame, self.columns, self.levels, role), role)[0]
 
     def uses(self, *numbers: str) -> dict[str, list[str]]:
-        """How another table's covariates, and further `numbers`, are read to agree with the survey's."""
+        """Return keywords for `read_table` that read another table's covariates with the survey's types.
+
+        `numbers` names any other columns to read as numbers.
+        """
         texts = [name for name, levels in self.levels.items() if levels.dtype.kind == "O"]
         return {
             "texts": texts,
@@ -181,16 +192,18 @@ class Coding:
 
     @property
     def sources(self) -> list[tuple[str, ...]]:
-        """For each column of the matrix, the table's columns that it is computed from."""
+        """Return, for each column of the matrix, the table's columns that it is computed from."""
         found: list[tuple[str, ...]] = [()] * len(self.terms)
         for term, indices in self.spec.term_indices.items():
             for index in indices:
-                found[index] = tuple(dict.fromkeys(name for one in term.factors for name, _ in factor_columns(one)))
+                found[index] = tuple(
+                    dict.fromkeys(name for factor in term.factors for name, _ in factor_columns(factor))
+                )
         return found
 
 
 def term_names(spec: Any) -> tuple[str, ...]:
-    """The names of a matrix's columns, as the user wrote them."""
+    """Return the names of a design matrix's columns, as the user wrote them."""
     return tuple(map(as_written, spec.column_names))
 
 
@@ -244,7 +257,7 @@ def _levels(column: pd.Series, declared: bool) -> pd.Index:
 
 
 def conform(frame: pd.DataFrame, columns: Sequence[str], levels: Mapping[str, pd.Index], role: str) -> pd.DataFrame:
-    """The covariates with the survey's types, whatever types this table gave them. Integers may stay integers."""
+    """Return the covariates converted to the survey's types and category levels. Integers may stay integers."""
     conformed = {
         name: _categorical(frame[name], levels[name], role) if name in levels else _numeric(frame[name], role)
         for name in columns
@@ -270,7 +283,7 @@ def _categorical(column: pd.Series, levels: pd.Index, role: str) -> pd.Categoric
 
 
 def _for_formulaic(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with integers as floats, since their squares could overflow, and with the aliases that code uses."""
+    """Convert integers to floats, whose squares do not overflow, and add aliases for names that Python cannot use."""
     if whole := [name for name in frame if is_whole(frame[name])]:
         frame = frame.astype(dict.fromkeys(whole, float))
     aliases = {alias(name): frame[name] for name in frame if alias(name) != name}
@@ -278,7 +291,7 @@ def _for_formulaic(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def evaluate(formula: Any, frame: pd.DataFrame, role: str) -> tuple[Array, Any]:
-    """The matrix (n, p) of one side of a formula or of a model specification, and that specification."""
+    """Evaluate one side of a formula, or a formulaic `ModelSpec`. Return the matrix (n, p) and its `ModelSpec`."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)  # formulaic would use the baseline level
@@ -299,7 +312,7 @@ def evaluate(formula: Any, frame: pd.DataFrame, role: str) -> tuple[Array, Any]:
 
 
 def _check_size(side: Any, frame: pd.DataFrame) -> None:
-    """Refuse large categories, their interactions and the like before their matrix is built."""
+    """Reject a formula with too many terms, as from large categories or interactions, before building its matrix."""
     columns = _for_formulaic(frame)
     width = cache(lambda factor: factor_width(factor, columns))
     check_terms(sum(math.prod(map(width, term.factors)) for term in side), len(frame), "at least")
@@ -312,13 +325,14 @@ def _check_row_by_row(side: Any, spec: Any, frame: pd.DataFrame, x: Array) -> No
     """
     computed = [factor for term in side for factor in term.factors if factor.eval_method.value == "python"]
     names = dict.fromkeys(name for factor in computed for name, declared in factor_columns(factor) if not declared)
-    few, tolerance = min(50, len(x) // 3), 1e-9 * np.abs(x).max(axis=0)
+    n_extreme = min(50, len(x) // 3)
+    tolerance = 1e-9 * np.abs(x).max(axis=0)
     for name in names:
         order = np.asarray(frame[name].argsort())
-        for rows in (order[:few], order[-few:]):
+        for rows in (order[:n_extreme], order[-n_extreme:]):
             try:
-                again = evaluate(spec, frame.iloc[rows].reset_index(drop=True), "survey")[0]
-                changed = [term_names(spec)[index] for index in np.nonzero(np.abs(again - x[rows]) > tolerance)[1]]
+                recomputed = evaluate(spec, frame.iloc[rows].reset_index(drop=True), "survey")[0]
+                changed = [term_names(spec)[index] for index in np.nonzero(np.abs(recomputed - x[rows]) > tolerance)[1]]
             except InputError:  # as when it divides by the spread of equal values
                 changed = [as_written(factor.expr) for factor in computed if (name, False) in factor_columns(factor)]
             if changed:
@@ -340,7 +354,7 @@ def _check_rank(x: Array, terms: Sequence[str]) -> None:
     aliased = np.flatnonzero(np.abs(np.diag(triangle)) < _ALIAS_TOLERANCE)
     if len(aliased):
         first = aliased[0]
-        share = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
-        partners = [terms[index] for index in np.flatnonzero(np.abs(share) > 1e-8).tolist()]
+        coefficients = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
+        partners = [terms[index] for index in np.flatnonzero(np.abs(coefficients) > 1e-8).tolist()]
         cause = "is constant" if np.ptp(x[:, first]) == 0 else f"repeats what {listing(partners)} already say"
         raise InputError(f"The term {terms[first]!r} is aliased: it {cause}. Remove it from the formula.")

@@ -1,7 +1,7 @@
-"""Respell a formula as users of R write it, so that formulaic reads what they meant.
+"""Translate a formula written in R's style into formulaic's syntax.
 
-Whatever has one meaning is translated. Whatever formulaic would quietly read in another way is refused, with the
-spelling to use.
+Unambiguous R syntax is translated. Syntax that formulaic would silently read differently is refused, with advice on
+what to write instead.
 """
 
 from __future__ import annotations
@@ -90,11 +90,11 @@ def respell(text: object) -> Spelling:
         is_list = len(words) > 1 and all(map(_is_name, words))
         example = f"{words[0]} ~ {' + '.join(words[1:])}" if is_list else "income ~ age + C(education)"
         raise InputError(f"The formula {text!r} must have the form 'response ~ covariates', as in {example!r}.")
-    at = tokens.index("~")
+    tilde = tokens.index("~")
     try:
         notes: list[str] = []
-        covariates = _operands(_nest(tokens[at + 1 :]))
-        sides = _response(_nest(tokens[:at])), _terms(covariates, notes)
+        covariates = _operands(_nest(tokens[tilde + 1 :]))
+        sides = _response(_nest(tokens[:tilde])), _terms(covariates, notes)
         return Spelling(
             *sides, _most_terms(covariates), notes, list(_arithmetic(covariates, _every_operand(covariates)))
         )
@@ -103,23 +103,23 @@ def respell(text: object) -> Spelling:
 
 
 def alias(name: str) -> str:
-    """A name for a column that Python code can use. Most columns keep their own."""
+    """Return a valid Python identifier for a column. A name that is already valid is unchanged."""
     is_usable = name.isidentifier() and not keyword.iskeyword(name) and unicodedata.normalize("NFKC", name) == name
     return name if is_usable else f"_column_{name.encode().hex()}_"
 
 
 def column_behind(name: str) -> str:
-    """The column that an alias stands for."""
+    """Return the name of the column that an alias stands for."""
     return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), name)
 
 
 def as_written(text: str) -> str:
-    """A term or a message with each alias replaced by its column's name, in backticks."""
+    """Return a term or a message with each alias replaced by its column's name, in backticks."""
     return _ALIAS.sub(lambda match: f"`{column_behind(match[0])}`", text)
 
 
 def stata_advice(name: str) -> str | None:
-    """How to spell a term in Stata's notation, such as i.region. None if the name is not one."""
+    """Return advice on rewriting a Stata term such as i.region, or R's dot. Return None for any other name."""
     if name == ".":
         return "A dot does not stand for the other columns, which include weights and codes. List the covariates."
     if not (match := re.fullmatch(r"(c|i|i?b(\d+))\.(\w+)", name)):
@@ -130,7 +130,7 @@ def stata_advice(name: str) -> str | None:
 
 
 class _Misspelt(Exception):
-    """Its message says what to write instead."""
+    """A formula that cannot be translated. The message says what to write instead."""
 
 
 def _is_name(item: _Item) -> bool:
@@ -142,6 +142,7 @@ def _is_number(item: _Item) -> bool:
 
 
 def _nest(tokens: Sequence[str]) -> list[_Item]:
+    """Nest the tokens into groups according to their brackets."""
     open_groups = [_Group("")]
     for token in tokens:
         if token in _CLOSING:
@@ -168,7 +169,7 @@ def _is_condition(item: _Item) -> bool:
 
 
 def _code(items: Sequence[_Item]) -> str:
-    """Python code for the inside of a call such as I(...)."""
+    """Translate the inside of a call such as I(...) into Python code."""
     for argument in _split(items, ","):
         if ("&" in argument or "|" in argument) and any(item in _COMPARISONS for item in argument):
             raise _Misspelt("Put each condition in brackets of its own, as in I((age > 60) & (urban == 1)).")
@@ -206,7 +207,7 @@ def _function(name: str) -> str:
 
 
 def _variable(name: str) -> str:
-    """R's names may hold dots, which Python would read as attributes."""
+    """Translate a variable's name into Python. An R name with dots gets an alias, or it would read as an attribute."""
     root, _, rest = name.partition(".")
     if name in _PYTHON_WORDS or (rest and (root in ("np", "contr") or rest.split(".")[0] in _SERIES_ATTRIBUTES)):
         return name
@@ -240,7 +241,7 @@ def _operands(items: Sequence[_Item]) -> list:
 
 
 def _response(items: list[_Item]) -> str:
-    """The left side is arithmetic, as in R."""
+    """Translate the left side of a formula, where operators mean arithmetic, as in R."""
     if "+" in items:
         raise _Misspelt(f"It needs one response. For a sum, write I({_code(items)}).")
     if any(item in ("/", "*", "-", *_POWERS, *_COMPARISONS) for item in items):
@@ -294,6 +295,7 @@ def _every_operand(items: list) -> list[_Operand]:
 
 
 def _arithmetic(items: list, operands: Sequence[_Operand]) -> Iterator[tuple[str, str, str]]:
+    """Yield each a / b and a - b between two operands that may have been meant as arithmetic."""
     for left, operator, right in zip(items, items[1:], items[2:], strict=False):
         is_between_columns = isinstance(left, _Operand) and isinstance(right, _Operand)
         if is_between_columns and (operator == "/" or (operator == "-" and operands.count(right) == 1)):
@@ -303,6 +305,8 @@ def _arithmetic(items: list, operands: Sequence[_Operand]) -> Iterator[tuple[str
 
 
 def _most_terms(items: list) -> float:
+    """Return an upper bound on the number of terms, without expanding the interactions."""
+
     def crossed(part: list) -> float:
         return math.prod(nested(factor) + 1 for factor in _split(part, "*")) - 1
 

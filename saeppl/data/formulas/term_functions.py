@@ -1,4 +1,4 @@
-"""The functions that a formula may call where ours differ from formulaic's, and the limit on its terms."""
+"""Wrap some of formulaic's formula functions, and limit the number of terms in a formula."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def check_terms(terms: int, rows: int, qualifier: str) -> None:
 
 
 def _limited(name: str, **defaults: Any) -> Callable[..., Any]:
-    """One of formulaic's functions, which first checks the arguments that set its number of columns."""
+    """Wrap one of formulaic's functions so that it first checks the arguments that set its number of columns."""
     transform = TRANSFORMS[name]
     parameters = list(inspect.signature(transform).parameters)
 
@@ -51,7 +51,7 @@ FUNCTIONS = {"bs": _limited("bs", extrapolation="extend")} | {
 
 
 def factor_width(factor: Any, frame: pd.DataFrame) -> int:
-    """The fewest columns that one of formulaic's factors adds to the matrix, found without coding its categories."""
+    """Return a lower bound on the number of columns that a formulaic factor adds, without building them."""
     method = factor.eval_method.value
     if method == "literal":
         return 1
@@ -61,7 +61,7 @@ def factor_width(factor: Any, frame: pd.DataFrame) -> int:
             values = frame[factor.expr] if method == "lookup" else stateful_eval(factor.expr, names, {}, {}, None)
     except InputError:
         raise
-    except Exception:  # building the matrix meets the same fault, and names it
+    except Exception:  # building the matrix will hit the same error and report it
         return 1
     kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
     values = getattr(values, "__wrapped__", values)

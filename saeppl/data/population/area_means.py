@@ -19,11 +19,11 @@ from saeppl.errors import InputError, listing
 
 # The column of `Rows` that says how many units a row is the average of.
 POOLED = "_pooled"
-_COUNTLESS = 1e100  # stands for an infinite population, and keeps arithmetic on precisions finite
+_INFINITE_SIZE = 1e100  # stands for an infinite population, and keeps arithmetic on precisions finite
 
 
 def read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None) -> Census:
-    """By area or, given domains, by the cells in which they meet the areas."""
+    """Read a table of area means as a `Census`, by area or, if `domains` is given, by domain and area."""
     record = Record()
     with record.explaining():
         return _read_area_means(means, survey, domains, record)
@@ -40,8 +40,10 @@ def _read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None, 
             f"The mean of {listing(derived)} does not follow from the means of the covariates. "
             "Give the table of area means a column of exactly that name."
         )
-    figures = [*terms, *sizes]
-    frame = read_table(means.table, "population", [area, *figures], codes=[area], numbers=figures, record=record)
+    numeric_columns = [*terms, *sizes]
+    frame = read_table(
+        means.table, "population", [area, *numeric_columns], codes=[area], numbers=numeric_columns, record=record
+    )
     require_complete(frame)
     one_row_per_area(frame[area], "table of area means")
     area_index, labels = index_codes(frame[area])
@@ -56,9 +58,9 @@ def _read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None, 
     else:
         size = positive_numbers(frame[means.size], frame[area], "population")
         x, unsampled = _remainder(x, size, survey, sampled, labels)
-    # Error variances go as one over the error weights, so their harmonic mean stands for an average unit.
+    # Error variances are inversely proportional to the error weights, so an average unit has their harmonic mean.
     typical = {name: np.full(len(x), 1 / np.mean(1 / values)) for name, values in survey.sample.rows.columns.items()}
-    rows = Rows(x, {POOLED: np.minimum(unsampled, _COUNTLESS), **typical})
+    rows = Rows(x, {POOLED: np.minimum(unsampled, _INFINITE_SIZE), **typical})
     weights = Units(np.where(np.isinf(size), 1.0, unsampled), None)
     areas = []
     for index, label in enumerate(labels):
@@ -77,15 +79,18 @@ def _read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None, 
     order = domain = np.arange(len(areas))
     labels = labelled_like(labels, survey.areas)
     if domains is not None:
-        order, domain, labels = domains.area, domains.domain, domains.names
-    cells = [replace(areas[area], domain=int(at)) for area, at in zip(order, domain, strict=True)]
+        order = domains.area
+        domain = domains.domain
+        labels = domains.names
+    cells = [replace(areas[area], domain=int(domain_index)) for area, domain_index in zip(order, domain, strict=True)]
     n_sample = np.bincount(domain, survey.sample.select(sampled).sizes[order]).astype(int)
-    n_population, notes = np.bincount(domain, size[order]), [*record.notes, *notes]
+    n_population = np.bincount(domain, size[order])
+    notes = [*record.notes, *notes]
     return Census([lambda workers: cells], labels, n_sample, n_population, notes, order, domain, record.files)
 
 
 def _remainder(x: Array, size: Array, survey: Survey, sampled: Array, labels: pd.Index) -> tuple[Array, Array]:
-    """The covariate means and the number of each area's unsampled units."""
+    """Return the covariate means (A, p) and the number (A,) of each area's unsampled units."""
     sample = survey.sample.select(sampled)
     unsampled = size - sample.sizes
     if (unsampled < 0).any():

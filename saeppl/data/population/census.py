@@ -31,14 +31,19 @@ PORTION_CELLS = 36_000_000  # rows × (terms + columns read): about 300 MB
 def read_census(
     population: Population, survey: Survey, threshold: float | str | None, placement: Placement, domains: Domains | None
 ) -> Census:
-    """By area or, given domains, by the cells in which they meet the areas."""
-    area, by = population.area or survey.area_column, [] if domains is None else list(domains.labels)
+    """Match a table of population units to the survey, and return it as a `Census` that loads in portions.
+
+    The units are grouped by area or, if `domains` is given, by domain and area.
+    """
+    area = population.area or survey.area_column
+    by = [] if domains is None else list(domains.labels)
     unit_columns = [name for name in (population.weights, threshold) if isinstance(name, str)]
     codes = [area] if population.unit is None else [area, population.unit]
     used = [*codes, *survey.coding.columns, *(column.name for column in survey.columns), *unit_columns]
     most_rows = PORTION_CELLS // (len(survey.coding.terms) + len(used))
     numbers = [*(column.name for column in survey.columns), *unit_columns]
-    uses, record = {"codes": [*codes, *by], **survey.coding.uses(*numbers)}, Record()
+    uses = {"codes": [*codes, *by], **survey.coding.uses(*numbers)}
+    record = Record()
     with record.explaining():
         split = split_population(population.table, [*used, *by], uses, [*by, area][0], most_rows, placement, record)
 
@@ -74,8 +79,8 @@ def read_census(
     for portion in split.portions:
         first, last = (listing([label]) for label in split.labels[portion.part][[0, -1]])
         caveat = f" The count covers {'groups' if by else 'areas'} {first} to {last}; others may have more."
-        own = slice(*np.searchsorted(cells.leading, [portion.part.start, portion.part.stop]))
-        portions.append(partial(reader.read, portion.load, own, caveat * (len(split.portions) > 1)))
+        cell_range = slice(*np.searchsorted(cells.leading, [portion.part.start, portion.part.stop]))
+        portions.append(partial(reader.read, portion.load, cell_range, caveat * (len(split.portions) > 1)))
     n_sample, rows = (np.bincount(cells.domain, values).astype(int) for values in (cells.n_sample, cells.rows))
     n_population = rows + n_sample * population.excludes_sample
     labels = labelled_like(areas, survey.areas) if domains is None else domains.names
@@ -93,7 +98,7 @@ def read_census(
 
 @dataclass(frozen=True)
 class _Reader:
-    """All that turns a portion's rows into areas. It holds no table, so it can travel to a worker."""
+    """Converts a portion's rows into `AreaUnits`. It holds no population rows, so it can be sent to a worker."""
 
     area: str
     areas: pd.Index
@@ -112,6 +117,7 @@ class _Reader:
     record: Record
 
     def read(self, load: Callable[[], pd.DataFrame], own: slice, caveat: str, workers: Workers) -> list[AreaUnits]:
+        """Load a portion and return its cells, which are those in the slice `own`. `caveat` is added to any error."""
         frame = load()
         try:
             with self.record.explaining():
@@ -119,22 +125,25 @@ class _Reader:
         except InputError as error:
             raise InputError(f"{error}{caveat}") from None
 
-    def _units(self, frame: pd.DataFrame, own: range, workers: Workers) -> list[AreaUnits]:
+    def _units(self, frame: pd.DataFrame, cell_range: range, workers: Workers) -> list[AreaUnits]:
         require_complete(frame)
-        cells, (index, labels) = self.cells, index_codes(frame[self.area])
+        cells = self.cells
+        (index, labels) = index_codes(frame[self.area])
         area = match_codes(list(self.areas), list(labels)).position.astype(np.int32)[index]
-        cell = (area if self.domains is None else cells.find(self.domains.of_rows(frame), area)) - own.start
-        if cell.min() < 0 or not np.array_equal(np.bincount(cell, minlength=len(own)), cells.rows[own]):
+        cell = (area if self.domains is None else cells.find(self.domains.of_rows(frame), area)) - cell_range.start
+        if cell.min() < 0 or not np.array_equal(np.bincount(cell, minlength=len(cell_range)), cells.rows[cell_range]):
             raise InputError("The population changed while it was being read. Run again.")
         names = [name for name in (self.weight_column, self.threshold) if isinstance(name, str)]
         values = {name: positive_numbers(frame[name], frame[self.area], "population") for name in names}
-        surveyed, sizes = self.surveyed, cells.rows[own]
+        surveyed = self.surveyed
+        sizes = cells.rows[cell_range]
         if self.ids is not None:  # sampled units go to a last group, which is not simulated
-            needed = (own.start <= cells.of_sample) & (cells.of_sample < own.stop)
+            needed = (cell_range.start <= cells.of_sample) & (cells.of_sample < cell_range.stop)
             linked = self.ids.link(frame, area, self.sampled, needed)
-            if (cell[linked[needed]] + own.start != cells.of_sample[needed]).any():
+            if (cell[linked[needed]] + cell_range.start != cells.of_sample[needed]).any():
                 raise InputError("The survey and the population put some sampled units in different groups of by=.")
-            cell[linked[needed]], sizes = len(own), sizes - cells.n_sample[own]
+            cell[linked[needed]] = len(cell_range)
+            sizes = sizes - cells.n_sample[cell_range]
             surveyed = _units(values, self.weight_column, self.threshold).take(linked)
         bounds = np.r_[0, sizes.cumsum()]
         positions = grouped_positions(cell, bounds)
@@ -150,12 +159,16 @@ class _Reader:
         units = _units(grouped(values), self.weight_column, self.threshold)
         parts = map(slice, bounds, bounds[1:])
         return [
-            self._cell(at, rows.take(part), units.take(part), surveyed) for at, part in zip(own, parts, strict=True)
+            self._cell(cell_index, rows.take(part), units.take(part), surveyed)
+            for cell_index, part in zip(cell_range, parts, strict=True)
         ]
 
-    def _cell(self, at: int, rows: Rows, simulated: Units, surveyed: Units | None) -> AreaUnits:
-        area, domain, members = self.cells.area[at], self.cells.domain[at], self.cells.members[at]
-        key, sampled = code_text(self.areas[area]), int(self.sampled[area])
+    def _cell(self, cell_index: int, rows: Rows, simulated: Units, surveyed: Units | None) -> AreaUnits:
+        area = self.cells.area[cell_index]
+        domain = self.cells.domain[cell_index]
+        members = self.cells.members[cell_index]
+        key = code_text(self.areas[area])
+        sampled = int(self.sampled[area])
         if self.domains is not None and self.cells.is_split[area]:
             key = "\0".join([key, *map(code_text, self.domains.labels.iloc[domain])])
         return AreaUnits(
@@ -191,6 +204,7 @@ def _units(values: Mapping[str, Array], weight_column: str | None, threshold: fl
 def _surveyed_units(
     survey: Survey, population: Population, names: list[str], threshold: float | str | None
 ) -> Units | None:
+    """Read the sampled units' population weights and thresholds, or return None if they are absent and optional."""
     areas = pd.Series(survey.areas[survey.sample.area])
     values = {}
     for name in names:

@@ -21,28 +21,32 @@ from saeppl.errors import InputError
 
 @dataclass(frozen=True)
 class Domains:
-    """A cell is the part of one domain that lies in one area. Cells are sorted by domain, then by area."""
+    """The population's domains and their cells, sorted by domain and then by area.
+
+    A cell is the part of one domain that lies in one area.
+    """
 
     labels: pd.DataFrame  # a row for each domain, and a column for each name
     areas: pd.Index
-    domain: Array  # of each cell
-    area: Array
-    rows: Array
+    domain: Array  # each cell's position in `labels`
+    area: Array  # each cell's position in `areas`
+    rows: Array  # each cell's number of population rows
 
     @property
     def names(self) -> pd.Index:
+        """Return each domain's label, joining the values with " / " if several columns define it."""
         if self.labels.shape[1] == 1:
             return pd.Index(self.labels.iloc[:, 0])
         return pd.Index([" / ".join(map(shown_text, row)) for row in self.labels.itertuples(index=False)])
 
     @property
     def splitting(self) -> list[str]:
-        """The columns that vary within some area."""
+        """Return the domain columns that vary within some area."""
         cells = self.labels.iloc[self.domain].groupby(self.area)
         return [name for name in self.labels if cells[name].nunique().max() > 1]
 
     def labelled_like(self, survey: Survey) -> Domains:
-        """The same domains under the value labels that the survey's file has for their codes."""
+        """Return these domains with the value labels that the survey's file has for their codes."""
         labels = self.labels.copy()
         for name in labels if survey.has_labels else ():
             if (column := survey.read_column(name, code=True)) is not None:
@@ -50,16 +54,21 @@ class Domains:
         return replace(self, labels=labels)
 
     def of_rows(self, columns: pd.DataFrame) -> Array:
-        """The domain of each row of a table with these columns, or -1."""
-        known, new = [], []
+        """Return the domain (n,) of each row of a table that has the domain columns, or -1 if none matches."""
+        known = []
+        new = []
         for name in self.labels:
-            (own, labels), (index, codes) = index_codes(self.labels[name]), pd.factorize(columns[name])
-            known.append(own)
+            (domain_index, labels) = index_codes(self.labels[name])
+            (index, codes) = pd.factorize(columns[name])
+            known.append(domain_index)
             new.append(np.append(match_codes(list(labels), list(codes)).position, -1)[index])
         return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(new))
 
     def of_survey(self, survey: Survey, area: Array) -> Array | None:
-        """From each sampled unit's area: its domain, or -1. None if the survey lacks a column that is needed."""
+        """Return the domain (n,) of each sampled unit, or -1, given its `area` (n,) in the population.
+
+        Return None if the survey lacks a domain column that varies within areas.
+        """
         columns = self.labels.iloc[self.domain[np.unique(self.area, return_index=True)[1]][area]].reset_index(drop=True)
         for name in self.splitting:
             if (column := survey.read_column(name, code=True)) is None:
@@ -69,6 +78,7 @@ class Domains:
 
 
 def column_list(by: str | Sequence[str]) -> list[str]:
+    """Check the `by=` argument, and return it as a list of distinct column names."""
     names = [by] if isinstance(by, str) else by
     if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
         raise InputError(f"by must name a column of the population, or a list of them, not {by!r}.")
@@ -76,6 +86,7 @@ def column_list(by: str | Sequence[str]) -> list[str]:
 
 
 def read_domains(table: Table, area: str, by: Sequence[str], placement: Placement) -> Domains:
+    """Find the domains that the population's `by` columns define, and count their rows in each area."""
     names = list(dict.fromkeys([*by, area]))
     cells, counts = _distinct_rows(table, names, placement)
     indices, labels = zip(*(index_codes(cells[name]) for name in (*by, area)), strict=True)

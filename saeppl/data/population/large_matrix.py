@@ -16,16 +16,17 @@ from saeppl.errors import InputError
 from saeppl.runtime.workers import Workers
 
 _CHUNK_CELLS = 1 << 19
-_ONE_AT_A_TIME = threading.Lock()  # formulaic is run under a filter of warnings, which the whole process shares
+_FORMULAIC_LOCK = threading.Lock()  # formulaic runs under a warnings filter, which all threads share
 
 
 @kernel
 def grouped_positions(group: Array, starts: Array) -> Array:
-    """Where each row goes, if each group begins at its start and keeps its rows' order."""
-    free, positions = starts.copy(), np.empty(len(group), dtype=np.int64)
+    """Return each row's position (n,) after a stable sort by `group` (n,), given where each group starts."""
+    next_free = starts.copy()
+    positions = np.empty(len(group), dtype=np.int64)
     for row in range(len(group)):
-        positions[row] = free[group[row]]
-        free[group[row]] += 1
+        positions[row] = next_free[group[row]]
+        next_free[group[row]] += 1
     return positions
 
 
@@ -37,38 +38,42 @@ def _scatter(columns: Array, positions: Array, x: Array) -> None:
 
 
 def matrix_at(design: Coding, frame: pd.DataFrame, positions: Array, role: str, workers: Workers) -> Array:
-    """The rows of `design.matrix(frame)`, each moved to its position."""
-    frame, spec = conform(frame, design.columns, design.levels, role), design.spec
-    x, size = np.empty((len(frame), len(design.terms))), max(_CHUNK_CELLS // len(design.terms), 1000)
-    # formulaic takes ten times as long as a copy, so it is left only the terms that need it.
-    copies, tables, others = {}, [], []
+    """Return the design matrix (n, p) of `frame`, with row i moved to `positions[i]`."""
+    frame = conform(frame, design.columns, design.levels, role)
+    spec = design.spec
+    x = np.empty((len(frame), len(design.terms)))
+    chunk_rows = max(_CHUNK_CELLS // len(design.terms), 1000)
+    # formulaic is ten times slower than copying, so it evaluates only terms that cannot be copied or looked up.
+    copied_columns = {}
+    level_tables = []
+    computed_terms = []
     for term, indices in spec.term_indices.items():
         names = {name for factor in term.factors for name, _ in factor_columns(factor)}
         if len(names) <= 1 and names <= set(design.levels):
-            tables.append((indices, *_by_level(design, frame, names, indices, role)))
+            level_tables.append((indices, *_by_level(design, frame, names, indices, role)))
         elif len(term.factors) == 1 and term.factors[0].eval_method.value == "lookup":
-            copies[indices[0]] = frame[names.pop()].to_numpy()
+            copied_columns[indices[0]] = frame[names.pop()].to_numpy()
         else:
-            others.append(term)
-    rest = spec.subset(others) if others else None
+            computed_terms.append(term)
+    computed_spec = spec.subset(computed_terms) if computed_terms else None
 
     def fill(start: int) -> None:
-        part = slice(start, start + size)
+        part = slice(start, start + chunk_rows)
         columns = np.empty((len(design.terms), len(positions[part])))
-        for index, values in copies.items():
+        for index, values in copied_columns.items():
             columns[index] = values[part]
-        for indices, table, codes in tables:
+        for indices, table, codes in level_tables:
             columns[indices] = table if codes is None else table[:, codes[part]]
-        if rest is not None:
-            with _ONE_AT_A_TIME:
-                computed = evaluate(rest, frame.iloc[part].reset_index(drop=True), role)[0]
-            columns[[design.terms.index(name) for name in term_names(rest)]] = computed.T
+        if computed_spec is not None:
+            with _FORMULAIC_LOCK:
+                computed = evaluate(computed_spec, frame.iloc[part].reset_index(drop=True), role)[0]
+            columns[[design.terms.index(name) for name in term_names(computed_spec)]] = computed.T
         _scatter(columns, positions[part], x)
 
     try:
-        replace(workers, progress=False).map(fill, range(0, len(frame), size), "")
+        replace(workers, progress=False).map(fill, range(0, len(frame), chunk_rows), "")
     except InputError:
-        evaluate(rest, frame, role)  # the same error, with its count over all the rows
+        evaluate(computed_spec, frame, role)  # raises the same error, but counts bad rows over the whole table
         raise
     return x
 
@@ -76,7 +81,10 @@ def matrix_at(design: Coding, frame: pd.DataFrame, positions: Array, role: str, 
 def _by_level(
     design: Coding, frame: pd.DataFrame, names: set[str], indices: list[int], role: str
 ) -> tuple[Array, Array | None]:
-    """The columns of a term in one category, or of the intercept, at each level; and each row's level."""
+    """Tabulate the intercept, or a term that depends on a single categorical column.
+
+    Return the term's values (columns, levels) and each row's level (n,), which is None for the intercept.
+    """
     if not names:
         return np.ones((1, 1)), None
     (name,) = names

@@ -15,18 +15,25 @@ from saeppl.errors import InputError, count, listing
 
 @dataclass(frozen=True)
 class SurveyIds:
+    """The id and the area of each sampled unit."""
+
     ids: pd.Series  # in the sample's order
     area: Array
 
     @staticmethod
     def read(survey: Survey, name: str) -> SurveyIds:
+        """Read the unit ids from the survey's column `name`."""
         ids = survey.read_column(name, code=True)
         if ids is None:
             raise InputError(f"unit={name!r} must name a column of both tables, but the survey lacks it.")
         return SurveyIds(ids, survey.sample.area)
 
     def link(self, frame: pd.DataFrame, area_index: Array, sampled: Array, needed: Array) -> Array:
-        """The frame's row of each sampled unit; -1 for those that it lacks and are not `needed`."""
+        """Return the row of `frame` that holds each sampled unit, or -1. Raise if a `needed` unit is absent.
+
+        `area_index` gives the area of each row of `frame`, and `sampled` (A,) each area's position in the survey.
+        `needed` is a mask over the sampled units.
+        """
         ids = frame[self.ids.name]
         survey_index, known = pd.factorize(self.ids, use_na_sentinel=False)
         index, distinct = pd.factorize(ids)

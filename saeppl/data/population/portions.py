@@ -26,24 +26,28 @@ _ROLE = "population"
 
 @dataclass(frozen=True)
 class Portion:
-    part: slice  # of the codes
+    """The population rows that belong to a consecutive range of codes, loaded on demand."""
+
+    part: slice  # its range within `Split.labels`
     load: Callable[[], pd.DataFrame]
 
 
 @dataclass(frozen=True)
 class Split:
+    """A population divided into portions by the codes in one column."""
+
     labels: pd.Index  # the distinct codes, in natural order
-    counts: Array  # of each one's rows
+    counts: Array  # the number of rows with each code
     portions: Sequence[Portion]
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Where the rows will be worked on."""
+    """Where the population is processed: on local threads or on the workers of a cluster."""
 
     cleanup: ExitStack  # closes the scratch files when the work is done
     threads: Workers
-    workers: int = 0  # of a cluster, which read a file for themselves
+    workers: int = 0  # the number of cluster workers, each of which reads the file itself
     run: Callable[[Callable[[], Any]], Any] = lambda job: job()
 
 
@@ -56,7 +60,10 @@ def split_population(
     placement: Placement,
     record: Record,
 ) -> Split:
-    """Split by the codes in column `key`. `uses` holds the keywords of `read_table` that say how columns are read."""
+    """Split the population by the codes in column `key`, aiming at `most_rows` rows in each portion.
+
+    `used` lists the columns to read, and `uses` holds the keywords of `read_table` that say how to read them.
+    """
     if not is_path(table):
         return _split_frame(read_table(table, _ROLE, used, record=record, **uses), key, most_rows, placement.workers)
     file = open_file(table, _ROLE, used, **uses)
@@ -70,12 +77,15 @@ def split_population(
     require_complete_tally(distinct, rows)
     index, labels = index_codes(distinct[key])
     counts = np.bincount(index, rows).astype(int)
-    parts = _runs(counts, most_rows, placement.workers)
+    parts = _portion_slices(counts, most_rows, placement.workers)
     portion_of = np.searchsorted([part.stop for part in parts], index, side="right")
     if placement.workers:
-        loaders = [partial(_scan, file, cells.filter(portion_of == at)) for at in range(len(parts))]
+        loaders = [partial(_scan, file, cells.filter(portion_of == portion)) for portion in range(len(parts))]
     else:
-        loaders = [partial(_read_back, file, spilt) for spilt in _spill(file, cells, portion_of, placement.cleanup)]
+        loaders = [
+            partial(_read_back, file, scratch_file)
+            for scratch_file in _spill(file, cells, portion_of, placement.cleanup)
+        ]
     return Split(labels, counts, list(map(Portion, parts, loaders)))
 
 
@@ -87,8 +97,8 @@ def _split_frame(frame: pd.DataFrame, key: str, most_rows: int, workers: int) ->
         require_complete(frame)
     counts = np.bincount(index)
     # A frame in memory gains little from small portions, and a whole one needs no copying.
-    parts = _runs(counts, most_rows if workers else 2 * most_rows, workers)
-    frame[key] = pd.Categorical.from_codes(index, labels, validate=False)  # spares finding the codes again
+    parts = _portion_slices(counts, most_rows if workers else 2 * most_rows, workers)
+    frame[key] = pd.Categorical.from_codes(index, labels, validate=False)  # avoids indexing the codes again
 
     def rows_of(part: slice) -> pd.DataFrame:
         return frame if len(parts) == 1 else frame[(part.start <= index) & (index < part.stop)].reset_index(drop=True)
@@ -97,11 +107,12 @@ def _split_frame(frame: pd.DataFrame, key: str, most_rows: int, workers: int) ->
     return Split(labels, counts, list(map(Portion, parts, loaders)))
 
 
-def _runs(counts: Array, most_rows: int, workers: int) -> list[slice]:
-    """Consecutive codes with at most so many rows, unless one has more by itself."""
-    if workers:  # two each, so that none waits long for the last
+def _portion_slices(counts: Array, most_rows: int, workers: int) -> list[slice]:
+    """Group consecutive codes into slices of at most `most_rows` rows. A code with more rows gets its own slice."""
+    if workers:  # aim for two portions per worker, to balance the load
         most_rows = min(most_rows, int(counts.sum() / (2 * workers)) + 1)
-    ends, starts = counts.cumsum(), [0]
+    ends = counts.cumsum()
+    starts = [0]
     while starts[-1] < len(counts):
         start = starts[-1]
         starts.append(max(int(np.searchsorted(ends, ends[start] - counts[start] + most_rows, side="right")), start + 1))
@@ -113,13 +124,14 @@ def _scan(file: File, only: pa.Table) -> pd.DataFrame:
 
 
 def _spill(file: File, cells: pa.Table, portion_of: Array, cleanup: ExitStack) -> list[IO[bytes]]:
-    """Deal the rows out in one pass. The files have no names, so nothing is left behind even after a crash."""
+    """Write each portion's rows to a temporary file in one pass. The files are unnamed, so a crash leaves none."""
     files: list[IO[bytes]] = [cleanup.enter_context(tempfile.TemporaryFile()) for _ in range(portion_of.max() + 1)]  # noqa: SIM115
     writers: list[pa.ipc.RecordBatchStreamWriter] = []
     for chunk in file.chunks():
-        writers = writers or [pa.ipc.new_stream(spilt, chunk.schema) for spilt in files]
+        writers = writers or [pa.ipc.new_stream(scratch_file, chunk.schema) for scratch_file in files]
         portions = portion_of.astype(np.uint16)[positions_in(cells, chunk).to_numpy()]
-        ordered, sizes = chunk.take(np.argsort(portions, kind="stable")), np.bincount(portions)
+        ordered = chunk.take(np.argsort(portions, kind="stable"))
+        sizes = np.bincount(portions)
         for writer, size, end in zip(writers, sizes, sizes.cumsum(), strict=False):
             if size:
                 writer.write_table(ordered[end - size : end])
@@ -128,6 +140,6 @@ def _spill(file: File, cells: pa.Table, portion_of: Array, cleanup: ExitStack) -
     return files
 
 
-def _read_back(file: File, spilt: IO[bytes]) -> pd.DataFrame:
-    spilt.seek(0)
-    return file.frame([pa.ipc.open_stream(spilt).read_all()])
+def _read_back(file: File, scratch_file: IO[bytes]) -> pd.DataFrame:
+    scratch_file.seek(0)
+    return file.frame([pa.ipc.open_stream(scratch_file).read_all()])

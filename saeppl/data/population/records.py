@@ -83,12 +83,16 @@ class AreaMeans:
 
 @dataclass(frozen=True)
 class Units:
-    """How some units enter an indicator. A weight of None is one; a threshold may be shared."""
+    """The weights (n,) and thresholds with which some units enter an indicator.
+
+    Weights of None mean that every weight is one. The threshold is one number for all units, an array (n,), or None.
+    """
 
     weights: Array | None
     threshold: Array | float | None
 
     def take(self, index: Array | slice) -> Units:
+        """Return the weights and thresholds of the units at `index`."""
         threshold = self.threshold
         return Units(
             None if self.weights is None else self.weights[index],
@@ -97,6 +101,7 @@ class Units:
 
     @staticmethod
     def join(parts: Sequence[Units]) -> Units:
+        """Concatenate several sets of units. A value shared by all units is taken from the first set."""
         columns = zip(*((part.weights, part.threshold) for part in parts), strict=True)
         return Units(*(np.concatenate(column) if np.ndim(column[0]) else column[0] for column in columns))
 
@@ -111,18 +116,23 @@ class AreaUnits:
     simulated: Units
     surveyed: Units | None  # the sampled units; None if the survey lacks their weights or thresholds
     keeps_sample: bool  # the sampled units count, at their observed values
-    selection: Selection | None = None  # of the sampled units
-    members: Array | None = None  # which of the area's sampled units those are, if not all
+    selection: Selection | None = None  # the survey design of the sampled units
+    members: Array | None = None  # their positions among the area's sampled units; None means all
     domain: int = 0
 
 
 @dataclass(frozen=True)
 class Census:
+    """A population matched to the survey, whose units are loaded one portion at a time.
+
+    `labels`, `n_sample` and `n_population` have one entry for each area, or for each domain if there are domains.
+    """
+
     portions: Sequence[Callable[[Workers], Sequence[AreaUnits]]]  # each reads some areas, in the labels' order
     labels: pd.Index
     n_sample: Array
     n_population: Array  # rows of the population, with those that the survey supplies
     notes: Sequence[str]
-    cell_areas: Array  # the area of each record that the portions give
-    cell_domains: Array
+    cell_areas: Array  # the area of each `AreaUnits` that the portions return
+    cell_domains: Array  # the domain of each
     files: Mapping[str, Any]  # how the population was read, if from a file
