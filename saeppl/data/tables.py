@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -69,7 +69,7 @@ def open_file(
         file_names = list(file_format.names)
     names = _respelt(file_names, source_columns([*required, *optional]))
     wanted = _wanted(names, role, required, optional)
-    if isinstance(given.missing, dict):
+    if isinstance(given.missing, Mapping):
         for name in given.missing:
             _check_column(name, _respelt(names, [name]), role)
     groups: dict[Use, Collection[str]] = {
