@@ -13,12 +13,12 @@ import pandas as pd
 from saeppl.core.area_contract import AreaFormulas, Predictor, direct_variances
 from saeppl.core.arrays import Array, Parameters
 from saeppl.core.contract import Solver, UnitSolver, is_informative
+from saeppl.data.census import read_census
 from saeppl.data.codes import code_text, match_codes
 from saeppl.data.columns import missing_cells, positive_numbers
 from saeppl.data.files.notes import file_settings
 from saeppl.data.population.area_means import read_area_means
 from saeppl.data.population.area_table import read_area_table, rows_by_area
-from saeppl.data.population.census import read_census
 from saeppl.data.population.domains import Domains, column_list, read_domains
 from saeppl.data.population.portions import Placement
 from saeppl.data.population.records import AreaMeans, Population

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import saeppl as sp
+from saeppl.data import census as census_module
 from saeppl.data.files import delimited, parquet
 from saeppl.data.formulas.coding import Formula
-from saeppl.data.population import census as census_module
 from saeppl.data.population.large_matrix import matrix_at
 from saeppl.runtime.workers import Workers
 

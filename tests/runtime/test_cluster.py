@@ -12,6 +12,8 @@ import saeppl as sp
 from saeppl.cli import main
 from saeppl.data.tables import File
 
+pytestmark = pytest.mark.slow
+
 SURVEY, CENSUS = sp.datasets.income()
 CENSUS = (
     pd.concat([CENSUS.groupby("district").head(100), SURVEY])

@@ -12,9 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saeppl as sp
+from saeppl.data import census as census_module
 from saeppl.data.files import delimited
 from saeppl.data.files.notes import Record
-from saeppl.data.population import census as census_module
 from saeppl.data.tables import frames_of, read_table
 from tests.data.samples import estimates, fit, predict
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saeppl as sp
-from saeppl.data.population import census as census_module
+from saeppl.data import census as census_module
 from tests.data.samples import fit, predict, table, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
