@@ -4,18 +4,33 @@ PYTHON ?= python3
 VENV ?= .venv
 
 RUN = "$(VENV)/bin/python" -m
-INSTALL = $(RUN) pip install --quiet --disable-pip-version-check --editable
-PYTEST = $(RUN) pytest --numprocesses logical
+INSTALL = $(RUN) pip install --quiet --no-compile --disable-pip-version-check --editable
+# Each worker takes a run of neighbouring tests, so that few module fixtures are built twice.
+PYTEST = $(RUN) pytest --numprocesses logical --dist worksteal
 PAPERS = cho_berg_mse cho_berg_gamma lahiri mosaferi chen census2000
 FLAGS = --quick
 
-.PHONY: demo test simulations notebooks replications lint dev
+# Python compiles only the modules that are imported, and must be free to keep the result.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test slow-tests long-tests graph-tests simulations notebooks replications lint dev
 
 demo: $(VENV)/.installed
 	$(RUN) saeppl demo
 
 test: dev
-	$(PYTEST) -m "not simulation and not notebook" $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow and not simulation and not notebook" $(PYTEST_ARGS)
+
+# Everything that `test` leaves out, in one pool of workers.
+long-tests: dev
+	$(PYTEST) -m "slow or simulation or notebook" $(PYTEST_ARGS)
+
+slow-tests: dev
+	$(PYTEST) -m slow $(PYTEST_ARGS)
+
+# The tests to repeat under another version of PyMC.
+graph-tests: dev
+	$(PYTEST) -m "graph and not simulation" $(PYTEST_ARGS)
 
 simulations: dev
 	$(PYTEST) -m simulation $(PYTEST_ARGS)

@@ -1,14 +1,30 @@
 """Fixtures that every test module can use."""
 
+import gc
 import json
 from pathlib import Path
 
 import matplotlib
 import pytest
 
-matplotlib.use("Agg")
+from tests import nan_guard
 
+matplotlib.use("Agg")
+nan_guard.install()
+
+# These build or read PyMC graphs throughout, so CI runs them under both versions of PyMC.
+GRAPH_TESTS = [Path(__file__).parent / name for name in ("engine", "families/test_linked.py", "test_effects.py")]
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
+
+
+def pytest_itemcollected(item):
+    if any(item.path.is_relative_to(path) for path in GRAPH_TESTS):
+        item.add_marker(pytest.mark.graph)
+
+
+def pytest_collection_finish():
+    # The imported libraries hold very many objects, which every full collection of garbage would otherwise visit.
+    gc.freeze()
 
 
 def _reference_file(folder, name):

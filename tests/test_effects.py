@@ -126,4 +126,4 @@ def test_a_variance_at_zero_is_seen_and_adjusted_under_any_effect(effect):
     with pytest.warns(sp.SaepplWarning, match="on the boundary"):
         fit = model.fit(pd.DataFrame({"area": np.arange(30).repeat(6), "y": y.ravel()}))
     estimates = fit.predict(sp.AreaMeans(pd.DataFrame({"area": range(31)})), replicates=20, draws=50, seed=1)
-    assert estimates.settings["adjusted"] and estimates.to_frame()["mse"].min() > 0.005
+    assert estimates.settings["adjusted"] and (estimates.to_frame()["mse"] > 0.005).all()

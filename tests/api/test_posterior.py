@@ -12,6 +12,8 @@ import saeppl as sp
 from saeppl.api.posterior import sampler_notes
 from saeppl.engine.nuts import group
 
+pytestmark = pytest.mark.slow
+
 AREAS, UNSAMPLED = 150, 5
 
 
@@ -58,6 +60,7 @@ def assert_near_estimates(fit, posterior):
     assert_allclose(summary["sd"], fit.summary()["std_error"], rtol=0.2)
 
 
+@pytest.mark.graph
 def test_arviz_reads_the_result(census, fit, posterior):
     draws = group(posterior, "posterior")
     assert draws["u"].dims == ("chain", "draw", "area")
@@ -82,6 +85,7 @@ def test_bayesian_and_calibrated_intervals_agree_with_many_areas(comparison):
     assert_allclose(drawn, [np.sort(rows["estimate"]), np.sort(rows["bayes_estimate"])])
 
 
+@pytest.mark.graph
 def test_a_prior_can_be_replaced(fit):
     priors = {"sigma2_u": pm.Gamma.dist(mu=0.5, sigma=0.005), "beta": pm.Normal.dist([7, 3e-5], [1, 1e-8])}
     draws = group(sampled(fit, chains=1, draws=100, tune=500, priors=priors), "posterior").mean(["chain", "draw"])
@@ -109,6 +113,7 @@ def test_an_area_level_graph_predicts_what_nuts_sampled():
     assert_allclose(np.sqrt(found["mse"]), sd, rtol=4 / np.sqrt(2 * 400))
 
 
+@pytest.mark.graph
 def test_poor_sampling_is_reported(fit):
     with pytest.warns(sp.SaepplWarning, match=r"divergence.*R-hat") as caught:
         result = fit.posterior(chains=2, draws=40, tune=20, target_accept=0.01, seed=1)
@@ -116,6 +121,7 @@ def test_poor_sampling_is_reported(fit):
     assert result["posterior"].attrs["divergences"] == group(result, "sample_stats")["diverging"].sum()
 
 
+@pytest.mark.graph
 def test_bad_input(census, fit, posterior):
     with pytest.raises(sp.InputError, match="Did you mean 'sigma2_u'"):
         fit.posterior(priors={"sigma_u": pm.HalfNormal.dist()})

@@ -13,6 +13,7 @@ import saeppl as sp
 pytestmark = pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
 
 
+@pytest.mark.slow
 def test_austria_from_a_windows_file_to_a_benchmarked_workbook(run, reference_data):
     clean, census = reference_data("eusilcA_smp.csv"), reference_data("eusilcA_pop.csv.gz")
     survey = pd.read_csv(clean)

@@ -53,7 +53,8 @@ def test_additive_indicators_match_the_lognormal_formulas(survey, census, form, 
     found = result.pivot(index="area", columns="indicator")
     assert_allclose(found["estimate"][ADDITIVE], by_area(units, census, census[weights or "one"]), rtol=1e-4, atol=1e-5)
     direct = by_area(observed(survey["y"], survey[line]), survey, survey[weights or "one"]).drop(columns="total")
-    assert_allclose(found["direct"][direct.columns], direct.reindex(found.index))
+    assert_allclose(found["direct"].loc[direct.index, direct.columns], direct)
+    assert found["direct"].loc["H", direct.columns].isna().all()
     assert (result["n_population"] == 60).all()
 
 

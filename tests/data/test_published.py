@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import saeppl as sp
+from tests.nan_guard import expecting_nan
 
 
 @pytest.mark.parametrize(("level", "z"), [(0.90, 1.644854), (0.95, 1.959964)])
@@ -25,7 +26,8 @@ def test_the_authors_inputs(reference_data):
 def test_gaps_stay_and_a_margin_may_be_zero():
     table = pd.DataFrame({"y": ["10", None, "30"], "moe": pd.array([0, 1, None], dtype="Int64")}, index=[7, 3, 5])
     table["log_y"], table["psi"] = sp.log_estimates(table["y"], table["moe"], level=0.9)
-    assert_allclose(table[["log_y", "psi"]], [[np.log(10), 0], [np.nan, np.nan], [np.log(30), np.nan]])
+    with expecting_nan():
+        assert_allclose(table[["log_y", "psi"]], [[np.log(10), 0], [np.nan, np.nan], [np.log(30), np.nan]])
 
 
 @pytest.mark.parametrize(

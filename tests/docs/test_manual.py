@@ -19,8 +19,15 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", PAGES[page].read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
+def is_slow(page):
+    """Whether the page runs NUTS or starts a cluster."""
+    return any(call in example for example in examples(page) for call in (".posterior(", "Client("))
+
+
 @pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.slow] * is_slow(page)) for page in PAGES if examples(page)]
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -104,7 +104,7 @@ def test_the_seed_fixes_the_table_for_any_n_jobs(income):
     survey, census = income
     fit = sp.NestedError("income ~ age", area="district", transform="log").fit(survey, engine="graph")
     one, three = (fit.predict(census, draws=30, replicates=60, seed=5, n_jobs=n).to_frame() for n in (1, 3))
-    assert one.equals(three)
+    assert one.equals(three) and np.isfinite(one[["estimate", "mse", "lower", "upper"]]).all(axis=None)
 
 
 def test_the_graph_is_an_ordinary_pymc_model():

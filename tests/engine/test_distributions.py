@@ -17,7 +17,7 @@ DATA = brute.survey((8,) * 25)
         "response BetaBinomial",
         "response Censored Gamma",
         "response Truncated Gumbel",
-        "response ZeroInflatedPoisson",
+        pytest.param("response ZeroInflatedPoisson", marks=pytest.mark.slow),
         "response OrderedLogistic",
         "effect DiscreteWeibull",
         "effect NormalMixture",

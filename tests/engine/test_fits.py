@@ -165,7 +165,9 @@ DOUBTFUL = {
 }
 
 
-@pytest.mark.parametrize("name", DOUBTFUL)
+@pytest.mark.parametrize(
+    "name", [pytest.param(one, marks=[pytest.mark.slow] * (one == "no noise")) for one in DOUBTFUL]
+)
 def test_a_doubtful_fit_says_so(name):
     with pytest.warns(sp.SaepplWarning, match="did not converge|do not determine"):
         fit_graph(*DOUBTFUL[name])

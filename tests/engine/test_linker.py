@@ -125,6 +125,7 @@ def test_copies_share_numbers_only_along_the_rows():
     assert len(np.unique(draws)) == 12
 
 
+@pytest.mark.slow
 def test_the_compiled_engine_gives_the_same_fit_and_predictions():
     case = CASES["response Censored Normal"]
     table = survey(case)

@@ -38,6 +38,7 @@ def posterior_of_u(fit, rows):
 
 
 @pytest.mark.parametrize("method", ["ml", "adjusted-ml"])
+@pytest.mark.graph
 def test_the_exact_and_graph_solvers_agree(tables, method):
     exact, graph = (MODEL.fit(tables[1], engine=engine, method=method) for engine in ("auto", "graph"))
     assert (exact.engine, graph.engine) == ("exact", "graph")
@@ -172,6 +173,7 @@ def test_a_t_effect_leaves_an_unsampled_area_no_mean(tables):
 
 @pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
 @pytest.mark.parametrize("name", ["exact", "glmm"])
+@pytest.mark.slow
 def test_the_posterior_sits_on_the_fit(tables, name, request):
     fit = request.getfixturevalue(name)
     posterior = fit.posterior(draws=200, tune=200, chains=1, seed=1)

@@ -39,7 +39,16 @@ def test_fit_and_predictions_match_brute_force(name):
         assert_allclose(estimates, np.r_[unsampled, brute.moments(wanted, survey, h)[0]], rtol=1e-4)
     sampled, is_count = got[got["indicator"] == "theta"][2:], name == "binomial"
     assert_allclose(sampled["direct"], survey["y"] / (survey["known"] if is_count else 1))
-    assert_allclose(sampled["n_sample"], survey["known"] if is_count else np.nan)
+    assert list(sampled["n_sample"]) == list(survey["known"]) if is_count else sampled["n_sample"].isna().all()
+
+
+def test_the_default_bootstrap_takes_trials_as_integers_or_floats():
+    brute, table = case("binomial")
+    fits = (brute.model().fit(table.astype({"known": kind})) for kind in (int, float))
+    whole, floating = (fit.predict(replicates=40, seed=1).to_frame() for fit in fits)
+    figures = ["estimate", "mse", "lower", "upper"]
+    assert_allclose(floating[figures], whole[figures])
+    assert (whole["mse"] > 0).all() and whole["estimate"].between(whole["lower"], whole["upper"]).all()
 
 
 @both

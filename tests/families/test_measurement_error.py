@@ -118,6 +118,7 @@ def test_the_graph_and_the_exact_solver_agree(areas):
     assert_allclose(theta, estimates(exact, predictor="best"), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_posterior_shares_the_bias_of_ml_and_says_so(areas):
     fit = MODEL.fit(areas)
     with pytest.warns(sp.SaepplWarning, match="the posterior biases the slopes"):
@@ -187,7 +188,11 @@ def test_every_figure_scales_with_y_and_none_with_w(areas, method, log_scale):
     wanted = figures(1.0)
     for unit in (1e3, 1e-3):
         for choice, found, one in zip(choices, figures(unit), wanted, strict=True):
-            assert_allclose(found, one, rtol=1e-5, err_msg=str(choice))
+            given = np.ones(one.shape, bool)
+            given[:, 1] = choice.get("mse", "auto") is not None
+            given[:, 2:] = choice.get("interval", "auto") is not None
+            given[:2, 2:] &= choice.get("interval") != "direct"  # the first two areas are unsampled
+            assert_allclose(found[given], one[given], rtol=1e-5, err_msg=str(choice))
 
 
 def test_a_log_may_be_taken_in_the_formula(areas):

@@ -57,12 +57,21 @@ def case(request):
     return Case(module, population, module.MODEL.fit(survey))
 
 
-def assert_covers(table, level):
-    """Areas are close to independent here, as so many of them leave little error in the parameters."""
-    fewest, most = stats.binom.ppf([FOUR_SIGMA, 1 - FOUR_SIGMA], len(table), level)
+def assert_honest(case, **options):
+    """The coverage and the mean MSE are within four standard errors of what they should be.
+
+    Areas are close to independent here, as so many of them leave little error in the parameters. The level is 70%
+    because at 95% these few areas could not show that the intervals are too long.
+    """
+    table = case.predict(60, level=0.7, draws=100, **options)
+    fewest, most = stats.binom.ppf([FOUR_SIGMA, 1 - FOUR_SIGMA], len(table), 0.7)
     assert fewest <= table["truth"].between(table["lower"], table["upper"]).sum() <= most
+    loss = (table["estimate"] - table["truth"]) ** 2
+    assert abs((loss - table["mse"]).mean()) < 4 * (loss - table["mse"]).sem()
+    return table.assign(loss=loss)
 
 
+@pytest.mark.graph
 def test_the_parameters_are_recovered(case):
     assert case.fit.converged and set(case.fit.params) == set(case.module.TRUTH)
     truth = np.hstack([case.module.TRUTH[name] for name in case.fit.params])
@@ -73,18 +82,13 @@ def test_the_parameters_are_recovered(case):
 
 
 def test_the_default_mse_and_interval_are_honest(case):
-    # At 95%, so few areas could not show that the intervals are too long.
-    table = case.predict(60, level=0.7, draws=100, replicates=8)
-    assert_covers(table, 0.7)
-    loss = (table["estimate"] - table["truth"]) ** 2
-    assert abs((loss - table["mse"]).mean()) < 4 * loss.sem()
-    sampled = table[table["direct"].notna()]
-    assert loss[sampled.index].mean() < ((sampled["direct"] - sampled["truth"]) ** 2).mean()
+    sampled = assert_honest(case, replicates=8).dropna(subset="direct")
+    assert sampled["loss"].mean() < ((sampled["direct"] - sampled["truth"]) ** 2).mean()
 
 
 @pytest.mark.parametrize(("mse", "interval"), [("bootstrap", "naive"), ("sumca", "normal")])
 def test_the_other_methods_work(case, mse, interval):
-    assert_covers(case.predict(8, mse=mse, interval=interval, draws=100, replicates=3), 0.95)
+    assert_honest(case, mse=mse, interval=interval, replicates=3)
 
 
 def test_the_index_lists_every_model():

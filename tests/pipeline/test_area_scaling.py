@@ -11,7 +11,8 @@ from saeppl.solvers.fay_herriot.exact import METHODS
 pytestmark = pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
 
 UNITS = (1.0, 1e3, 1e-3)
-OPTIONS = {"replicates": 40, "draws": 50, "seed": 1}
+# Scaling holds replicate by replicate, so a few will do, at a level that so few can reach.
+OPTIONS = {"replicates": 12, "level": 0.8, "draws": 50, "seed": 1}
 
 
 def areas(unit):
@@ -26,6 +27,11 @@ def assert_in_step(fits, **options):
     for unit, fit in zip(UNITS, fits, strict=True):
         table = fit.predict(areas(unit)[["area", "x"]], **OPTIONS | options).to_frame()
         tables.append(table[["estimate", "lower", "upper"]].div(unit).assign(mse=table["mse"] / unit**2))
+    interval = options.get("interval", "auto")
+    if interval is None:
+        tables = [table[["estimate", "mse"]] for table in tables]
+    elif interval == "direct":
+        tables = [table[1:] for table in tables]  # the first area is unsampled, so it has none
     # Each of a graph's refits stops within a small share of a standard error.
     tolerance = 1e-6 if fits[0].engine == "exact" else 5e-3
     for table in tables[1:]:

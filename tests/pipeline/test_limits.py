@@ -33,6 +33,8 @@ def test_an_absurd_size_is_refused_with_its_limit(call):
         call(MODEL.fit(sp.datasets.milk()))
 
 
+@pytest.mark.slow
+@pytest.mark.graph
 def test_a_read_only_install_with_no_home_fits_a_graph(tmp_path):
     shutil.copytree(Path(sp.__file__).parent, tmp_path / "saeppl", ignore=shutil.ignore_patterns("__pycache__"))
     for folder in {path.parent for path in tmp_path.rglob("*.py")}:

@@ -21,6 +21,7 @@ def test_the_same_seed_gives_the_same_table_for_any_n_jobs(mse):
     survey, census = tables(areas=range(18), units=30)
     fitted, options = fit(survey, transform="log"), FULL | {"mse": mse, "replicates": 60, "draws": 20}
     one = table(fitted, census, n_jobs=1, **options)
+    assert one[FIGURES].notna().all(axis=None)
     assert_frame_equal(table(fitted, census, n_jobs=3, **options), one, check_exact=True)
 
 

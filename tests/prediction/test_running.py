@@ -23,7 +23,8 @@ def test_a_seed_fixes_every_number_whatever_the_threads(mse):
     table = census(20, range(30, 50))
     one, three = (fitted().predict(table, mse=mse, n_jobs=n_jobs, **SMALL) for n_jobs in (1, 3))
     pd.testing.assert_frame_equal(one.to_frame(), three.to_frame(), check_exact=True)
-    assert one.draws.equals(three.draws)
+    assert one.to_frame()[["mse", "lower", "upper"]].notna().all(axis=None)
+    np.testing.assert_array_equal(one.draws, three.draws)
 
 
 def test_an_areas_numbers_depend_on_the_seed_but_not_on_the_other_areas_or_the_interval():

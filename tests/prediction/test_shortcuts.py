@@ -55,7 +55,7 @@ def test_anchors_keep_mses_and_widths_within_the_stated_bounds(units, weights, d
     quick = fitted().predict(population, **options).to_frame()
     redo_every_draw(monkeypatch)
     plain = fitted().predict(population, **options).to_frame()
-    assert quick["estimate"].equals(plain["estimate"])
+    np.testing.assert_array_equal(quick["estimate"], plain["estimate"])
     assert not quick["mse"].equals(plain["mse"])
     np.testing.assert_allclose(quick["mse"], plain["mse"], rtol=0.05)
     np.testing.assert_allclose(quick["upper"] - quick["lower"], plain["upper"] - plain["lower"], rtol=0.1)

@@ -86,7 +86,7 @@ def test_corn_bootstrap_mse(method):
     mse = fit.predict(sp.AreaMeans(counties, size="segments"), **options).to_frame()["mse"]
     # The replicates' errors are close to normal, and a squared normal has variance 2σ⁴.
     error = np.hypot(mse * np.sqrt(2 / options["replicates"]), r["mse_error"])
-    assert np.abs((mse - r["mse"]) / error).max() < 4
+    assert (np.abs(mse - r["mse"]) < 4 * error).all()
 
 
 def check_parameters(fit, r):
@@ -108,7 +108,7 @@ def check_predictions(result, per_area, names):
         found = table["estimate", ours]
         draws = result.draws.sel(indicator=ours, area=list(r.index))
         error = np.hypot(draws.std("draw").to_numpy() / np.sqrt(draws.sizes["draw"]), r[f"{theirs}_mcse"])
-        assert np.abs((found - r[theirs]) / error).max() < 4, ours
+        assert (np.abs(found - r[theirs]) <= 4 * error).all(), ours
         if f"{theirs}_exact" in r:
             assert_allclose(found, r[f"{theirs}_exact"], rtol=1e-5, atol=2e-6, err_msg=ours)
 

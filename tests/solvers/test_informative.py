@@ -111,10 +111,14 @@ def test_the_jackknife_refits_without_each_area(tables, family):
     np.testing.assert_allclose(found, errors[[spread, f"{coefficients}[x]", "weight_y"]], rtol=4 / 40_000**0.5)
 
 
-def test_the_design_test_keeps_its_size_and_has_power(fit):
+def test_the_design_test_has_power(fit):
     check = fit.diagnostics().informative
     assert check.p_value < 1e-10 and check.area_p_value < 1e-6
     assert "Sampling of units: informative" in repr(fit.diagnostics())
+
+
+@pytest.mark.simulation
+def test_the_design_test_keeps_its_size():
     model, surveys = (
         normal(area_weights="aw"),
         (normal_design(np.random.default_rng(run), strength=0)[1] for run in range(40)),

@@ -96,6 +96,7 @@ def test_a_graph_compiles_once_and_fits_as_it_would_afresh(monkeypatch):
     assert_allclose(warm["std_error"], fresh["std_error"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_number_of_processes_changes_nothing():
     one, two = (
         sp.study(MODEL, MODEL.fit(SURVEY), population=CENSUS, design=DESIGN, runs=6, **POINT | {"n_jobs": n})

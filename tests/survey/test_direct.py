@@ -107,7 +107,7 @@ def test_the_direct_column_of_a_prediction_uses_the_survey_weights():
     with pytest.warns(sp.SaepplWarning, match="estimated at zero"):
         wanted = sp.direct(survey, "y", area="area", weights="people", **options).to_frame()["estimate"]
     assert_allclose(table(fitted, census, **options)["direct"][: len(wanted)], wanted)
-    assert not np.allclose(table(fit(survey), census, **options)["direct"][: len(wanted)], wanted)
+    assert np.abs(table(fit(survey), census, **options)["direct"][: len(wanted)] - wanted).max() > 0.01
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,9 @@ def fitted(y, variance, method=None, **options):
 def limits(fit, interval, areas=None, **options):
     population = None if areas is None else pd.DataFrame({"area": areas})
     estimates = fit.predict(population, interval=interval, **{"mse": None, "seed": 1, "n_jobs": 1} | options)
-    return estimates.to_frame()[["lower", "upper"]].to_numpy()
+    found = estimates.to_frame()[["lower", "upper"]].to_numpy()
+    assert np.isfinite(found).all() and (np.diff(found) > 0).all()
+    return found
 
 
 def assert_tails(probabilities, tail, replicates):

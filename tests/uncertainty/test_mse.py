@@ -122,7 +122,8 @@ def test_naive_and_normal_intervals(level):
         np.testing.assert_allclose(normal[limit], normal["estimate"] + sign * z * np.sqrt(normal["mse"]))
 
 
-@pytest.mark.parametrize("inner", [1, pytest.param(3, marks=pytest.mark.simulation)])
+@pytest.mark.simulation
+@pytest.mark.parametrize("inner", [1, 3])
 def test_the_double_bootstrap_adds_what_the_bootstrap_lacks(inner):
     """The bootstrap MSE is g1 + g2 + g3 at the fit, which is short by g3."""
     areas, ratio, replicates = 40, 4.0, 1500
