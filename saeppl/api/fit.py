@@ -19,9 +19,10 @@ from saeppl.api.posterior import fingerprint, posterior_parameters, sample_poste
 from saeppl.data.population.records import AreaMeans, Population
 from saeppl.data.survey_design import Design, as_design
 from saeppl.data.tables import Table, as_table
+from saeppl.diagnostics.cluster_checks import ignored_cluster_notes
 from saeppl.diagnostics.model_checks import against_direct, checks
 from saeppl.diagnostics.population_checks import check_population
-from saeppl.errors import InputError, SaepplWarning, check_choice, check_limit, count, warn, warn_of
+from saeppl.errors import InputError, SaepplWarning, check_choice, check_limit, count, listing, warn, warn_of
 from saeppl.indicators.catalogue import IndicatorRequest
 from saeppl.pipeline.blocks import predict_from_posterior
 from saeppl.pipeline.options import MOST_POSTERIOR_NUMBERS, predict_options, whole_number
@@ -55,7 +56,7 @@ class Fit(Displayed):
     converged
         Whether the optimiser found a maximum.
     boundary
-        Whether the area variance is estimated at zero.
+        Whether the variance of any effect is estimated at zero.
     """
 
     def __init__(self, state: FitState) -> None:
@@ -79,18 +80,17 @@ class Fit(Displayed):
         if not self.converged:
             notes.append("The fit did not converge, so its parameters cannot be trusted.")
         elif self.boundary:
-            notes.append(
-                f"The area variance is estimated at zero (on the boundary), so {binding.at_zero}. "
-                "MSEs and intervals will use an adjusted likelihood, which keeps it positive."
-            )
-        return (*notes, *self._state.cautions)
+            notes.append(_boundary_note(self._state))
+        return (*notes, *self._state.cautions, *self._cluster_notes)
+
+    @cached_property
+    def _cluster_notes(self) -> list[str]:
+        return ignored_cluster_notes(self._state)
 
     @property
     def params(self) -> Mapping[str, Any]:
         """The estimates by name, on the model's scale: `params["beta"]` is a Series by term."""
-        return MappingProxyType(
-            label_parameters(self._state.psi, self._state.survey.coding.terms, self._state.binding.by_term)
-        )
+        return MappingProxyType(label_parameters(self._state.psi, self._state.labels))
 
     @property
     def loglik(self) -> float:
@@ -332,6 +332,18 @@ class Fit(Displayed):
             f"{count(sample.n_areas, 'area')}; log-likelihood {self.loglik:.3f}"
         )
         return [repr(self._state.model), heading, self.summary(), *self.notes]
+
+
+def _boundary_note(state: FitState) -> str:
+    names = [name for name, is_zero in state.psi.at_zero.items() if is_zero[0]]
+    if state.solver.capabilities.scalar_effect:
+        finding = f"The area variance is estimated at zero (on the boundary), so {state.binding.at_zero}."
+    else:
+        finding = (
+            f"The estimate of {listing(names)} is on the boundary: that effect has a variance of zero, or none beyond "
+            "what it shares with another."
+        )
+    return f"{finding} MSEs and intervals will use an adjusted likelihood, which keeps it positive."
 
 
 def fit_and_warn(model: Bindable, data: Table, **options: Any) -> Fit:

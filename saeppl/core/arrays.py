@@ -19,6 +19,7 @@ Array: TypeAlias = NDArray[Any]
 Observed: TypeAlias = Mapping[str, Array]
 
 AREA = "area"  # the term whose levels are the areas
+CLUSTER = "cluster"  # the term whose levels are the clusters within them
 
 
 def sum_segments(values: Array, sizes: Array, axis: int = -1) -> Array:
@@ -51,15 +52,35 @@ class Rows:
     """The covariates, other known columns and group memberships of n units, without their responses."""
 
     x: Array  # (n, p)
-    columns: Mapping[str, Array] = field(default_factory=dict)  # each (n,)
-    groups: Mapping[str, Array] = field(default_factory=dict)  # each unit's level (n,) in each term but the area's
+    columns: Mapping[str, Array] = field(default_factory=dict)  # each (n,), or (n, terms) for a further formula
+    # Each unit's level (n,) in each term but the area's. A survey numbers its levels from 0. Rows that are to be
+    # predicted lie in one area: 0, 1, ... are that area's sampled levels, and −1, −2, ... are levels new to the model.
+    groups: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.x)
 
+    def in_new_levels(self) -> Rows:
+        """Return these rows with each unit in a level of its own, which the survey has not seen."""
+        return replace(self, groups=dict.fromkeys(self.groups, -1 - np.arange(len(self))))
+
     def take(self, index: Array | slice) -> Rows:
         """Return the selected units."""
         return Rows(self.x[index], take_columns(self.columns, index), take_columns(self.groups, index))
+
+
+def new_levels(groups: Array) -> tuple[Array, int]:
+    """Return each predicted unit's place (n,) in a list of the new levels and then the sampled ones.
+
+    The second result is the number of new levels in that list.
+    """
+    count = max(-int(groups.min(initial=0)), 0)
+    if count > len(groups):  # a few units of a large area
+        is_new = groups < 0
+        levels, places = np.unique(groups[is_new], return_inverse=True)
+        groups, count = groups.copy(), len(levels)
+        groups[is_new] = places - count
+    return groups + count, count
 
 
 def precision_of(rows: Rows, error_weights: str | None) -> Array:
@@ -200,6 +221,22 @@ class Sample:
         units = expand_segments(self.starts[areas], sizes)
         observed = {name: values[:, units] for name, values in self.observed.items()}
         return Sample(self.rows.take(units), observed, sizes, area_rows)
+
+    def levels_in_order(self, term: str) -> tuple[Array, Array]:
+        """Number a term's levels area after area, as `Effects` does. Return each unit's (n,) and the counts (A,)."""
+        groups = self.rows.groups[term]
+        width = groups.max(initial=0) + 1
+        pairs, level = np.unique(self.area * width + groups, return_inverse=True)
+        return level, np.bincount(pairs // width, minlength=self.n_areas)
+
+    @property
+    def rows_to_predict(self) -> Rows:
+        """The sampled units as rows to be predicted, with levels that are numbered within each area."""
+        groups = {}
+        for term in self.rows.groups:
+            level, counts = self.levels_in_order(term)
+            groups[term] = level - (counts.cumsum() - counts)[self.area]
+        return replace(self.rows, groups=groups)
 
     def observing(self, observed: Observed) -> Sample:
         """Return the same units with other observed data, such as a batch of simulated surveys."""

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, TypeGuard
+from typing import Any, Literal, Protocol, TypeGuard, cast
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Capabilities:
     can_leave_out: bool = True
     mismeasured_covariates: bool = False  # simulated surveys redraw some covariates
     informative_sampling: bool = False  # it is an `InformativeSampling`
+    can_pool: bool = False  # its response is a `PoolingResponse`
 
     @property
     def scalar_effect(self) -> bool:
@@ -74,6 +75,29 @@ class Assessment:
     undetermined: Sequence[str] = ()  # parameters along which the likelihood is flat
     measure: str = "a density of the response"  # likelihoods are comparable only if they have the same measure
     notes: Sequence[str] = ()  # anything else that the user must be told
+    # Blocks of the estimates' covariance matrix, each under the names of its parameters, whose entries it takes in
+    # order. Parameters in different blocks are uncorrelated in large samples.
+    covariances: Mapping[tuple[str, ...], Array] = field(default_factory=dict)
+
+    @staticmethod
+    def with_covariances(psi: Parameters, covariances: Mapping[tuple[str, ...], Array], **fields: Any) -> Assessment:
+        """Build an assessment whose standard errors come from blocks of the covariance matrix."""
+        errors: dict[str, Array] = {}
+        for names, block in covariances.items():
+            variances = np.where(np.diag(block) >= 0, np.diag(block), np.nan)
+            parts = np.split(np.sqrt(variances), np.cumsum([psi[name][0].size for name in names])[:-1])
+            errors |= {name: part.reshape(psi[name].shape[1:]) for name, part in zip(names, parts, strict=True)}
+        return Assessment(standard_errors=errors, covariances=covariances, **fields)
+
+
+@dataclass(frozen=True)
+class EffectMoments:
+    """The mean and standard deviation of one named effect given the survey, each (levels,) or (levels, entries)."""
+
+    term: str
+    mean: Array
+    sd: Array
+    entries: Sequence[Any] = ()  # the labels of a vector's entries
 
 
 class EffectLaw(Protocol):
@@ -180,6 +204,27 @@ class LinearResponse(UnitResponse, Protocol):
         """Return the distribution of the responses of units that have this precision."""
 
 
+class Pool(Protocol):
+    """How one area's effects enter a weighted sum over its units."""
+
+    @property
+    def is_close(self) -> bool:
+        """Whether the pooled effect serves every additive indicator, and not only an untransformed mean or total."""
+
+
+class PoolingResponse(UnitResponse, Protocol):
+    """A response with several effects, for which one pooled effect can stand in a sum over an area's units."""
+
+    def pooled(self, is_close: bool) -> LinearResponse:
+        """Return the response given the pooled effect, for the areas whose pools are close or for the others."""
+
+    def pool(self, rows: Rows, weights: Array | None, sampled_levels: dict[str, int]) -> Pool:
+        """Pool the effects over one area's units. `sampled_levels` counts the area's sampled levels in each term."""
+
+    def pooled_law(self, psi: Parameters, law: Any, pools: Sequence[Any]) -> ScalarLaw:
+        """Return the law of each area's pooled effect, from the solver's own law of those areas."""
+
+
 class Solver(Protocol):
     """One model bound to one survey."""
 
@@ -218,6 +263,9 @@ class Solver(Protocol):
         The effects of unsampled areas are drawn now, from `scores` of that same shape. `psi` has one entry or B.
         """
 
+    def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
+        """Return the conditional moments of each effect under one parameter vector, by the effect's name."""
+
     def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Put the parameters on scales without bounds, and add `LOG_VARIANCE`. Unknown names stay as they are."""
 
@@ -231,7 +279,7 @@ LOG_VARIANCE = "_log_variance"  # the log of the area variance, up to a constant
 class IndependentSolver(Solver, Protocol):
     """A solver whose areas are independent given the parameters, so that each needs only its own data."""
 
-    def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
+    def law_given(self, psi: Parameters, sample: Sample) -> Any:
         """Return the distribution of the effects of any sample's areas. An area without units gets the prior."""
 
 
@@ -270,6 +318,11 @@ class InformativeSampling(UnitSolver, Protocol):
 def is_linear(response: UnitResponse) -> TypeGuard[LinearResponse]:
     """Return whether the response declares the closed forms of a `LinearResponse`."""
     return response.is_linear
+
+
+def pooling_response(solver: UnitSolver) -> PoolingResponse | None:
+    """Return the solver's response if it declares that its effects can be pooled, and otherwise None."""
+    return cast(PoolingResponse, solver.response) if solver.capabilities.can_pool else None
 
 
 def is_unit_level(solver: Solver) -> TypeGuard[UnitSolver]:

@@ -1,4 +1,4 @@
-"""The part of the contract that is the same for every solver with one independent effect for each area."""
+"""The part of the contract that is the same for every solver whose areas are independent."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from saeppl.core.arrays import Areas, Array, Effects, Observed, Parameters, Sample
-from saeppl.core.contract import LOG_VARIANCE, Capabilities, ScalarLaw, Simulated
+from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Sample
+from saeppl.core.contract import LOG_VARIANCE, Capabilities, EffectMoments, Simulated
 
 
 class DrawsByQuantile(ABC):
@@ -43,8 +43,17 @@ class AreaByArea(ABC):
         return Capabilities(level="unit" if self.sample.area_rows is None else "area")
 
     @abstractmethod
-    def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
-        """Return the distribution of the effects of any sample's areas. An area without units gets the prior."""
+    def law_given(self, psi: Parameters, sample: Sample) -> Any:
+        """Return the `EffectLaw` of any sample's areas. An area without units gets the prior."""
+
+    def law_without_data(self, psi: Parameters, areas: Areas) -> Any:
+        """Return the prior of these areas. A solver with further terms must add the levels that they list."""
+        return self.law_given(psi, self.sample.select(np.full(len(areas), -1), areas.rows))
+
+    def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
+        """Return the conditional moments of the one effect, "u"."""
+        mean, variance = self.condition(psi).select(self.sample.areas).moments()
+        return {"u": EffectMoments(AREA, mean[:, 0], np.sqrt(variance[:, 0]))}
 
     def condition(self, psi: Parameters, observed: Observed | None = None) -> _OwnData:
         """Return the effects' distribution given the survey, or given other data sets."""
@@ -56,11 +65,15 @@ class AreaByArea(ABC):
 
     def true_effects(self, psi: Parameters, simulated: Simulated, areas: Areas, scores: Effects) -> Effects:
         """Return the effects behind simulated surveys, with fresh draws from the prior for unsampled areas."""
-        effects = simulated.scalar_effects[:, areas.sampled].T
+        terms = {AREA: simulated.effects.terms[AREA][areas.sampled]}
+        terms |= {term: simulated.effects.terms[term][np.concatenate(own)] for term, own in areas.levels.items()}
         if len(unsampled := np.flatnonzero(areas.sampled < 0)):
-            fresh = scores.scalars[unsampled].reshape(len(unsampled), len(psi), -1)
-            effects[unsampled] = self.prior(psi).select(areas.take(unsampled)).quantile(fresh).reshape(len(fresh), -1)
-        return Effects.from_scalars(effects[..., None])
+            shape = (len(psi), simulated.effects.batch // len(psi))
+            own = {term: values[unsampled if term == AREA else slice(0)] for term, values in scores.terms.items()}
+            fresh = Effects({term: one.reshape(len(one), *shape, one.shape[-1]) for term, one in own.items()})
+            drawn = self.prior(psi).select(areas.take(unsampled)).draw(fresh)
+            terms[AREA][unsampled] = drawn.terms[AREA].reshape(own[AREA].shape)
+        return Effects(terms)
 
     def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Take logs of the variances and shapes."""
@@ -84,7 +97,8 @@ class _OwnData:
     sample: Sample
     uses_data: bool
 
-    def select(self, areas: Areas) -> ScalarLaw:
-        """Return the distribution of these areas' effects."""
-        sampled = areas.sampled if self.uses_data else np.full(len(areas), -1)
-        return self.solver.law_given(self.psi, self.sample.select(sampled, areas.rows))
+    def select(self, areas: Areas) -> Any:
+        """Return the `EffectLaw` of these areas."""
+        if not self.uses_data:
+            return self.solver.law_without_data(self.psi, areas)
+        return self.solver.law_given(self.psi, self.sample.select(areas.sampled, areas.rows))

@@ -25,3 +25,8 @@ def generator(seed: np.random.SeedSequence) -> np.random.Generator:
 def stratified_scores(rng: np.random.Generator, draws: int) -> Array:
     """Return increasing standard normal draws (draws,), one from each of `draws` equally likely strata."""
     return special.ndtri((np.arange(draws) + rng.uniform(1e-9, 1 - 1e-9, draws)) / draws)
+
+
+def substream(seed: np.random.SeedSequence, number: int) -> np.random.SeedSequence:
+    """Return a stream that is independent of `seed`. Unlike `spawn`, it gives the same one each time."""
+    return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from saeppl.core.arrays import Array, Rows
+from saeppl.core.arrays import CLUSTER, Array, Rows
 from saeppl.data.codes import code_text, index_codes, labelled_like, match_areas, match_codes
 from saeppl.data.columns import positive_numbers, require_complete
 from saeppl.data.files.notes import Record
 from saeppl.data.formulas.coding import Coding
+from saeppl.data.groups import Grouping
 from saeppl.data.population.crossing import Cells
 from saeppl.data.population.domains import Domains
 from saeppl.data.population.large_matrix import grouped_positions, matrix_at
@@ -22,6 +24,7 @@ from saeppl.data.population.portions import Placement, split_population
 from saeppl.data.population.records import AreaUnits, Census, Population, Units
 from saeppl.data.survey import Column, Survey, model_columns
 from saeppl.data.survey_design import Selection
+from saeppl.data.tables import column_names
 from saeppl.errors import InputError, listing
 from saeppl.runtime.workers import Workers
 
@@ -39,10 +42,12 @@ def read_census(
     by = [] if domains is None else list(domains.labels)
     unit_columns = [name for name in (population.weights, threshold) if isinstance(name, str)]
     codes = [area] if population.unit is None else [area, population.unit]
-    used = [*codes, *survey.coding.columns, *(column.name for column in survey.columns), *unit_columns]
-    most_rows = PORTION_CELLS // (len(survey.coding.terms) + len(used))
+    coded, group_notes = _group_columns(population, survey)
+    codes += [name for name in coded if name not in survey.covariates]
+    used = [*codes, *survey.covariates, *(column.name for column in survey.columns), *unit_columns]
+    most_rows = PORTION_CELLS // (sum(len(coding.terms) for coding in survey.codings) + len(used))
     numbers = [*(column.name for column in survey.columns), *unit_columns]
-    uses = {"codes": [*codes, *by], **survey.coding.uses(*numbers)}
+    uses = {"codes": [*codes, *by], **survey.uses(*numbers)}
     record = Record()
     with record.explaining():
         split = split_population(population.table, [*used, *by], uses, [*by, area][0], most_rows, placement, record)
@@ -65,6 +70,9 @@ def read_census(
         domains=domains,
         cells=cells,
         coding=survey.coding,
+        further=survey.further,
+        groupings=list(survey.groupings.values()),
+        has_own_clusters=population.cluster_codes == "own",
         columns=survey.columns,
         weight_column=population.weights,
         threshold=threshold,
@@ -89,11 +97,29 @@ def read_census(
         labels,
         n_sample if cells.knows_sample else n_sample * np.nan,
         n_population,
-        [*record.notes, *notes],
+        [*record.notes, *notes, *group_notes],
         cells.area,
         cells.domain,
         record.files,
     )
+
+
+def _group_columns(population: Population, survey: Survey) -> tuple[list[str], list[str]]:
+    """Return the population's columns of codes for the model's groupings, and a note for each that it lacks."""
+    wanted = [grouping.column for grouping in survey.groupings.values()]
+    area = population.area or survey.area_column
+    present = column_names(population.table, "population", [area, *survey.covariates, *wanted]) if wanted else []
+    if population.cluster_codes == "own" and CLUSTER not in survey.groupings:
+        raise InputError("cluster_codes='own' is for a model with cluster=, and this one has none.")
+    if population.cluster_codes == "own" and (column := survey.groupings[CLUSTER].column) not in present:
+        raise InputError(f"With cluster_codes='own', the population needs its cluster codes in column {column!r}.")
+    notes = [
+        f"The population has no column {name!r}, so each of its units was taken as a group of its own. That variance "
+        "then adds to each unit's, and the MSE of an area that has only a few such groups is too small."
+        for name in wanted
+        if name not in present
+    ]
+    return [name for name in wanted if name in present], notes
 
 
 @dataclass(frozen=True)
@@ -106,6 +132,9 @@ class _Reader:
     domains: Domains | None
     cells: Cells
     coding: Coding
+    further: Mapping[str, Coding]
+    groupings: Sequence[Grouping]
+    has_own_clusters: bool
     columns: Sequence[Column]
     weight_column: str | None
     threshold: float | str | None
@@ -137,6 +166,7 @@ class _Reader:
         values = {name: positive_numbers(frame[name], frame[self.area], "population") for name in names}
         surveyed = self.surveyed
         sizes = cells.rows[cell_range]
+        groups, found = self._groups(frame, cell, self.sampled[cells.area[cell_range]])
         if self.ids is not None:  # sampled units go to a last group, which is not simulated
             needed = (cell_range.start <= cells.of_sample) & (cells.of_sample < cell_range.stop)
             linked = self.ids.link(frame, area, self.sampled, needed)
@@ -148,20 +178,33 @@ class _Reader:
         bounds = np.r_[0, sizes.cumsum()]
         positions = grouped_positions(cell, bounds)
 
-        def grouped(columns: Mapping[str, Array]) -> dict[str, Array]:
-            moved = {name: np.empty(len(positions)) for name in columns}
+        def grouped(columns: Mapping[str, Array], dtype: type = float) -> dict[str, Array]:
+            moved: dict[str, Array] = {name: np.empty(len(positions), dtype) for name in columns}
             for name, column in columns.items():
                 moved[name][positions] = column
             return moved
 
         columns = grouped(model_columns(frame, self.columns, self.area, "population"))
-        rows = Rows(matrix_at(self.coding, frame, positions, "population", workers), columns)
+        columns |= {name: matrix_at(own, frame, positions, "population", workers) for name, own in self.further.items()}
+        rows = Rows(matrix_at(self.coding, frame, positions, "population", workers), columns, grouped(groups, int))
         units = _units(grouped(values), self.weight_column, self.threshold)
         parts = map(slice, bounds, bounds[1:])
         return [
-            self._cell(cell_index, rows.take(part), units.take(part), surveyed)
-            for cell_index, part in zip(cell_range, parts, strict=True)
+            replace(self._cell(at, rows.take(part), units.take(part), surveyed), clusters_found=own)
+            for at, part, own in zip(cell_range, parts, found, strict=True)
         ]
+
+    def _groups(self, frame: pd.DataFrame, cell: Array, sampled: Array) -> tuple[dict[str, Array], Sequence[Any]]:
+        """Return each row's level in each term, and the sampled clusters that each cell has, where that is known."""
+        groups, found = {}, [None] * len(sampled)
+        for grouping in self.groupings:
+            is_own = self.has_own_clusters and grouping.term == CLUSTER
+            groups[grouping.term] = level = grouping.in_population(frame.get(grouping.column), cell, sampled, is_own)
+            if grouping.term == CLUSTER and grouping.column in frame and not is_own:
+                width = max(level.max(), 0) + 1
+                owner, levels = np.divmod(np.unique(cell[level >= 0] * width + level[level >= 0]), width)
+                found = np.split(levels, np.searchsorted(owner, np.arange(1, len(sampled))))  # type: ignore[assignment]
+        return groups, found
 
     def _cell(self, cell_index: int, rows: Rows, simulated: Units, surveyed: Units | None) -> AreaUnits:
         area = self.cells.area[cell_index]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from saeppl.data.columns import suspect_codes, usable_rows
 from saeppl.data.files.notes import Record
 from saeppl.data.formulas.coding import Coding, Formula
 from saeppl.data.formulas.spelling import stata_advice
+from saeppl.data.groups import Grouping
 from saeppl.data.model_columns import Column, Expression, model_columns
 from saeppl.data.survey_design import Design, Selection
 from saeppl.data.tables import Table, anchored, column_names, is_path, read_table
@@ -36,6 +37,8 @@ class Survey:
     has_weights: bool  # from its design, or from a model of informative sampling
     notes: Sequence[str]
     files: Mapping[str, Any]  # how the survey was read, if from a file
+    groupings: Mapping[str, Grouping]  # by term
+    further: Mapping[str, Coding]  # of formulas besides the main one, whose matrices are in `Rows.columns`
     _table: Table
     _uses: Mapping[str, Sequence[str]]  # how its columns are read, as keywords for `read_table`
     _table_rows: Array  # the row of the table behind each unit of the sample
@@ -45,6 +48,21 @@ class Survey:
     def has_labels(self) -> bool:
         """Return whether the survey came from a file that can have value labels."""
         return bool(self.files.get("survey", {}).get("value_labels"))
+
+    @property
+    def codings(self) -> list[Coding]:
+        """The coding of each of the model's formulas, the main one first."""
+        return [self.coding, *self.further.values()]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that any of the model's formulas reads."""
+        return list(dict.fromkeys(name for coding in self.codings for name in coding.columns))
+
+    def uses(self, *numbers: str) -> dict[str, list[str]]:
+        """Return how another table's covariates, and further `numbers`, are read to agree with the survey's."""
+        levels = {name: own for coding in self.codings for name, own in coding.levels.items()}
+        return replace(self.coding, columns=self.covariates, levels=levels).uses(*numbers)
 
     def by_row(self, values: Array) -> pd.Series:
         """Put values (n,) from the sample's order back in the order of the user's table, under its index."""
@@ -58,7 +76,7 @@ class Survey:
         """Read another column of the survey in the sample's order, or return None if there is no such column."""
         wanted = [self.area_column, *self._as_fitted.columns[1:]]
         uses = dict(self._uses)
-        if name not in wanted and (code or name not in self.coding.columns):
+        if name not in wanted and (code or name not in self.covariates):
             use = "codes" if code else "numbers"
             uses[use] = [*uses[use], name]
         frame = read_table(self._table, "survey", wanted, [name], **uses)  # type: ignore[arg-type]
@@ -70,51 +88,46 @@ class Survey:
         return frame[name].iloc[self._table_rows].reset_index(drop=True) if name in frame else None
 
 
-def read_survey(
-    table: Table,
-    formula: Formula,
-    area: str,
-    columns: Sequence[Column] = (),
-    missing: str = "raise",
-    *,
-    area_level: bool = False,
-    sampling: Design,
-) -> Survey:
+@dataclass(frozen=True)
+class Needs:
+    """What a model reads from a survey."""
+
+    formula: Formula
+    area: str
+    columns: Sequence[Column] = ()
+    groups: Mapping[str, str] = field(default_factory=dict)  # the column of codes for each term but the area's
+    further: Mapping[str, Formula] = field(default_factory=dict)  # by the name that its matrix gets
+    area_level: bool = False
+
+
+def read_survey(table: Table, needs: Needs, sampling: Design, missing: str = "raise") -> Survey:
     """Read and check the columns that a model needs, and return them as a `Survey` sorted by area."""
     record = Record()
     with record.explaining():
-        return _read_survey(table, formula, area, columns, missing, area_level, sampling, record)
+        return _read_survey(table, needs, sampling, missing, record)
 
 
-def _read_survey(
-    table: Table,
-    formula: Formula,
-    area: str,
-    columns: Sequence[Column],
-    missing: str,
-    area_level: bool,
-    sampling: Design,
-    record: Record,
-) -> Survey:
+def _read_survey(table: Table, needs: Needs, sampling: Design, missing: str, record: Record) -> Survey:
+    formula, area, columns, area_level = needs.formula, needs.area, needs.columns, needs.area_level
+    formulas = [formula, *needs.further.values()]
+    covariates = {name: is_category for one in formulas for name, is_category in one.covariates.items()}
     computed = _expressions(table, formula, area, columns)
-    required = [area, *formula.response_columns, *formula.covariates, *sampling._columns]
+    required = [area, *formula.response_columns, *covariates, *needs.groups.values(), *sampling._columns]
     optional: list[str] = []
     for column in columns:
         sources = computed[column.name].columns if column.name in computed else [column.name]
         (optional if column.may_be_missing else required).extend(sources)
     used = [*required, *optional]
-    uses = formula.uses | {"codes": [area, *(name for name in sampling._codes if name not in formula.covariates)]}
-    uses["numbers"] += [name for name in used if name not in formula.covariates]
+    uses = {use: [name for one in formulas for name in one.uses[use]] for use in formula.uses}
+    uses["codes"] = [area, *(name for name in (*needs.groups.values(), *sampling._codes) if name not in covariates)]
+    uses["numbers"] += [name for name in used if name not in covariates]
     frame = read_table(table, "survey", used, record=record, **uses)
     as_fitted = frame[list(dict.fromkeys([area, *formula.response_columns]))].copy()
     weights = [name for name in (sampling.weights, *(column.name for column in columns if column.is_weight)) if name]
     usable, dropped = usable_rows(frame, missing, weights, set(optional) - set(required))
     selection = Selection.read(frame, sampling, frame[area], usable)
     frame = frame[usable].reset_index(drop=True) if dropped else frame
-    measured = [
-        *formula.response_columns,
-        *(name for name, is_category in formula.covariates.items() if not is_category),
-    ]
+    measured = [*formula.response_columns, *(name for name, is_category in covariates.items() if not is_category)]
     notes = [*record.notes, *formula.notes, *dropped, *suspect_codes(frame[list(dict.fromkeys(measured))])]
 
     if area_level:
@@ -122,14 +135,17 @@ def _read_survey(
     frame = frame.assign(**{name: expression.evaluate(frame, area, measured) for name, expression in computed.items()})
     y = formula.response(frame)
     coding, x = formula.design(frame)
-    rows = Rows(x, model_columns(frame, columns, area, "survey"))
+    further = {name: one.design(frame) for name, one in needs.further.items()}
+    numbers = model_columns(frame, columns, area, "survey") | {name: matrix for name, (_, matrix) in further.items()}
     area_index, areas = index_codes(frame[area])
+    groupings = {term: Grouping.read(term, frame[column], area_index) for term, column in needs.groups.items()}
+    rows = Rows(x, numbers, {term: levels for term, (_, levels) in groupings.items()})
     if len(areas) < 2:
         raise InputError(f"Column {area!r} of the survey has one area. An area effect needs at least two.")
     # Under a unit-level model, `predict` warns of similar codes when it matches the population's areas.
     notes += [note if area_level else Remark(note) for note in lookalike_notes(areas, "survey")]
     # Sort the units into a canonical order, so that shuffling the table changes no bootstrap replicate.
-    order = np.lexsort((selection.weights, x @ np.cos(np.arange(x.shape[1])), y, area_index))
+    order = np.lexsort((*rows.groups.values(), selection.weights, x @ np.cos(np.arange(x.shape[1])), y, area_index))
     factors = [rows.columns[column.name] for column in columns if column.is_survey_weight]
     if factors and not sampling.weights:
         selection = replace(selection, weights=np.prod(factors, axis=0))
@@ -146,6 +162,8 @@ def _read_survey(
         has_weights=bool(sampling.weights or factors),
         notes=[*notes, *coding.notes],
         files=record.files,
+        groupings={term: grouping for term, (grouping, _) in groupings.items()},
+        further={name: own for name, (own, _) in further.items()},
         _table=_kept(table, record),
         _uses=uses,
         _table_rows=np.flatnonzero(usable)[order],

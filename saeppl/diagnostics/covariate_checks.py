@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -111,7 +111,8 @@ class SurveyRange:
 
     def _moves(self, solver: UnitSolver, psi: Parameters, rows: Rows) -> Array:
         """Return how far each row's expected response (n,) is from its value with covariates clipped to the range."""
-        at_edge = Rows(np.clip(rows.x, self.lowest, self.highest), rows.columns)
+        rows = rows.in_new_levels()
+        at_edge = replace(rows, x=np.clip(rows.x, self.lowest, self.highest))
         response = solver.response
         unsampled_area = solver.sample.choose(np.array([-1]))
         noise = response.noise(rows, _PROBE_DRAWS, np.random.SeedSequence(0))

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from scipy import special
 
 from saeppl.core.area_contract import AreaFormulas, direct_variances
-from saeppl.core.arrays import Array, Effects, Parameters, weighted_moments
-from saeppl.core.contract import ScalarLaw, Solver, UnitResponse, is_linear, scalar_law
+from saeppl.core.arrays import AREA, Array, Parameters, weighted_moments
+from saeppl.core.contract import EffectLaw, ScalarLaw, Solver, UnitResponse, is_linear, scalar_law
 from saeppl.core.streams import stream
+from saeppl.prediction.effect_draws import scores_around
 
 _GRID = np.linspace(-7.5, 7.5, 121)
 _SCORES = np.linspace(-5, 5, 41)
@@ -26,14 +29,22 @@ def standardised_effects(solver: Solver, psi: Parameters) -> tuple[Array, Array]
     """Return each area's standardised predicted effect and the weight of its own data, each (A,).
 
     Both are taken on the scale on which the effect's distribution is normal. Under a normal model they are
-    the usual standardised effect and γ.
+    the usual standardised effect and γ. Where an area has several effects, they describe the first.
     """
-    law = scalar_law(solver, solver.condition(psi), solver.sample.areas)
-    unknown = np.full(solver.sample.n_areas, np.nan)
-    if law.is_discrete or psi.boundary[0]:
-        return unknown, unknown if law.is_discrete else np.zeros(len(unknown))
-    prior_quantiles = _prior(solver, psi).quantile(_GRID[None, None])[:, 0]
-    conditional_quantiles = law.quantile(_SCORES[None, None])[:, 0]
+    areas, is_scalar = solver.sample.areas, solver.capabilities.scalar_effect
+    law = solver.condition(psi).select(areas)
+    unknown = np.full(len(areas), np.nan)
+    if is_scalar and cast(ScalarLaw, law).is_discrete:
+        return unknown, unknown
+
+    def first_effect(law: EffectLaw, scores: Array) -> Array:
+        drawn = law.draw(scores_around(solver, areas, np.tile(scores, (len(areas), 1)), None))
+        return drawn.terms[AREA][:, 0, :, 0]
+
+    prior_quantiles = first_effect(solver.prior(psi).select(areas), _GRID)
+    if psi.boundary[0] and (is_scalar or np.ptp(prior_quantiles) == 0):
+        return unknown, np.zeros(len(areas))
+    conditional_quantiles = first_effect(law, _SCORES)
     signs = np.sign(prior_quantiles[:, -1:] - prior_quantiles[:, :1])
     scores = np.array(
         [
@@ -50,14 +61,17 @@ def unit_level_variances(solver: Solver, response: UnitResponse, psi: Parameters
     """Return the variances due to the covariates, the area effect and the unit error.
 
     They are on the scale of the linear predictor if there is one, and are otherwise simulated on the response's.
+    A cluster's effect counts with the unit error.
     """
     rows = solver.sample.rows
-    prior = _prior(solver, psi)
     if is_linear(response):
         errors = response.errors(psi, response.precision(rows))
-        return (rows.x @ response.coefficients(psi)[0]).var(), prior.moments()[1].mean(), errors.variance.mean()
-    rows = rows.take(slice(None, None, -(-len(rows) // _ROWS)))
-    effects = Effects.of_one_area(prior.quantile(special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[None, None])[0, 0])
+        between = _prior(solver, psi).moments()[1].mean()
+        return (rows.x @ response.coefficients(psi)[0]).var(), between, errors.variance.mean()
+    rows = rows.take(slice(None, None, -(-len(rows) // _ROWS))).in_new_levels()
+    anywhere = solver.sample.choose(np.array([-1]), ["anywhere"])
+    scores = scores_around(solver, anywhere, special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[None], 0)
+    effects = solver.prior(psi).select(anywhere).draw(scores)
     first, second = (response.draw(psi, rows, effects, response.noise(rows, _DRAWS, stream(0, copy))) for copy in "ab")
     fixed = np.cov(first.mean(axis=0), second.mean(axis=0), ddof=0)[0, 1]
     within = ((first - second) ** 2).mean() / 2

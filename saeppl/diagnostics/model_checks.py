@@ -42,7 +42,7 @@ def checks(state: FitState) -> dict[str, Any]:
     sample = binding.solver.sample
     effects, shrinkage = standardised_effects(solver, psi)
     if is_unit_level(solver):
-        fields["residuals"] = survey.by_row(_residuals(solver, psi)).rename("residual")
+        fields["residuals"] = survey.by_row(residuals_of(solver, psi)).rename("residual")
         fixed, between, within = unit_level_variances(solver, _as_sampled(solver)[0], psi)
     else:
         assert formulas is not None
@@ -70,7 +70,7 @@ def _as_sampled(solver: UnitSolver) -> tuple[UnitResponse, Sample]:
     return solver.as_sampled if is_informative(solver) else (solver.response, solver.sample)
 
 
-def _residuals(solver: UnitSolver, psi: Parameters) -> Array:
+def residuals_of(solver: UnitSolver, psi: Parameters) -> Array:
     """Return the generalised residuals (n,), with each effect at its conditional median."""
     response, seen = _as_sampled(solver)
     areas = solver.sample.areas
@@ -82,13 +82,13 @@ def misfit_notes(solver: UnitSolver, psi: Parameters, indicators: Sequence[Indic
     """Return a warning if the residuals clearly lack the model's shape and an indicator depends on that shape."""
     if not _as_sampled(solver)[0].is_linear:  # its residuals would have to be simulated
         return []
-    integrals = Integrals(solver.response, indicators)
+    integrals = Integrals.of(solver, indicators)
     sample = solver.sample
     shape_dependent = [indicator.name for indicator in indicators if not integrals.is_linear(psi, indicator)]
     kept = sample.sizes[sample.area] >= _FEWEST_UNITS
     if not shape_dependent or not kept.any():
         return []
-    residuals = pd.Series(_residuals(solver, psi)[kept])
+    residuals = pd.Series(residuals_of(solver, psi)[kept])
     shape = np.array([residuals.skew(), residuals.kurt()])
     standard_errors = np.sqrt(np.array([6, 24]) / len(residuals))
     if not (np.abs(shape) > np.maximum(_GROSS_SHAPE, 6 * standard_errors)).any():
@@ -106,15 +106,12 @@ def _influence(state: FitState, effects: Array) -> dict[str, Array]:
     The change is in standard errors. It is infinite for an area that the fit cannot do without, and NaN for an area
     that was not refitted.
     """
-    survey = state.survey
     binding = state.binding
     psi = state.psi
     method = state.method
 
     def table(values: Parameters) -> pd.DataFrame:
-        return parameter_table(
-            label_parameters(values, survey.coding.terms, binding.by_term), state.assessment.standard_errors
-        )
+        return parameter_table(label_parameters(values, state.labels), state.assessment.standard_errors)
 
     solver = binding.solver
     full_fit = table(psi)

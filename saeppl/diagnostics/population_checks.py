@@ -31,12 +31,12 @@ def check_population(survey: Survey, population: Table | Population) -> Populati
     """Compare the area codes, categories and covariates of a population with those of the survey."""
     population = population if isinstance(population, Population) else Population(population)
     area = population.area or survey.area_column
-    levels = survey.coding.levels
-    present = column_names(population.table, "population", [area, *survey.coding.columns])
-    columns = [name for name in survey.coding.columns if name in present]
+    levels = {name: own for coding in survey.codings for name, own in coding.levels.items()}
+    present = column_names(population.table, "population", [area, *survey.covariates])
+    columns = [name for name in survey.covariates if name in present]
     problems = [
         f"The population has no column {name!r}.{suggestion(name, present)}"
-        for name in survey.coding.columns
+        for name in survey.covariates
         if name not in present
     ]
     surveyed = {name: _column(survey, name) for name in columns}
@@ -44,7 +44,7 @@ def check_population(survey: Survey, population: Table | Population) -> Populati
     tallies: dict[str, Counter[Any]] = {name: Counter() for name in (area, *columns) if name not in numeric}
     sums = {name: np.zeros(6) for name in numeric}
     n_missing = Counter[str]()
-    for frame in frames_of(population.table, "population", [area, *columns], [area], **survey.coding.uses())():
+    for frame in frames_of(population.table, "population", [area, *columns], [area], **survey.uses())():
         for name in frame:
             column = frame[name][~missing_cells(frame[name])]
             n_missing[name] += len(frame) - len(column)

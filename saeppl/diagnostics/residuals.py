@@ -23,11 +23,12 @@ def generalised_residuals(response: UnitResponse, psi: Parameters, sample: Sampl
         centre = response.coefficients(psi) @ sample.rows.x.T + effects.scalars[sample.area, 0, 0]
         return response.errors(psi, response.precision(sample.rows)).score(sample.y[None], centre)[0]
     by_area = effects.by_area(sample.areas)
+    every_row = sample.rows_to_predict
     ranks, ties = np.empty((2, len(sample.y)))
     for area, (start, size) in enumerate(zip(sample.starts, sample.sizes, strict=True)):
         for first in range(start, start + size, _UNITS):
             units = slice(first, min(first + _UNITS, start + size))
-            rows = sample.rows.take(units)
+            rows = every_row.take(units)
             noise = response.noise(rows, DRAWS, stream(0, "residual", first))
             draws = response.draw(psi, rows, by_area[area].take(draws=np.zeros(DRAWS, dtype=int)), noise)
             ranks[units] = (draws < sample.y[units]).sum(axis=0)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 
 from saeppl.api.fit import Fit, fit_and_warn
 from saeppl.core.arrays import Array, Observed
-from saeppl.data.formulas.coding import Formula
+from saeppl.data.formulas.coding import Formula, formula_for_terms
+from saeppl.data.groups import check_columns
 from saeppl.data.labels import area_name
-from saeppl.data.survey import Column, Survey, read_survey
+from saeppl.data.survey import Column, Needs, Survey, read_survey
 from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
 from saeppl.solvers.binding import Binding, Engine
@@ -27,6 +28,9 @@ class Model(ABC):
     def __post_init__(self) -> None:
         Formula(self.formula)  # a mistake should show where the model is written
         object.__setattr__(self, "area", area_name(self.area))
+        check_columns(self._groups(), self.area)
+        for text in self._further_terms().values():
+            formula_for_terms(self.formula, text)
 
     def fit(
         self,
@@ -65,10 +69,18 @@ class Model(ABC):
 
     def _read(self, data: Table, missing: str, sampling: Design, columns: Sequence[Column] = ()) -> Survey:
         """Read and check the columns of the survey that the model needs, and any further `columns`."""
+        further = {name: formula_for_terms(self.formula, text) for name, text in self._further_terms().items()}
         wanted = [*self._columns(), *columns]
-        return read_survey(
-            data, Formula(self.formula), self.area, wanted, missing, area_level=self._is_area_level, sampling=sampling
-        )
+        needs = Needs(Formula(self.formula), self.area, wanted, self._groups(), further, self._is_area_level)
+        return read_survey(data, needs, sampling, missing)
+
+    def _groups(self) -> Mapping[str, str]:
+        """Return the column of codes for each grouping of the units besides their areas."""
+        return {}
+
+    def _further_terms(self) -> Mapping[str, str]:
+        """Return the right-hand side of each further formula, by the name of its matrix in `Rows.columns`."""
+        return {}
 
     def _columns(self) -> Sequence[Column]:
         """Return the columns that the model reads besides those in its formula."""

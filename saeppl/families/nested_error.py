@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saeppl.core.arrays import Rows, Sample, precision_of
-from saeppl.core.contract import Solver
+from saeppl.core.arrays import CLUSTER, Rows, Sample, precision_of
+from saeppl.core.contract import Solver, UnitResponse
 from saeppl.core.scales import IdentityScale, PowerScale
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError, count
 from saeppl.families.base import Model
+from saeppl.families.further_effects import (
+    declare_cluster_effects,
+    declare_error_variances,
+    declare_slopes,
+    parameter_labels,
+    read_structure,
+    slope_names,
+)
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.informative.options import Informative, check_informative
 from saeppl.solvers.informative.solver import allowing_for, weight_columns
+from saeppl.solvers.mixed.response import MixedResponse
+from saeppl.solvers.mixed.solver import MixedSolver
+from saeppl.solvers.mixed.structure import VARIANCE_TERMS, Structure
+from saeppl.solvers.mixed.weighted import WeightedMixedSolver
 from saeppl.solvers.nested_error.compressed import CompressedNestedError, is_worth_compressing
 from saeppl.solvers.nested_error.exact import METHODS, NormalNestedError
 from saeppl.solvers.nested_error.weighted import SURVEY_WEIGHT, WeightedNestedError
@@ -53,6 +65,14 @@ class NestedError(Model):
         The column of v, in both the survey and the population. These are not survey weights.
     informative
         A `saeppl.Informative`, if units or areas were sampled with probabilities that depend on y.
+    cluster
+        The column of cluster codes, which need only be unique within an area. Each cluster gets a normal effect
+        of variance "sigma2_v". The population may have the same column, or none: see `saeppl.Population`.
+    slopes
+        A term of the formula, or a list of them, whose coefficient varies between areas. The slopes have
+        variances "sigma2_slope", and the correlations "corr" with u and with each other.
+    error_variance
+        Terms such as "C(sex) + age". The log of σe² is then linear in them, with the coefficients "alpha".
 
     Examples
     --------
@@ -68,19 +88,52 @@ class NestedError(Model):
     effect: Effect = field(default=Normal())
     error_weights: str | None = None
     informative: Informative | None = None
+    cluster: str | None = None
+    slopes: str | Sequence[str] | None = None
+    error_variance: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         as_transform(self.transform)
         check_effect(self.effect)
         check_informative(self.informative, takes_area_weights=self.effect == Normal())
+        if self.slopes is not None and not isinstance(self.slopes, str):
+            object.__setattr__(self, "slopes", slope_names(self.slopes))
+        if self.informative and self._is_mixed:
+            raise InputError(
+                "informative= models the weights under one effect for each area, so it cannot go with cluster=, "
+                "slopes= or error_variance=. Give the survey weights to fit(weights=...) instead."
+            )
 
-    def _declare(self, sample: Sample, data: ModelData) -> None:
+    @property
+    def _is_mixed(self) -> bool:
+        """Whether the model has more than one effect for each area and one variance for the errors."""
+        return any(option is not None for option in (self.cluster, self.slopes, self.error_variance))
+
+    def _groups(self) -> Mapping[str, str]:
+        return {} if self.cluster is None else {CLUSTER: self.cluster}
+
+    def _further_terms(self) -> Mapping[str, str]:
+        return {} if self.error_variance is None else {VARIANCE_TERMS: self.error_variance}
+
+    def _declare(self, sample: Sample, structure: Structure, data: ModelData) -> None:
         import pymc as pm
 
-        beta, u, sigma2_e = self._unknowns(sample)
+        priors = WeakPriors(sample.rows.x, sample.y)
+        beta = priors.coefficients("beta")
+        sigma2_u = priors.variance("sigma2_u")
+        u = self.effect._declare(sigma2_u)
+        mu = data.x @ beta + u[data.area]
+        if structure.slope_terms:
+            mu += declare_slopes(priors, structure, u / sigma2_u**0.5, data)
+        if structure.has_clusters:
+            mu += declare_cluster_effects(priors)[data.groups[CLUSTER]]
+        if structure.has_variance_model:
+            sigma2_e = declare_error_variances(priors, sample.rows, data)
+        else:
+            sigma2_e = priors.variance("sigma2_e", precision_of(sample.rows, self.error_weights).mean())
         precision = 1 if self.error_weights is None else data[self.error_weights]
-        pm.Normal("y", mu=data.x @ beta + u[data.area], sigma=(sigma2_e / precision) ** 0.5, observed=data.y)
+        pm.Normal("y", mu=mu, sigma=(sigma2_e / precision) ** 0.5, observed=data.y)
 
     def _unknowns(self, sample: Sample) -> tuple[Any, Any, Any]:
         """Declare and return the coefficients, the area effects and the error variance."""
@@ -100,25 +153,32 @@ class NestedError(Model):
         return METHODS if engine == "auto" and self.effect == Normal() else GRAPH_METHODS
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
-        scales, notes = self._scales(survey, method)
-        return self._wrapped(replace(self._on_model_scale(survey, scales, engine), notes=notes), survey, scales, engine)
+        structure = read_structure(survey, self.slopes, self.error_weights)
+        scales, notes = self._scales(survey, structure, method)
+        binding = self._on_model_scale(survey, structure, scales, engine)
+        binding = replace(binding, notes=notes, labels=parameter_labels(survey, structure))
+        return self._wrapped(binding, survey, structure, scales, engine)
 
-    def _on_model_scale(self, survey: Survey, scales: Scales, engine: Engine) -> Binding:
+    def _on_model_scale(self, survey: Survey, structure: Structure, scales: Scales, engine: Engine) -> Binding:
         """Choose the solver of the transformed response."""
-        sample = survey.sample
         has_exact_form = not engine.wants_graph and self.effect == Normal()
         is_weighted = bool(survey.sampling.weights and has_exact_form and not self.informative)
-        if is_weighted:
-            columns = {**sample.rows.columns, SURVEY_WEIGHT: survey.selection.weights / survey.selection.weights.mean()}
-            sample = replace(sample, rows=Rows(sample.rows.x, columns))
-        working = sample.observing({"y": scales.fixed.forward(sample.observed["y"])})
-        exact = (WeightedNestedError if is_weighted else NormalNestedError)(working, self.error_weights)
-        exact.check_identified(working.y)
-        graph = LazyGraph(partial(self._declare, working), survey, working, engine)
+        working = survey.sample.observing({"y": scales.fixed.forward(survey.sample.observed["y"])})
+        plain = NormalNestedError(working, self.error_weights)
+        plain.check_identified(working.y)
+        graph = LazyGraph(partial(self._declare, working, structure), survey, working, engine)
+        weights = survey.selection.weights
         solver: Solver
-        if has_exact_form:
-            solver = exact
-        elif engine.wants_graph:
+        if has_exact_form and self._is_mixed:
+            solver = (
+                WeightedMixedSolver(working, structure, weights) if is_weighted else MixedSolver(working, structure)
+            )
+        elif is_weighted:
+            rows = Rows(working.rows.x, {**working.rows.columns, SURVEY_WEIGHT: weights / weights.mean()})
+            solver = WeightedNestedError(replace(working, rows=rows), self.error_weights)
+        elif has_exact_form:
+            solver = plain
+        elif engine.wants_graph or self._is_mixed:
             solver = graph.solver()
         elif not self.informative and is_worth_compressing(working):
             solver = CompressedNestedError(graph, self.error_weights, partial(self._unknowns, working))
@@ -127,7 +187,9 @@ class NestedError(Model):
         kind = "exact" if has_exact_form else "graph"
         return Binding(solver, kind, graph, columns=self._error_columns, uses_weights=is_weighted)
 
-    def _wrapped(self, binding: Binding, survey: Survey, scales: Scales, engine: Engine) -> Binding:
+    def _wrapped(
+        self, binding: Binding, survey: Survey, structure: Structure, scales: Scales, engine: Engine
+    ) -> Binding:
         """Wrap the solver with the transformation, and with any allowance for informative sampling."""
         inner: Any = binding.solver
         normal_errors = partial(NormalErrorResponse, error_weights=self.error_weights)
@@ -136,11 +198,15 @@ class NestedError(Model):
                 raise InputError(f"The model for area_weights needs exact formulas. Leave out engine={engine.name!r}.")
             plain = inner.response if engine.wants_graph else normal_errors(Scales(IdentityScale()))
             return allowing_for(self.informative, binding, survey, plain, scales)
-        response = BackTransformedResponse(inner.response, scales) if engine.wants_graph else normal_errors(scales)
+        response: UnitResponse
+        if engine.wants_graph or (self._is_mixed and binding.engine == "graph"):
+            response = BackTransformedResponse(inner.response, scales)
+        else:
+            response = MixedResponse(scales, structure) if self._is_mixed else normal_errors(scales)
         sample = inner.sample.observing(survey.sample.observed)
         return replace(binding, solver=TransformedSolver(sample, inner, scales, response))
 
-    def _scales(self, survey: Survey, method: str) -> tuple[Scales, list[str]]:
+    def _scales(self, survey: Survey, structure: Structure, method: str) -> tuple[Scales, list[str]]:
         """Return the response's scale and notes for the user, after fitting any free parameter of the transform."""
         transform = as_transform(self.transform)
         sample = survey.sample
@@ -154,7 +220,10 @@ class NestedError(Model):
         assert isinstance(scale, PowerScale)
         normal = NormalNestedError(sample, self.error_weights)
         normal.check_identified(sample.y)
-        search, at_edge = ScaleSearch(transform._fitted, scale, sample.y, normal.profile).settled(method)
+        profile = normal.profile
+        if self._is_mixed:
+            profile = MixedSolver(sample.observing({"y": scale.forward(sample.observed["y"])}), structure).profile
+        search, at_edge = ScaleSearch(transform._fitted, scale, sample.y, profile).settled(method)
         ties = int((sample.y == sample.y.min()).sum())
         if at_edge and search.name == "shift" and ties > 1 and search.reference.shift + sample.y.min() < sample.y.std():
             lowest = "zero" if sample.y.min() == 0 else f"at its lowest value, {sample.y.min():g},"

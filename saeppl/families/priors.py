@@ -17,7 +17,7 @@ class WeakPriors:
     x: Array
     y: Array  # on the scale of the linear predictor
 
-    def coefficients(self, name: str, at_least: float = 0.0) -> Any:
+    def coefficients(self, name: str, at_least: float = 0.0, dims: str | None = "term") -> Any:
         """Declare normal coefficients at the least-squares fit, ten times as wide as one observation would give.
 
         `at_least` is a floor on the response's standard deviation, which sets that width.
@@ -27,9 +27,9 @@ class WeakPriors:
         orthonormal, triangle = np.linalg.qr(self.x)
         inverse = np.linalg.inv(triangle)
         width = 10 * max(self._spread, at_least) * np.sqrt(len(self.y)) * np.linalg.norm(inverse, axis=1)
-        return pm.Normal(name, inverse @ (orthonormal.T @ self.y), width, dims="term")
+        return pm.Normal(name, inverse @ (orthonormal.T @ self.y), width, dims=dims)
 
-    def variance(self, name: str, multiple: float = 1.0) -> Any:
+    def variance(self, name: str, multiple: Array | float = 1.0) -> Any:
         """Declare a variance: `multiple` times the square of a half-normal with 2.5 times the response's spread."""
         import pymc as pm
 
@@ -46,4 +46,4 @@ class WeakPriors:
 
     @property
     def _spread(self) -> float:
-        return float(self.y.std()) or 1.0
+        return float(self.y.std()) if np.ptp(self.y) else 1.0

@@ -11,6 +11,7 @@ import numpy as np
 
 from saeppl.core.arrays import Array, Parameters
 from saeppl.data.population.records import AreaUnits
+from saeppl.diagnostics.cluster_checks import found_cluster_notes
 from saeppl.diagnostics.covariate_checks import FAR_OUTSIDE, CellSummary
 from saeppl.errors import count
 from saeppl.pipeline.options import PredictOptions
@@ -196,7 +197,11 @@ def _over_blocks(
     found = [BlockResult.join(own) for own in zip(*(block for blocks, _ in results for block in blocks), strict=True)]
     if check is None:
         return found, []
-    notes, is_far = check.conclude([cell for _, cells in results for cell in cells])
+    summaries = [cell for _, cells in results for cell in cells]
+    notes, is_far = check.conclude([summary for summary, _ in summaries])
+    excludes_sample = plan.settings.get("population_options", {}).get("excludes_sample", False)
+    clusters = [(summary.sampled, own) for summary, own in summaries]
+    notes = [*notes, *found_cluster_notes(plan.targets.solver.sample, clusters, excludes_sample)]
     if is_far.any():
         where = np.tile(np.bincount(plan.cell_domains, is_far) > 0, (len(plan.indicators), 1))
         found = [replace(one, flags={**one.flags, FAR_OUTSIDE: where}) for one in found]
@@ -210,10 +215,10 @@ def _solve_portion(
     workers: Workers,
     label: str,
     portion: Callable[[Workers], Blocks],
-) -> tuple[list[list[BlockResult]], list[CellSummary]]:
+) -> tuple[list[list[BlockResult]], list[tuple[CellSummary, Array | None]]]:
     """Load one portion of the areas. Return its blocks' results and a summary of each cell's covariates."""
     blocks = portion(workers)
-    summaries = [summarise(cell) for cell in blocks.cells] if summarise else []
+    summaries = [(summarise(cell), cell.clusters_found) for cell in blocks.cells] if summarise else []
 
     def run(part: slice) -> list[BlockResult]:
         # Overflow in a heavy tail is expected; what it spoils is flagged in the result.

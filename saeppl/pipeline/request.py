@@ -217,6 +217,7 @@ def unit_level_plan(
         portions = [lambda workers: areas]
     targets = UnitTargets(solver, portions, chosen, options.seed, options.draws, predictor)
     described = {name: value for name, value in vars(population).items() if name != "table" and value}
+    described = {name: value for name, value in described.items() if (name, value) != ("cluster_codes", "survey")}
     plan = PredictionPlan(
         targets=targets,
         indicators=chosen,
@@ -305,7 +306,7 @@ def _check_area_means(
             "Under informative sampling, what an area's sample leaves cannot be told from its means. "
             "Give a table of units, or leave out size= to treat the areas as infinite."
         )
-    integrals = Integrals(solver.response, indicators)
+    integrals = Integrals.of(solver, indicators)
     nonlinear = [indicator.name for indicator in indicators if not integrals.is_linear(psi, indicator)]
     if nonlinear:
         raise InputError(

@@ -210,7 +210,7 @@ def _area_domain(targets: AreaTargets, start: int, stop: int) -> DomainBlock:
 
 
 def _unit_domains(targets: UnitTargets, read: Callable[[Workers], Sequence[AreaUnits]], workers: Workers) -> _Domains:
-    integrals = Integrals(targets.solver.response, [one for one in targets.indicators if one.summand])
+    integrals = Integrals.of(targets.solver, [one for one in targets.indicators if one.summand])
     every_cell = read(workers)
     domains = (list(cells) for _, cells in groupby(every_cell, lambda cell: cell.domain))
     return _Domains([partial(_unit_domain, targets, cells, integrals) for cells in domains], every_cell)

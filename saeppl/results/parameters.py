@@ -11,7 +11,7 @@ import pandas as pd
 from saeppl.core.arrays import Array, Parameters
 
 
-def label_parameters(psi: Parameters, terms: Sequence[str], by_term: Sequence[str]) -> dict[str, Any]:
+def label_parameters(psi: Parameters, labels: Mapping[str, Sequence[str]]) -> dict[str, Any]:
     """Return one parameter vector's values by name, without the solver's private ones.
 
     A parameter named in `by_term` becomes a Series indexed by `terms`. Other scalars become floats, and other arrays
@@ -19,8 +19,8 @@ def label_parameters(psi: Parameters, terms: Sequence[str], by_term: Sequence[st
     """
     labelled: dict[str, Any] = {}
     for name, (value,) in psi.values.items():
-        if name in by_term:
-            labelled[name] = pd.Series(value, index=pd.Index(terms, name="term"), name=name, copy=True)
+        if name in labels:
+            labelled[name] = pd.Series(value, index=pd.Index(labels[name], name="term"), name=name, copy=True)
         elif not name.startswith("_"):
             labelled[name] = value.copy() if value.ndim else float(value)
     return labelled

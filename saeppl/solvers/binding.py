@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -65,7 +65,13 @@ class LazyGraph:
     def solver(self, *targets: str) -> GraphSolver:
         """Return a graph solver that can evaluate the variables named in `targets`, reusing a cached one if any."""
         compiled = {} if self.engine.compiled is None else self.engine.compiled
-        key = targets, self.engine.name, self.survey.coding.terms, tuple(self.sample.rows.columns)
+        key = (
+            targets,
+            self.engine.name,
+            self.survey.coding.terms,
+            tuple(self.sample.rows.columns),
+            tuple(self.sample.rows.groups),
+        )
         if key in compiled:
             return compiled[key].on(self.sample)
         with waiting_for("Loading PyMC and compiling the model"), without_collection():
@@ -85,6 +91,7 @@ class Binding:
     notes: Sequence[str] = ()
     columns: Sequence[Column] = ()  # what a population needs besides the formula's covariates
     by_term: Sequence[str] = ("beta",)  # the parameters that have an entry for each term
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of the entries of other vectors, by name
     formulas: AreaFormulas | None = None  # only an area-level model has these
     log_jacobian: float = 0.0  # of the response's transformation, if that was applied outside the solver
     at_zero: str = "estimates rest on the covariates alone"  # tells the user what a zero area variance means
@@ -138,6 +145,11 @@ class FitState:
     def solver(self) -> Solver:
         """Return the solver that was bound to the survey."""
         return self.binding.solver
+
+    @property
+    def labels(self) -> dict[str, Sequence[str]]:
+        """The labels of the entries of each vector that has them, by the name of the parameter or effect."""
+        return {**dict.fromkeys(self.binding.by_term, self.survey.coding.terms), **self.binding.labels}
 
     @property
     def converged(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.api.fit import Fit, fit_quietly
-from saeppl.core.arrays import Parameters, Rows
+from saeppl.core.arrays import AREA, Parameters, Rows
 from saeppl.core.contract import UnitSolver, require_independent_areas
 from saeppl.data.codes import index_codes
 from saeppl.data.columns import require_complete
@@ -164,12 +164,15 @@ class _Units:
         survey = state.survey
         solver = cast(UnitSolver, state.binding.solver)
         require_independent_areas(solver.capabilities, "Simulating a population")
-        used = [survey.area_column, *survey.coding.columns, *(column.name for column in survey.columns)]
-        frame = read_table(known.table, "population", used)
+        used = [survey.area_column, *survey.covariates, *(column.name for column in survey.columns)]
+        frame = read_table(known.table, "population", [*used, *(one.column for one in survey.groupings.values())])
         require_complete(frame)
         columns = model_columns(frame, survey.columns, survey.area_column, "population")
-        rows = Rows(survey.coding.matrix(frame, "population"), columns)
+        columns |= {name: coding.matrix(frame, "population") for name, coding in survey.further.items()}
         area = index_codes(frame[survey.area_column])[0]
+        unsampled = np.full(area.max() + 1, -1)
+        groups = {term: one.in_population(frame[one.column], area, unsampled) for term, one in survey.groupings.items()}
+        rows = Rows(survey.coding.matrix(frame, "population"), columns, groups)
         self._order = np.argsort(area, kind="stable")
         self._rows = [rows.take(members) for members in np.split(self._order, np.bincount(area).cumsum()[:-1])]
         self._solver = solver
@@ -184,6 +187,8 @@ class _Units:
         # Independent areas share one prior, so `count` draws for one unsampled area give an effect for each area.
         unsampled_area = self._solver.sample.choose(np.array([-1]), ["anywhere"])
         scores = scores_around(self._solver, unsampled_area, rng.standard_normal((1, count)), None)
+        others = scores.terms[AREA][..., 1:]
+        others[:] = rng.standard_normal(others.shape)
         drawn = self._solver.prior(psi).select(unsampled_area).draw(scores)
         effects = [drawn.one(0, slice(area, area + 1)) for area in range(count)]
         seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(count)

@@ -163,6 +163,13 @@ class Formula:
         return notes
 
 
+def formula_for_terms(main: str, terms: str) -> Formula:
+    """Return the formula that has the response of `main`, and covariates such as "C(sex) + age"."""
+    if not isinstance(terms, str) or "~" in terms.strip().removeprefix("~"):
+        raise InputError(f"Give the terms alone, as in 'C(sex) + age', and not {terms!r}.")
+    return Formula(f"`{Formula(main).response_columns[0]}` ~ {terms.strip().removeprefix('~')}")
+
+
 @dataclass(frozen=True)
 class Coding:
     """The survey's coding of the covariates: its category levels and stateful terms."""

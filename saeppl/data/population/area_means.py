@@ -30,6 +30,8 @@ def read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None) -
 
 
 def _read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None, record: Record) -> Census:
+    if survey.further:
+        raise InputError("Area means cannot serve a model that has a second formula. Give a table of units.")
     area = means.area or survey.area_column
     terms = [term for term in survey.coding.terms if term != "Intercept"]
     sizes = [] if means.size is None else [means.size]
@@ -60,7 +62,11 @@ def _read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None, 
         x, unsampled = _remainder(x, size, survey, sampled, labels)
     # Error variances are inversely proportional to the error weights, so an average unit has their harmonic mean.
     typical = {name: np.full(len(x), 1 / np.mean(1 / values)) for name, values in survey.sample.rows.columns.items()}
-    rows = Rows(x, {POOLED: np.minimum(unsampled, _INFINITE_SIZE), **typical})
+    rows = Rows(
+        x,
+        {POOLED: np.minimum(unsampled, _INFINITE_SIZE), **typical},
+        dict.fromkeys(survey.groupings, np.full(len(x), -1)),
+    )
     weights = Units(np.where(np.isinf(size), 1.0, unsampled), None)
     areas = []
     for index, label in enumerate(labels):

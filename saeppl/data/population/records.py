@@ -13,7 +13,7 @@ from saeppl.core.arrays import Array, Rows
 from saeppl.data.labels import area_name
 from saeppl.data.survey_design import Selection
 from saeppl.data.tables import Table
-from saeppl.errors import InputError
+from saeppl.errors import InputError, check_choice
 from saeppl.runtime.workers import Workers
 
 
@@ -37,6 +37,9 @@ class Population:
         An id column in both tables. Sampled units then keep their observed values.
     excludes_sample
         The table holds only the unsampled units; the survey supplies the rest.
+    cluster_codes
+        For a model with `cluster=`. "survey" if the table's column of that name holds the survey's codes, so that
+        a sampled cluster's units share its effect. "own" if the table numbers its clusters in its own way.
     """
 
     table: Table
@@ -45,8 +48,10 @@ class Population:
     weights: str | None = None
     unit: str | None = None
     excludes_sample: bool = False
+    cluster_codes: str = "survey"
 
     def __post_init__(self) -> None:
+        check_choice("cluster_codes", self.cluster_codes, ["survey", "own"])
         if self.area is not None:
             object.__setattr__(self, "area", area_name(self.area))
         if self.unit is not None and self.excludes_sample:
@@ -119,6 +124,7 @@ class AreaUnits:
     selection: Selection | None = None  # the survey design of the sampled units
     members: Array | None = None  # their positions among the area's sampled units; None means all
     domain: int = 0
+    clusters_found: Array | None = None  # the sampled clusters that it has, if its codes are the survey's
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,8 @@ class ModelData:
         The response.
     area
         Each row's position in the coordinate "area".
+    groups
+        For each further grouping, each row's position in the coordinate of that name.
 
     `data["name"]` gives any other numeric column.
     """
@@ -42,6 +44,7 @@ class ModelData:
         self.x = pm.Data("data_x", sample.rows.x, dims=(row_dimension, "term"))
         self.y = self._variable("data_y", sample.y)
         self.area = self._variable("data_area", sample.area)
+        self.groups = {term: self._variable(f"data_group_{term}", own) for term, own in sample.rows.groups.items()}
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values:
@@ -51,7 +54,7 @@ class ModelData:
         return self._columns[name]
 
     def _variable(self, name: str, values: Array) -> Any:
-        return pm.Data(name, values, dims=self._row_dimension)
+        return pm.Data(name, values, dims=(self._row_dimension, None)[: values.ndim])
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,7 @@ def build_graph(
     `sample` holds the survey's arrays, with the response on the model's scale.
     """
     coords: dict[str, Any] = {"area": list(survey.areas), "term": list(survey.coding.terms)}
+    coords |= {term: grouping.coordinate(survey.areas) for term, grouping in survey.groupings.items()}
     if sample.area_rows is None:
         coords["unit"] = np.arange(len(sample.y))
     with model_class(coords=coords, model=None) as model:

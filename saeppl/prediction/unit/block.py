@@ -10,15 +10,24 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from saeppl.core.arrays import Array, Effects, Observed, Parameters, Sample
-from saeppl.core.contract import EffectLaw, ScalarLaw, Simulated, UnitSolver, is_informative
+from saeppl.core.arrays import AREA, Array, Effects, Observed, Parameters, Sample
+from saeppl.core.contract import (
+    EffectLaw,
+    Pool,
+    PoolingResponse,
+    ScalarLaw,
+    Simulated,
+    UnitSolver,
+    is_informative,
+    pooling_response,
+)
 from saeppl.core.tails import EXTREME_SCORES, count_moments
 from saeppl.data.population.records import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
 from saeppl.prediction.block import Predictive, usual_range
 from saeppl.prediction.effect_draws import one_effect_each, scores_around, true_effects
 from saeppl.prediction.unit.integrals import Integrals
-from saeppl.prediction.unit.one_area import AreaPredictor, Given, OneAreaDistribution
+from saeppl.prediction.unit.one_area import AreaPredictor, Given, OneAreaDistribution, ScalarEffect
 from saeppl.prediction.unit.plug_in import StandInEstimate, stand_in
 from saeppl.prediction.unit.simulation import AreaSimulation
 from saeppl.runtime.workers import Workers
@@ -52,15 +61,18 @@ class UnitBlocks:
     def __init__(self, targets: UnitTargets, read: Callable[[Workers], Sequence[AreaUnits]], workers: Workers) -> None:
         self.targets = targets
         self.cells = read(workers)
-        self._integrals = Integrals(targets.solver.response, targets.indicators)
+        self._integrals = Integrals.of(targets.solver, targets.indicators)
 
     def partition(self, replicates: int) -> list[slice]:
         """Split the areas into blocks with a limited number of areas and units."""
         parts = []
         start = 0
         units = 0
+        sample = self.targets.solver.sample
+        # The draws of a sampled level's effect take about as much memory as 500 units do.
+        levels = sum((sample.levels_in_order(term)[1] for term in sample.rows.groups), np.zeros(sample.n_areas))
         for stop, area in enumerate(self.cells, start=1):
-            units += len(area.rows)
+            units += len(area.rows) + 500 * levels[area.sampled] * (area.sampled >= 0)
             if stop - start == _BLOCK_AREAS or units >= _BLOCK_UNITS or stop == len(self.cells):
                 parts.append(slice(start, stop))
                 start, units = stop, 0
@@ -80,6 +92,11 @@ def _predictor(targets: UnitTargets, area: AreaUnits, n_sample: int, integrals: 
     return AreaPredictor(simulation, targets.indicators, integrals)
 
 
+def _scalar_effects(law: ScalarLaw, draws: Array) -> list[ScalarEffect]:
+    """Split a law and its draws (A, B, L + 1), of which the last is the median, by area."""
+    return list(map(ScalarEffect, *law.nodes(), draws[..., :-1], draws[..., -1:]))
+
+
 class UnitBlock:
     """A `Block` of areas under a unit-level model."""
 
@@ -97,10 +114,17 @@ class UnitBlock:
             size if area.members is None else len(area.members)
             for area, size in zip(areas, self._sample.sizes, strict=True)
         ]
-        self.predictors = [_predictor(targets, *pair, integrals) for pair in zip(areas, n_sample, strict=True)]
+        self._pooling = pooling_response(self._solver) if integrals.has_any else None
+        self._pools = [self._pool(self._pooling, index) for index in range(len(areas))] if self._pooling else []
+        own = [integrals.when_close if pool.is_close else integrals for pool in self._pools] or [integrals] * len(areas)
+        self.predictors = [_predictor(targets, *parts) for parts in zip(areas, n_sample, own, strict=True)]
         self._simulations = [predictor.simulation for predictor in self.predictors]
         self.sizes = np.array([simulation.roster.total for simulation in self._simulations])
         self.stand_ins = [stand_in(targets.predictor, predictor) for predictor in self.predictors]
+
+    def _pool(self, response: PoolingResponse, index: int) -> Pool:
+        levels = {term: len(own[index]) for term, own in self.selection.levels.items()}
+        return response.pool(self._areas[index].rows, self._areas[index].simulated.weights, levels)
 
     def centre(self, psi: Parameters) -> UnitLevelDistribution:
         """Return the distribution of θ given the survey, under one parameter vector."""
@@ -120,12 +144,18 @@ class UnitBlock:
     def given(self, psi: Parameters, observed: Observed | None = None, is_centre: bool = False) -> Iterator[Given]:
         """Yield what each area is conditioned on. `is_centre` marks the fit itself, as opposed to its replicates."""
         law = self._law(psi) if is_centre else self._solver.condition(psi, observed).select(self.selection)
-        effects = law.draw(self._scores)
-        nodes = weights = np.empty((len(self._areas), effects.batch, 0))
-        if self._solver.capabilities.scalar_effect:
-            nodes, weights = cast(ScalarLaw, law).nodes()
+        is_scalar, scores = self._solver.capabilities.scalar_effect, self._scores
+        if not is_centre and not is_scalar:
+            scores = scores.take(draws=np.r_[: max(simulation.anchors for simulation in self._simulations), -1])
+        effects = law.draw(scores)
+        scalars: Sequence[ScalarEffect | None] = [None] * len(self._areas)
+        if is_scalar:
+            scalars = _scalar_effects(cast(ScalarLaw, law), effects.scalars)
+        elif self._pooling:
+            pooled = self._pooling.pooled_law(psi, law, self._pools)
+            scalars = _scalar_effects(pooled, pooled.quantile(self._scores.terms[AREA][..., 0]))
         drawn, medians = (effects.take(draws=part).by_area(self.selection) for part in (slice(-1), slice(-1, None)))
-        for parts in zip(self._kept(self._select(observed)), nodes, weights, drawn, medians, strict=True):
+        for parts in zip(self._kept(self._select(observed)), drawn, medians, scalars, strict=True):
             yield Given(psi, *parts)
 
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from saeppl.core.arrays import Array, Parameters
-from saeppl.core.contract import UnitResponse, is_linear
+from saeppl.core.contract import UnitResponse, UnitSolver, is_linear, pooling_response
 from saeppl.core.jit import kernel
 from saeppl.data.population.records import AreaUnits
 from saeppl.indicators.catalogue import Indicator
@@ -25,12 +25,23 @@ MOST_POINTS = 4096
 class Integrals:
     """Sums over an area's simulated units, for the indicators and models that allow it."""
 
-    def __init__(self, response: UnitResponse, indicators: Sequence[Indicator]) -> None:
+    def __init__(self, response: UnitResponse, indicators: Sequence[Indicator], only_linear: bool = False) -> None:
         self._response = response if is_linear(response) else None
+        self._only_linear = only_linear
         self._additive = {index: item.summand for index, item in enumerate(indicators) if item.summand}
         self._summands = list(dict.fromkeys(self._additive.values()))
         self.has_any = self._response is not None and bool(self._additive)
         self._tables: dict[tuple[int, float, float], tuple[Parameters, MomentTable]] = {}
+        self.when_close = self  # serves the areas whose pooled effects stand for all of theirs
+
+    @staticmethod
+    def of(solver: UnitSolver, indicators: Sequence[Indicator]) -> Integrals:
+        """Return the integrals of a solver's response, over a pooled effect if it has several."""
+        if (response := pooling_response(solver)) is None:
+            return Integrals(solver.response, indicators)
+        integrals = Integrals(response.pooled(is_close=False), indicators, only_linear=True)
+        integrals.when_close = Integrals(response.pooled(is_close=True), indicators)
+        return integrals
 
     def is_linear(self, psi: Parameters, indicator: Indicator) -> bool:
         """Return whether the indicator is exactly normal given the effect."""
@@ -53,7 +64,7 @@ class Integrals:
             mean = (self._response.coefficients(psi) @ (weights @ area.rows.x))[:, None] + weights.sum() * effects
             variance = errors.variance * (weights**2 / self._response.precision(area.rows)).sum()
             sums["y"] = np.stack(np.broadcast_arrays(mean, variance))
-        if summands := [summand for summand in self._summands if summand not in sums]:
+        if summands := [summand for summand in self._summands if summand not in sums and not self._only_linear]:
             near = _within_reach(effects, np.array(typical), np.array(errors.width))
             if (totals := self._tabulated_sums(psi, area, near, summands)) is not None:
                 if errors.link == "log" and "y" in summands:  # rescaling undoes the clipping of effects exactly

@@ -69,10 +69,7 @@ class JointBlock(UnitBlock):
         """Yield one `Given` for all the cells together. Replicates get only the anchor draws."""
         scores = self._joint_scores.take(draws=slice(None if is_centre else self._whole.anchors))
         effects = self._solver.condition(psi, observed).select(self.selection).draw(scores)
-        no_nodes = np.empty((effects.batch, 0))
-        yield Given(
-            psi, self._all_kept(self._select(observed)), no_nodes, no_nodes, effects, effects.take(draws=slice(0))
-        )
+        yield Given(psi, self._all_kept(self._select(observed)), effects, effects.take(draws=slice(0)))
 
     def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
         return self._whole.populations(self._indicators, psi, effects, self._all_kept(sample))[:, None]

@@ -22,21 +22,33 @@ MANY_UNITS, SOME_UNITS, NOISE_SHARE = 10_000, 200, 0.1
 
 
 @dataclass(frozen=True)
+class ScalarEffect:
+    """The distribution of one number for an area, as a quadrature rule and as draws."""
+
+    nodes: Array  # (B, Q)
+    weights: Array  # (B, Q)
+    draws: Array  # (B, L)
+    median: Array  # (B, 1)
+
+
+@dataclass(frozen=True)
 class Given:
     """What one area is conditioned on, for B parameter vectors or data sets."""
 
     psi: Parameters
     kept: Array  # (1 or B, n): the responses that are not simulated
-    nodes: Array  # (B, Q), with Q = 0 unless the effect is scalar
-    weights: Array  # (B, Q)
-    effects: Effects  # at the area's scores
+    effects: Effects  # at the area's scores; replicates of a model with several effects get only the anchors
     median: Effects  # one draw, at scores of zero
+    scalar: ScalarEffect | None = None  # the one effect, or the pooled one, over which sums are integrated
 
     def at_median(self, draws: int) -> Given:
-        """Return a copy in which the effect is fixed at its conditional median, repeated `draws` times."""
-        node = self.median.scalars[0] if self.nodes.size else self.nodes
+        """Return a copy in which the effects are fixed at their conditional median, repeated `draws` times."""
         repeated = self.median.take(draws=np.zeros(draws, dtype=int))
-        return Given(self.psi, self.kept, node, np.ones_like(node), repeated, self.median)
+        if self.scalar is None:
+            return Given(self.psi, self.kept, repeated, self.median)
+        node = self.scalar.median
+        scalar = ScalarEffect(node, np.ones_like(node), node.repeat(draws, axis=1), node)
+        return Given(self.psi, self.kept, repeated, self.median, scalar)
 
 
 @dataclass(frozen=True)
@@ -103,10 +115,10 @@ class AreaPredictor:
 
     def integrate(self, given: Given, draws: bool) -> dict[int, _Integrated]:
         """Integrate the indicators that allow it, and return their results by position."""
-        if not self._integrals.has_any:
+        if not self._integrals.has_any or given.scalar is None:
             return {}
-        drawn = given.effects.scalars[0]
-        effects = np.concatenate([given.nodes, drawn], axis=1) if draws else np.array(given.nodes)
+        drawn = given.scalar.draws
+        effects = np.concatenate([given.scalar.nodes, drawn], axis=1) if draws else np.array(given.scalar.nodes)
         done, sums = self._integrals.sums(given.psi, self.simulation.area, effects, drawn)
         if not done:
             return {}
@@ -117,7 +129,7 @@ class AreaPredictor:
             [(1.0 if one.is_total else total, *one.bounds, 1 if one.summand == "y" else -1) for one in indicators]
         )
         kept = self._kept_sums(indicators, given.kept)
-        moments, values = _over_effects(sums, terms, kept, np.array(given.weights), self._noise)
+        moments, values = _over_effects(sums, terms, kept, np.array(given.scalar.weights), self._noise)
         return {index: _Integrated(*moments[at], values[at]) for at, index in enumerate(done)}  # type: ignore[call-arg]
 
     def noise_is_normal(self, psi: Parameters, index: int, integrated: _Integrated) -> bool:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from saeppl.core.arrays import Array, Observed, Parameters, Sample
-from saeppl.core.contract import Assessment, IndependentSolver, ScalarLaw, Simulated, UnitResponse
+from saeppl.core.arrays import Areas, Array, Observed, Parameters, Sample
+from saeppl.core.contract import Assessment, EffectLaw, EffectMoments, Simulated, UnitResponse
 from saeppl.core.scales import Scale
 from saeppl.solvers.wrappers.forwarding import Forwarding
 from saeppl.solvers.wrappers.transform_search import ScaleSearch
@@ -47,7 +49,7 @@ class TransformedSolver(Forwarding):
     """
 
     sample: Sample
-    inner: IndependentSolver
+    inner: Any  # a solver whose areas are independent
     scales: Scales
     response: UnitResponse
 
@@ -83,6 +85,14 @@ class TransformedSolver(Forwarding):
         y = np.where(np.isfinite(scale.log_slope(y)), y, self.sample.y.min())
         return replace(simulated, observed={"y": y})
 
-    def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
+    def law_given(self, psi: Parameters, sample: Sample) -> EffectLaw:
         """Return the distribution of each area's effect given the transformed sample."""
         return self.inner.law_given(psi, sample.observing({"y": self.scales.forward(psi, sample.observed)}))
+
+    def law_without_data(self, psi: Parameters, areas: Areas) -> EffectLaw:
+        """Return the prior of these areas' effects."""
+        return self.inner.prior(psi).select(areas)
+
+    def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
+        """Return the conditional moments of the effects, on the model's scale."""
+        return self.inner.effect_moments(psi)
