@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from saeppl.families.custom import model
     from saeppl.families.fay_herriot import FayHerriot
     from saeppl.families.gamma import GammaGamma, GammaGLMM
+    from saeppl.families.logit import Logit
     from saeppl.families.measurement_error import MeasurementError
     from saeppl.families.nested_error import NestedError
     from saeppl.families.normal_lognormal import NormalLognormal
+    from saeppl.families.two_part import TwoPart
     from saeppl.results.estimates import Estimates
     from saeppl.solvers.informative.options import Informative
     from saeppl.studies.running import study
@@ -42,6 +44,7 @@ __all__ = [
     "GammaGamma",
     "Informative",
     "InputError",
+    "Logit",
     "MeasurementError",
     "ModelError",
     "NestedError",
@@ -49,6 +52,7 @@ __all__ = [
     "Population",
     "SaepplWarning",
     "Table",
+    "TwoPart",
     "compare",
     "datasets",
     "designs",
@@ -74,11 +78,13 @@ _HOMES = {
     "GammaGLMM": "families.gamma",
     "GammaGamma": "families.gamma",
     "Informative": "solvers.informative.options",
+    "Logit": "families.logit",
     "MeasurementError": "families.measurement_error",
     "NestedError": "families.nested_error",
     "NormalLognormal": "families.normal_lognormal",
     "Population": "data.population.records",
     "Table": "data.files.table",
+    "TwoPart": "families.two_part",
     "compare": "api.compare",
     "direct": "api.direct",
     "log_estimates": "data.published",

@@ -18,7 +18,7 @@ __all__ = ["Arcsine", "BoxCox", "Log", "LogShift", "Power"]
 _CEILING = 100
 _FEW_ZEROS = 0.1  # above about this share of zero responses, a shift is no longer advised
 MANY_ZEROS_ADVICE = (
-    "Use a model that gives the zeros a part of their own, such as the gallery's zero_inflated_income, or use "
+    "Use a model that gives the zeros a part of their own, such as TwoPart, or use "
     "sp.transforms.Power(0.5) or no transformation."
 )
 

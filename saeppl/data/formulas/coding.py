@@ -141,7 +141,7 @@ class Formula:
         _check_size(self._right, frame)
         x, spec = evaluate(self._right, frame, "survey")
         design = Coding(list(self.covariates), levels, term_names(spec), spec, frame[:1].copy(), self._cautions(levels))
-        _check_rank(x, design.terms)
+        check_rank(x, design.terms)
         _check_row_by_row(self._right, spec, frame, x)
         return design, x
 
@@ -350,7 +350,8 @@ def _check_row_by_row(side: Any, spec: Any, frame: pd.DataFrame, x: Array) -> No
                 )
 
 
-def _check_rank(x: Array, terms: Sequence[str]) -> None:
+def check_rank(x: Array, terms: Sequence[str]) -> None:
+    """Refuse a design matrix whose coefficients cannot all be estimated."""
     if not 0 < len(terms) <= min(MOST_TERMS, len(x) - 2):
         raise InputError(
             f"The formula gives {count(len(terms), 'term')} for {count(len(x), 'survey row')}. It needs at "

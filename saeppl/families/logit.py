@@ -1,0 +1,123 @@
+"""The logistic mixed model, for a yes-or-no response of each unit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from saeppl.core.adjustment import adjustment_power
+from saeppl.core.arrays import CLUSTER, Array, Sample
+from saeppl.data.groups import check_clusters
+from saeppl.data.survey import Survey
+from saeppl.errors import InputError, count, listing
+from saeppl.families.base import Model
+from saeppl.families.further_effects import declare_cluster_effects
+from saeppl.families.linked import separated
+from saeppl.families.priors import WeakPriors
+from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.responses.binary import BinaryResponse
+from saeppl.solvers.wrappers.named_effect import TermSolver
+
+if TYPE_CHECKING:
+    from saeppl.engine.graph.declaration import ModelData
+
+
+@dataclass(frozen=True, repr=False)
+class Logit(Model):
+    """logit P(y_ij = 1) = x_ij'β + u_i, with normal area effects u_i of variance σu².
+
+    The response is 0 or 1, or False or True. The indicator "mean" is then an area's prevalence, and "total" its
+    number of cases. The parameters are "beta" and "sigma2_u", and it is fitted by ML.
+
+    Parameters
+    ----------
+    cluster
+        The column of cluster codes, which need only be unique within an area. Each cluster gets a normal effect
+        of variance "sigma2_v".
+
+    Examples
+    --------
+    >>> import saeppl as sp
+    >>> survey, census = sp.datasets.income()
+    >>> list(sp.Logit("I(income < 9000) ~ age + urban", area="district").fit(survey).params)
+    ['beta', 'sigma2_u']
+    """
+
+    _: KW_ONLY
+    cluster: str | None = None
+
+    def _groups(self) -> Mapping[str, str]:
+        return {} if self.cluster is None else {CLUSTER: self.cluster}
+
+    def _methods(self, engine: str) -> Sequence[str]:
+        return GRAPH_METHODS
+
+    def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
+        sample = survey.sample
+        if len(others := np.setdiff1d(sample.y, [0, 1])):
+            raise InputError(
+                f"The response {survey.response_name!r} must be 0 or 1, but it also has {listing(others)}. Recode "
+                "it, or put a comparison in the formula, as in 'I(answer == 1) ~ age'."
+            )
+        check_binary(sample, f"the response {survey.response_name!r} is 1")
+        if self.cluster:
+            check_clusters(survey.groupings[CLUSTER], sample.n_areas, len(sample.y))
+        graph = LazyGraph(partial(declare_binary, sample, ""), survey, sample, engine)
+        if engine.wants_graph or self.cluster:
+            return Binding(graph.solver(), "graph", graph)
+        return Binding(TermSolver(graph.solver("u"), "u", BinaryResponse()), "graph", graph)
+
+
+def check_binary(sample: Sample, event: str) -> None:
+    """Refuse a 0/1 response whose logistic model has no finite estimate. `event` says in words what a 1 means."""
+    y = sample.y
+    if y.min() == y.max():
+        raise InputError(f"In {'every' if y[0] else 'no'} row of the survey {event}, so its chance cannot be modelled.")
+    adjustment_power(sample)
+    shares = np.bincount(sample.area, y) / sample.sizes
+    if np.isin(shares, [0, 1]).all():
+        raise InputError(
+            f"Whether {event} never varies within an area, so the area variance cannot be estimated. Merge small areas."
+        )
+    if not _has_finite_fit(sample.rows.x, y) and (apart := separated(sample.rows.x, 2 * y.astype(int) - 1)).any():
+        raise InputError(
+            f"The covariates tell for certain whether {event} in {count(apart.sum(), 'row')}, as when a category has "
+            "only one outcome. A coefficient is then infinite. Merge that category, or drop the covariate."
+        )
+
+
+def _has_finite_fit(x: Array, y: Array) -> bool:
+    """Whether plain logistic regression settles. That rules out separation, whose exact test is far slower."""
+    basis, logits = np.linalg.qr(x)[0], np.zeros(len(y))
+    for _ in range(12):
+        chances = special.expit(logits)
+        step = basis @ np.linalg.lstsq((basis.T * (chances * (1 - chances))) @ basis, basis.T @ (y - chances))[0]
+        logits += step
+        if np.abs(step).max() < 1e-4:
+            return True
+    return False
+
+
+def declare_logits(sample: Sample, suffix: str, x: Any, data: ModelData) -> Any:
+    """Declare the unknowns of a logistic model, whose names end in `suffix`, and return each unit's logit."""
+    import pymc as pm
+
+    priors = WeakPriors(sample.rows.x, special.logit(sample.y.mean()) + 2 * (sample.y - sample.y.mean()))
+    beta = priors.coefficients(f"beta{suffix}", at_least=1, dims="term" if x is data.x else None)
+    priors = replace(priors, y=np.zeros(1))  # a logit's own unit is the scale of its effects
+    sd = priors.variance(f"sigma2_u{suffix}") ** 0.5
+    u = pm.Deterministic(f"u{suffix}", sd * pm.Normal(f"u{suffix}_standard", dims="area"), dims="area")
+    logits = x @ beta + u[data.area]
+    return logits + declare_cluster_effects(priors)[data.groups[CLUSTER]] if data.groups else logits
+
+
+def declare_binary(sample: Sample, suffix: str, data: ModelData) -> None:
+    """Declare the logistic model of a 0/1 response."""
+    import pymc as pm
+
+    pm.Bernoulli("y", logit_p=declare_logits(sample, suffix, data.x, data), observed=data.y)

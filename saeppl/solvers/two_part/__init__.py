@@ -1,0 +1,1 @@
+"""The model for incomes with many zeros."""
