@@ -20,8 +20,7 @@ from saeppl.families.further_effects import declare_cluster_effects
 from saeppl.families.linked import separated
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
-from saeppl.solvers.responses.binary import BinaryResponse
-from saeppl.solvers.wrappers.named_effect import TermSolver
+from saeppl.solvers.logit.exact import ExactLogit
 
 if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
@@ -57,6 +56,11 @@ class Logit(Model):
     def _methods(self, engine: str) -> Sequence[str]:
         return GRAPH_METHODS
 
+    def _declare(self, sample: Sample, data: ModelData) -> None:
+        import pymc as pm
+
+        pm.Bernoulli("y", logit_p=declare_logits(sample, "", data.x, data), observed=data.y)
+
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         sample = survey.sample
         if len(others := np.setdiff1d(sample.y, [0, 1])):
@@ -67,10 +71,10 @@ class Logit(Model):
         check_binary(sample, f"the response {survey.response_name!r} is 1")
         if self.cluster:
             check_clusters(survey.groupings[CLUSTER], sample.n_areas, len(sample.y))
-        graph = LazyGraph(partial(declare_binary, sample, ""), survey, sample, engine)
+        graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
         if engine.wants_graph or self.cluster:
             return Binding(graph.solver(), "graph", graph)
-        return Binding(TermSolver(graph.solver("u"), "u", BinaryResponse()), "graph", graph)
+        return Binding(ExactLogit(sample), "exact", graph)
 
 
 def check_binary(sample: Sample, event: str) -> None:
@@ -114,10 +118,3 @@ def declare_logits(sample: Sample, suffix: str, x: Any, data: ModelData) -> Any:
     u = pm.Deterministic(f"u{suffix}", sd * pm.Normal(f"u{suffix}_standard", dims="area"), dims="area")
     logits = x @ beta + u[data.area]
     return logits + declare_cluster_effects(priors)[data.groups[CLUSTER]] if data.groups else logits
-
-
-def declare_binary(sample: Sample, suffix: str, data: ModelData) -> None:
-    """Declare the logistic model of a 0/1 response."""
-    import pymc as pm
-
-    pm.Bernoulli("y", logit_p=declare_logits(sample, suffix, data.x, data), observed=data.y)

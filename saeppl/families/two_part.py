@@ -16,16 +16,16 @@ from saeppl.data.survey import Survey
 from saeppl.effects import Normal
 from saeppl.errors import InputError, Remark, count
 from saeppl.families.base import Model
-from saeppl.families.logit import check_binary, declare_binary, declare_logits
+from saeppl.families.logit import check_binary, declare_logits
 from saeppl.families.nested_error import NestedError
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.logit.exact import ExactLogit
 from saeppl.solvers.mixed.solver import MixedSolver
 from saeppl.solvers.mixed.structure import Structure
 from saeppl.solvers.nested_error.exact import NormalNestedError
 from saeppl.solvers.responses.normal import NormalErrorResponse
 from saeppl.solvers.two_part.solver import ZERO_TERMS, TwoPartResponse, TwoPartSolver, as_amounts, as_binary
-from saeppl.solvers.wrappers.named_effect import TermSolver
 from saeppl.solvers.wrappers.transformed import Scales
 from saeppl.transforms import Transform, as_transform
 
@@ -94,15 +94,14 @@ class TwoPart(Model):
         labels = {"beta_positive": coding.terms}
         if engine.wants_graph:
             return Binding(graph.solver(), "graph", graph, notes, labels=labels)
-        first_part = LazyGraph(partial(declare_binary, binary, "_positive"), replace(survey, coding=coding), binary, engine)
         solver = TwoPartSolver(
             sample,
             MixedSolver(as_amounts(sample, scales.fixed), Structure.of(sample.rows)),
-            TermSolver(first_part.solver("u_positive"), "u_positive"),
+            ExactLogit(binary, "_positive"),
             scales.fixed,
             TwoPartResponse(NormalErrorResponse(scales, None)),
         )
-        return Binding(solver, "graph", graph, notes, labels=labels)
+        return Binding(solver, "exact", graph, notes, labels=labels)
 
     def _check_zeros(self, survey: Survey) -> None:
         y, name = survey.sample.y, survey.response_name
@@ -129,5 +128,7 @@ class TwoPart(Model):
             raise InputError(f"Among the {count(kept.sum(), 'row')} with a positive response: {error}") from None
         if scales.search and scales.search.anchor:
             value = scales.search.anchor[1][0]
-            notes.append(Remark(f"The transformation's {scales.search.name} was fitted at {value:.4g}, and is held there."))
+            notes.append(
+                Remark(f"The transformation's {scales.search.name} was fitted at {value:.4g}, and is held there.")
+            )
         return Scales(scales.fixed), notes

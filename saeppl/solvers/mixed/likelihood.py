@@ -13,9 +13,9 @@ import numpy as np
 
 from saeppl.core.adjustment import adjustment_power, is_adjusted
 from saeppl.core.arrays import CLUSTER, Array, Sample, precision_of
-from saeppl.solvers.mixed.search import maximise
 from saeppl.solvers.mixed.statistics import Statistics, eliminate, summarise
 from saeppl.solvers.mixed.structure import VARIANCE_TERMS, Structure
+from saeppl.solvers.newton import maximise
 
 _ZERO = 1e-3  # a variance is zero below this standard deviation, in standard errors of a typical level's mean
 _SCANNED = np.array([0.3, 1.0, 2.0, 4.0, 7.0])

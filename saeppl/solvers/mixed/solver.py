@@ -12,8 +12,8 @@ from saeppl.core.contract import Assessment, Capabilities, EffectMoments, Simula
 from saeppl.core.independence import AreaByArea
 from saeppl.solvers.mixed.law import MixedLaw
 from saeppl.solvers.mixed.likelihood import Likelihood, Responses
-from saeppl.solvers.mixed.search import derivatives
 from saeppl.solvers.mixed.structure import Structure
+from saeppl.solvers.newton import derivatives
 
 INCLUDED = "_included"  # an observed column that is False for the units whose response says nothing of this model
 

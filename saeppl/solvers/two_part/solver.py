@@ -7,10 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import special
 
 from saeppl.core.adjustment import adjusted_form
 from saeppl.core.arrays import AREA, Array, Effects, Observed, Parameters, Rows, Sample
@@ -18,6 +16,7 @@ from saeppl.core.contract import Assessment, Capabilities, EffectLaw, EffectMome
 from saeppl.core.independence import AreaByArea
 from saeppl.core.scales import Scale
 from saeppl.core.streams import generator, substream
+from saeppl.solvers.logit.exact import ExactLogit
 from saeppl.solvers.mixed.solver import INCLUDED, MixedSolver
 from saeppl.solvers.responses.normal import NormalErrorResponse
 
@@ -96,7 +95,7 @@ class TwoPartSolver(AreaByArea):
 
     sample: Sample
     amounts: MixedSolver
-    chance: Any  # the solver of a logistic model whose effect is on the scale of the logit
+    chance: ExactLogit
     scale: Scale
     response: TwoPartResponse
 
@@ -122,8 +121,7 @@ class TwoPartSolver(AreaByArea):
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
         """Add the parts' likelihoods. Both are those of the response on the user's scale."""
-        own = replace(psi, at_zero={name: flag for name, flag in psi.at_zero.items() if name != "sigma2_u"})
-        amounts, chance = self.amounts.assess(psi, method), self.chance.assess(own, _unrestricted(method))
+        amounts, chance = self.amounts.assess(psi, method), self.chance.assess(psi, _unrestricted(method))
         jacobian = float(self.scale.log_slope(self.sample.y[self.sample.y > 0]).sum())
         return replace(
             chance,
@@ -132,18 +130,18 @@ class TwoPartSolver(AreaByArea):
             n_parameters=amounts.n_parameters + chance.n_parameters,
             standard_errors={**amounts.standard_errors, **chance.standard_errors},
             covariances={**amounts.covariances, **chance.covariances},
-            measure="a probability for each zero, and a density for the rest",
+            measure="a density of the response",  # against a measure with an atom at zero, as for a hurdle graph
         )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw both effects and the responses at the survey's covariates."""
-        sample, amounts = self.sample, self.amounts.simulate(psi, count, rng)
-        effects = np.sqrt(psi["sigma2_u_positive"])[:, None] * rng.standard_normal((count, sample.n_areas))
-        chances = special.expit(psi["beta_positive"] @ chance_terms(sample.rows).T + effects[:, sample.area])
-        is_positive, model_y = rng.random(chances.shape) < chances, amounts.observed["y"]
+        amounts = self.amounts.simulate(psi, count, rng)
+        chance = self.chance.simulate(psi, count, rng)
+        is_positive, model_y = chance.observed["y"] > 0, amounts.observed["y"]
         y = np.where(is_positive, self.scale.inverse(model_y), 0.0)
-        both = _paired(amounts.effects, Effects.from_scalars(effects.T[..., None]))
-        return Simulated(both, {"y": y, _MODEL_Y: model_y, _IS_POSITIVE: is_positive})
+        return Simulated(
+            _paired(amounts.effects, chance.effects), {"y": y, _MODEL_Y: model_y, _IS_POSITIVE: is_positive}
+        )
 
     def law_given(self, psi: Parameters, sample: Sample) -> _PairedLaw:
         """Return the law of both effects of any sample's areas. They stay independent given the data."""
@@ -152,8 +150,7 @@ class TwoPartSolver(AreaByArea):
 
     def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
         """Return the conditional moments of "u" and "u_positive"."""
-        mean, variance = self.chance.law_given(psi, as_binary(self.sample)).moments()
-        return {**self.amounts.effect_moments(psi), "u_positive": EffectMoments(AREA, mean[:, 0], variance[:, 0] ** 0.5)}
+        return {**self.amounts.effect_moments(psi), "u_positive": self.chance.effect_moments(psi)["u"]}
 
 
 def _unrestricted(method: str) -> str:

@@ -1,8 +1,9 @@
-"""Newton's method on finite differences, for a batch of smooth functions of a few variables."""
+"""Newton's method for a batch of smooth functions of a few variables."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from saeppl.core.arrays import Array
 
 # The values (N,) at points (N, k), for the data sets with the given indices (N,).
 Objective = Callable[[Array, Array], Array]
+# The values (N,), gradients (N, k) and Hessians (N, k, k) there.
+Derivatives = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 _STEP = 2e-4
 _MOST_ITERATIONS = 80
@@ -18,7 +21,7 @@ _LAST_GAIN = 1e-7  # a step that promises less than this rise in the log-likelih
 
 
 def derivatives(objective: Objective, points: Array, index: Array) -> tuple[Array, Array, Array]:
-    """Return the values (N,), gradients (N, k) and Hessians (N, k, k) at points (N, k)."""
+    """Return the values (N,), gradients (N, k) and Hessians (N, k, k) at points (N, k), by finite differences."""
     count, size = points.shape
     axes = np.eye(size)
     first, second = np.tril_indices(size, -1)
@@ -30,13 +33,13 @@ def derivatives(objective: Objective, points: Array, index: Array) -> tuple[Arra
     return centre[:, 0], (ahead - behind) / (2 * _STEP), hessian / _STEP**2
 
 
-def maximise(objective: Objective, start: Array) -> tuple[Array, Array]:
+def maximise(objective: Objective, start: Array, exact: Derivatives | None = None) -> tuple[Array, Array]:
     """Return each data set's maximum (B, k) from its starting point, and whether it was found."""
     points = start.copy()
     converged = np.zeros(len(points), dtype=bool)
     active = np.arange(len(points))
     for _ in range(_MOST_ITERATIONS):
-        value, gradient, hessian = derivatives(objective, points[active], active)
+        value, gradient, hessian = (exact or partial(derivatives, objective))(points[active], active)
         is_finite = np.isfinite(hessian).all(axis=(1, 2))
         active, value, gradient = active[is_finite], value[is_finite], gradient[is_finite]
         curvatures, directions = np.linalg.eigh(-hessian[is_finite])

@@ -1,0 +1,1 @@
+"""The logistic model with one normal effect for each area."""
