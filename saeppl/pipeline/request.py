@@ -217,7 +217,6 @@ def unit_level_plan(
         portions = [lambda workers: areas]
     targets = UnitTargets(solver, portions, chosen, options.seed, options.draws, predictor)
     described = {name: value for name, value in vars(population).items() if name != "table" and value}
-    described = {name: value for name, value in described.items() if (name, value) != ("cluster_codes", "survey")}
     plan = PredictionPlan(
         targets=targets,
         indicators=chosen,

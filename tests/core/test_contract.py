@@ -21,6 +21,7 @@ UNITS = pd.DataFrame({"area": AREA, "x": RNG.normal(size=len(AREA)), "psu": np.a
 UNITS["y"] = np.exp(1 + 0.3 * UNITS["x"] + RNG.normal(0, 0.5, 14)[AREA] + RNG.normal(0, 0.4, len(AREA)))
 UNITS["w"] = np.exp(2 + 0.05 * UNITS["y"] + RNG.normal(0, 0.1, len(AREA)))
 UNITS["area_w"] = 2.0 + AREA % 3
+UNITS["high"] = np.random.default_rng(1).logistic(1 + np.cos(AREA) * 2) > 0
 TABLE = pd.DataFrame({"area": range(20), "x": RNG.normal(size=20), "v": 0.1, "c": 0.02, "n": 30})
 TABLE["y"] = 3 + 0.5 * TABLE["x"] + RNG.normal(0, 0.7, 20)
 TABLE["k"] = RNG.binomial(30, 1 / (1 + np.exp(3 - TABLE["y"])))
@@ -39,6 +40,10 @@ EXACT = {
     "fitted transformation": (unit(transform="box-cox"), {}),
     "pseudo-EBP": (unit(transform="log"), {"weights": "w"}),
     "informative": (unit(transform="log", informative=sp.Informative("w", area_weights="area_w")), {}),
+    "two-fold with a slope": (unit(transform="log", cluster="psu", slopes="x"), {"method": "adjusted-reml"}),
+    "weighted variance model": (unit(transform="log", error_variance="x"), {"weights": "w"}),
+    "logit": (sp.Logit("high ~ x", area="area"), {}),
+    "two-part": (sp.TwoPart("I(y * high) ~ x", area="area"), {}),
     "gamma-gamma": (unit(sp.GammaGamma), {}),
     "Fay-Herriot": (area(), {}),
     "measurement error": (area(sp.MeasurementError, covariate_variance={"x": "c"}), {}),

@@ -38,8 +38,8 @@ class Population:
     excludes_sample
         The table holds only the unsampled units; the survey supplies the rest.
     cluster_codes
-        For a model with `cluster=`. "survey" if the table's column of that name holds the survey's codes, so that
-        a sampled cluster's units share its effect. "own" if the table numbers its clusters in its own way.
+        For a model with `cluster=`. By default the table's column of that name holds the survey's codes, so that
+        a sampled cluster's units share its effect. Give "own" if the table numbers its clusters in its own way.
     """
 
     table: Table
@@ -48,10 +48,10 @@ class Population:
     weights: str | None = None
     unit: str | None = None
     excludes_sample: bool = False
-    cluster_codes: str = "survey"
+    cluster_codes: str | None = None
 
     def __post_init__(self) -> None:
-        check_choice("cluster_codes", self.cluster_codes, ["survey", "own"])
+        check_choice("cluster_codes", self.cluster_codes or "survey", ["survey", "own"])
         if self.area is not None:
             object.__setattr__(self, "area", area_name(self.area))
         if self.unit is not None and self.excludes_sample:

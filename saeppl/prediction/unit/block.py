@@ -149,11 +149,11 @@ class UnitBlock:
             scores = scores.take(draws=np.r_[: max(simulation.anchors for simulation in self._simulations), -1])
         effects = law.draw(scores)
         scalars: Sequence[ScalarEffect | None] = [None] * len(self._areas)
-        if is_scalar:
-            scalars = _scalar_effects(cast(ScalarLaw, law), effects.scalars)
-        elif self._pooling:
+        if self._pooling:
             pooled = self._pooling.pooled_law(psi, law, self._pools)
             scalars = _scalar_effects(pooled, pooled.quantile(self._scores.terms[AREA][..., 0]))
+        elif is_scalar:
+            scalars = _scalar_effects(cast(ScalarLaw, law), effects.scalars)
         drawn, medians = (effects.take(draws=part).by_area(self.selection) for part in (slice(-1), slice(-1, None)))
         for parts in zip(self._kept(self._select(observed)), drawn, medians, scalars, strict=True):
             yield Given(psi, *parts)

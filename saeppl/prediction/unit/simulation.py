@@ -102,15 +102,20 @@ class AreaSimulation:
         units = self.area.simulated.take(probed)
         noise = self._probe_noise(rows, 1)
 
-        def draw(effects: Effects) -> Array:
+        def attempt(effects: Effects) -> Array | None:
             try:
                 return self.response.draw(psi, rows, effects, noise)
             except ValueError:  # NumPy's samplers refuse a parameter that has overflowed
-                if effects.draws == 1:
-                    return np.full((1, len(rows)), np.nan)
-                return np.vstack(
-                    [draw(effects.take(draws=half)) for half in np.array_split(np.arange(effects.draws), 2)]
-                )
+                return None
+
+        def draw(part: Effects) -> Array:
+            if (y := attempt(part)) is not None:
+                return y
+            # Each half of the effects lies in one tail, so a run within it fails throughout if both its ends do.
+            is_one_tail = part.draws <= max(effects.draws // 2, 1)
+            if is_one_tail and all(attempt(part.take(draws=np.array([end]))) is None for end in (0, -1)):
+                return np.full((part.draws, len(rows)), np.nan)
+            return np.vstack([draw(part.take(draws=half)) for half in np.array_split(np.arange(part.draws), 2)])
 
         return draw(effects), Roster(len(rows), units.weights, units.threshold)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from saeppl.core.arrays import AREA, CLUSTER, Areas, Array, Effects, Parameters, Sample, sum_segments
 from saeppl.solvers.mixed.structure import Structure, cholesky
+from saeppl.solvers.normal_law import NormalLaw
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,24 @@ class MixedLaw:
         for effect in range(area.shape[-1]):
             cluster = cluster - self.pull[..., effect, None] * area[..., effect].repeat(self.counts, axis=0)
         return Effects({AREA: area, CLUSTER: cluster[..., None]})
+
+    # With one effect for each area and no clusters, this is also a `ScalarLaw`.
+    is_discrete = False
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the mean and variance (A, B) of each area's first effect."""
+        return self.mean[..., 0], np.broadcast_to(self.root[..., 0, 0] ** 2, self.mean.shape[:2])
+
+    def nodes(self) -> tuple[Array, Array]:
+        """Return quadrature nodes and weights (A, B, Q) for each area's first effect."""
+        return NormalLaw(*self.moments()).nodes()
+
+    def quantile(self, scores: Array) -> Array:
+        """Return each area's first effect (A, B, L) at these normal scores."""
+        return NormalLaw(*self.moments()).quantile(scores)
+
+    def tails(self) -> None:
+        """Return None, since the tails are normal."""
 
     def cluster_moments(self) -> tuple[Array, Array]:
         """Return the mean and variance (C, B) of each cluster's effect."""
