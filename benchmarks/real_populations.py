@@ -89,7 +89,9 @@ def scores(estimates: sp.Estimates, truth: pd.Series) -> pd.DataFrame:
     return found.groupby(rows["indicator"], sort=False).agg(lambda values: values.mean(skipna=False)).reset_index()
 
 
-def one_run(folder: Path, model: str, name: str, design: str, run: int, store: Path | None) -> pd.DataFrame:
+def one_run(
+    folder: Path, model: str, name: str, design: str, run: int, store: Path | None, replicates: int | None
+) -> pd.DataFrame:
     """Fit and predict one sample with the defaults. A run that `store` already holds is not repeated."""
     kept = store and store / (re.sub(r"[^\w-]", "_", f"{model}-{name}-{design}-{run}") + ".csv")
     if kept and kept.exists():
@@ -98,10 +100,11 @@ def one_run(folder: Path, model: str, name: str, design: str, run: int, store: P
     module, _, function = model.partition(":")
     make = getattr(importlib.import_module(module), function) if function else MODELS[model]
     survey, census = sample(table, name, design, run), sp.Population(table.drop(columns="y"), unit="unit")
+    options = {"n_jobs": 1, "progress": False, "replicates": replicates if model == BASELINE else None}
     start = time.process_time()
     with warnings.catch_warnings(action="ignore", category=sp.SaepplWarning):
         fit = make(formula, "cluster" if design == "cluster" else None).fit(survey)
-        estimates = fit.predict(census, indicators=INDICATORS, threshold=line, seed=run, n_jobs=1, progress=False)
+        estimates = fit.predict(census, indicators=INDICATORS, threshold=line, seed=run, **options)
     seconds = time.process_time() - start
     found = scores(estimates, true_figures(table, line))
     found = found.assign(model=model, design=design, population=name, run=run, seconds=seconds)
@@ -161,6 +164,7 @@ def main() -> None:
     parser.add_argument("--populations", nargs="*", help="by default, all that index.json lists")
     parser.add_argument("--designs", nargs="*", default=["simple", "cluster"], choices=["simple", "cluster"])
     parser.add_argument("--runs", type=int, default=40)
+    parser.add_argument("--baseline-replicates", type=int, help="fewer than the default of 200 save most of the time")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--store", type=Path, help="a folder that keeps each run's scores, so that a study can resume")
     arguments = parser.parse_args()
@@ -168,7 +172,7 @@ def main() -> None:
     if arguments.store:
         arguments.store.mkdir(parents=True, exist_ok=True)
     tasks = [
-        delayed(one_run)(arguments.folder, model, name, design, run, arguments.store)
+        delayed(one_run)(arguments.folder, model, name, design, run, arguments.store, arguments.baseline_replicates)
         for run in range(arguments.runs)
         for design in arguments.designs
         for name in arguments.populations or index
