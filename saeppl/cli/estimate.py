@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import saeppl as sp
-from saeppl.cli import catalogue, files, flags, options
+from saeppl.cli import catalogue, files, flags, model_file, options
 from saeppl.cli.interrupt import stopping_at_once
 from saeppl.cli.messages import command_line, tell, tell_remarks
 from saeppl.cli.options import AREA_LEVEL, DESIGN, MODEL, OUTPUT, POPULATION, RUN, TARGETS, UNCERTAINTY, one_of, option
@@ -24,7 +24,9 @@ def estimate(
     survey: options.Survey,
     formula: options.Formula,
     area: options.Area,
-    model: Annotated[str, option(MODEL, "NAME", one_of(catalogue.MODELS))] = "nested-error",
+    model: Annotated[
+        str, option(MODEL, "NAME", f"{one_of(catalogue.MODELS)} Or your own, as FILE.py:NAME.")
+    ] = "nested-error",
     transform: Annotated[str | None, option(MODEL, "NAME", one_of(catalogue.TRANSFORMS))] = None,
     shift: Annotated[float | None, option(MODEL, "NUMBER", "Added to the response before log or box-cox.")] = None,
     power: Annotated[float | None, option(MODEL, "NUMBER", "For power, or to fix that of box-cox.")] = None,
@@ -33,6 +35,19 @@ def estimate(
     effect_shape: Annotated[float | None, option(MODEL, "NUMBER", "Fixes the effect's shape.")] = None,
     error_weights: Annotated[
         str | None, option(MODEL, "COLUMN", "Divides the error variance. Not the survey weights.")
+    ] = None,
+    cluster_effect: Annotated[
+        str | None, option(MODEL, "COLUMN", "Clusters within the areas, which each get an effect.")
+    ] = None,
+    slopes: Annotated[
+        list[str] | None, option(MODEL, "TERMS", "Terms whose coefficients vary by area, with commas. Repeatable.")
+    ] = None,
+    error_variance: Annotated[
+        str | None, option(MODEL, "TEXT", 'Terms for the log of the error variance, such as "C(sex) + age".')
+    ] = None,
+    zero: Annotated[str | None, option(MODEL, "TEXT", "For two-part: the terms of the chance of a zero.")] = None,
+    group: Annotated[
+        list[str] | None, option(MODEL, "NAME=COLUMN", "The column of a grouping in your own model. Repeatable.")
     ] = None,
     weights: options.Weights = None,
     strata: options.Strata = None,
@@ -96,6 +111,10 @@ def estimate(
     excludes_sample: Annotated[
         bool, option(POPULATION, None, "The population file holds only unsampled units.", "--excludes-sample")
     ] = False,
+    cluster_codes: Annotated[
+        str | None,
+        option(POPULATION, "NAME", "survey (the default), or own if it numbers its clusters in its own way."),
+    ] = None,
     area_means: Annotated[
         Path | None, option(POPULATION, "FILE", "Covariate means by area, in place of --population.")
     ] = None,
@@ -160,7 +179,10 @@ def estimate(
     population_labels: options.PopulationLabels = None,
 ) -> None:
     """Fit a model to a survey, and estimate indicators in every area."""
-    inputs = [path for path in (survey, population, area_means, shapes, benchmark and Path(benchmark)) if path]
+    model_path = model_file.path_of(model)
+    inputs = [
+        path for path in (survey, model_path, population, area_means, shapes, benchmark and Path(benchmark)) if path
+    ]
     for path, suffixes in ((out, catalogue.OUTPUT_SUFFIXES), (report, [".html"])):
         if path:
             check_destination(path, suffixes, inputs)
@@ -168,23 +190,28 @@ def estimate(
     boundaries = flags.shapes_from(shapes, shapes_area, report)
     survey_table, population_table = files.tables_from(context.params, survey, population or area_means)
     area_columns = files.area_from(area, survey_table, "survey")
-    with stopping_at_once(), flags.client_from(scheduler) as client:
+    with stopping_at_once(), flags.client_from(scheduler) as client, model_file.explaining_errors(model_path):
         scale = flags.transform_from(transform, shift=shift, power=power)
         effect_distribution = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
-        declared = flags.model_from(
+        declared = (model_file if model_path else flags).model_from(
             model,
             formula,
+            flags.columns_by_name("group", "name", group) or {},
             area=area_columns,
             transform=scale,
             effect=effect_distribution,
             error_weights=error_weights,
+            cluster=cluster_effect,
+            slopes=flags.slopes_from(slopes),
+            error_variance=error_variance,
+            zero=zero,
             informative=flags.informative_from(informative, area_weights, interaction),
             variance=variance,
             effective_size=effective_size,
             back_transform=back_transform,
             smooth=smooth,
             trials=trials,
-            covariate_variance=flags.covariate_variance_from(covariate_variance),
+            covariate_variance=flags.columns_by_name("covariate_variance", "covariate", covariate_variance),
             log_scale=log_scale,
         )
         target = flags.population_from(
@@ -195,6 +222,7 @@ def estimate(
             unit,
             excludes_sample,
             size,
+            cluster_codes,
         )
         indicator_names = flags.indicators_from(indicators)
         if declared._is_area_level:

@@ -42,9 +42,10 @@ def _build(kind: Any, choice: str, flags: Mapping[str, object], *positional: obj
     return kind(*positional, **{name.removeprefix(prefix): value for name, value in arguments.items()})
 
 
-def model_from(model: str, formula: str, **flags: object) -> Model:
-    """Build the model that --model names."""
+def model_from(model: str, formula: str, groups: Mapping[str, str], **flags: object) -> Model:
+    """Build the built-in model that --model names."""
     check_choice("model", model, catalogue.MODELS)
+    refuse(["group"] * bool(groups), f"with --model {model}")
     return _build(getattr(sp, catalogue.MODELS[model]), f"--model {model}", flags, formula)
 
 
@@ -81,33 +82,67 @@ def informative_from(weights: str | None, area_weights: str | None, interaction:
     return sp.Informative(weights, area_weights, interaction=interaction)
 
 
-def covariate_variance_from(pairs: list[str] | None) -> dict[str, str] | None:
-    """Parse the COVARIATE=COLUMN pairs of --covariate-variance."""
+def columns_by_name(option: str, key: str, pairs: list[str] | None) -> dict[str, str] | None:
+    """Parse the KEY=COLUMN pairs of a repeatable flag, such as --covariate-variance."""
     if not pairs:
         return None
-    variances = {}
+    columns = {}
     for pair in pairs:
-        covariate, _, column = (part.strip() for part in pair.partition("="))
-        if not covariate or not column or covariate in variances:
-            raise InputError(f"--covariate-variance takes COVARIATE=COLUMN, once for each covariate, not {pair!r}.")
-        variances[covariate] = column
-    return variances
+        name, _, column = (part.strip() for part in pair.partition("="))
+        if not name or not column or name in columns:
+            raise InputError(f"{flag(option)} takes {key.upper()}=COLUMN, once for each {key}, not {pair!r}.")
+        columns[name] = column
+    return columns
+
+
+def slopes_from(lists: list[str] | None) -> str | list[str] | None:
+    """Split each --slopes at its commas, except those within a term's brackets or backticks."""
+    if not lists:
+        return None
+    terms = []
+    for text in lists:
+        terms.append("")
+        for piece in re.findall(r"`[^`]*`|.", text):
+            if piece == "," and sum(map(terms[-1].count, "([")) == sum(map(terms[-1].count, ")]")):
+                terms.append("")
+            else:
+                terms[-1] += piece
+    terms = [term.strip() for term in terms]
+    if not all(terms):
+        raise InputError("--slopes takes terms of the formula, with commas between them, but one is empty.")
+    return terms[0] if len(terms) == 1 else terms
 
 
 def population_from(
-    units: Any, means: Any, area: Any, weights: str | None, unit: str | None, excludes_sample: bool, size: str | None
+    units: Any,
+    means: Any,
+    area: Any,
+    weights: str | None,
+    unit: str | None,
+    excludes_sample: bool,
+    size: str | None,
+    cluster_codes: str | None,
 ) -> sp.Population | sp.AreaMeans | None:
     """Build the population from --population (`units`) or --area-means (`means`). Return None without either."""
     if units and means:
         raise InputError("Give --population or --area-means, but not both.")
     if not units:
-        of_units = given(population_weights=weights, unit=unit, excludes_sample=excludes_sample or None)
+        of_units = given(
+            population_weights=weights, unit=unit, excludes_sample=excludes_sample or None, cluster_codes=cluster_codes
+        )
         refuse(of_units, "without --population")
     if means:
         return sp.AreaMeans(means, area=area, size=size)
     refuse(given(size=size), "without --area-means")
     if units:
-        return sp.Population(units, area=area, weights=weights, unit=unit, excludes_sample=excludes_sample)
+        return sp.Population(
+            units,
+            area=area,
+            weights=weights,
+            unit=unit,
+            excludes_sample=excludes_sample,
+            **given(cluster_codes=cluster_codes),
+        )
     refuse(given(population_area=area), "without --population or --area-means")
     return None
 

@@ -22,6 +22,7 @@ _PHRASES = {
     "Use method='difference'": "Use --benchmark-method difference",
     "method='mse-weighted'": "--benchmark-method mse-weighted",
     "Population(table, excludes_sample=True)": "--excludes-sample",
+    "Population(table, cluster_codes='own')": "--cluster-codes own",
     "AreaMeans(table, size=...)": "--size",
     "use AreaMeans": "use --area-means",
     "a table of its units, or AreaMeans": "--population or --area-means",
@@ -31,6 +32,7 @@ _PHRASES = {
 _OPTIONS = "model|transform|effect|method|engine|missing|unit|excludes_sample|threshold|mse|correction|interval"
 _OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor"
 _OPTIONS += "|informative|weights|smooth|by|estimator|size|benchmark_method"
+_OPTIONS += "|cluster|cluster_codes|slopes|error_variance|zero"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
 _SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs|skip|decimal|thousands|encoding)(?= must)")
 _TABLE = re.compile(r"""sp\.Table\((survey|population|areas), (\w+)=((?:'[^']*'|"[^"]*"|[^)'"])*)\)""")
@@ -38,7 +40,8 @@ _TABLE = re.compile(r"""sp\.Table\((survey|population|areas), (\w+)=((?:'[^']*'|
 
 def flag(name: str) -> str:
     """Return the flag for a Python argument: n_jobs becomes --n-jobs."""
-    return "--" + name.replace("_", "-")
+    # A flag --cluster would be too easy to confuse with the design's --clusters.
+    return "--cluster-effect" if name == "cluster" else "--" + name.replace("_", "-")
 
 
 def _as_flag(match: re.Match[str]) -> str:
