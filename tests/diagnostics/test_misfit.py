@@ -1,11 +1,15 @@
 """The caution that `predict` gives when the errors lack the model's shape."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import stats
 
 import saeppl as sp
+from saeppl.diagnostics.residuals import drawn_residuals
 
 QUICK = {"mse": None, "interval": None, "draws": 20, "seed": 1, "threshold": 20}
 LOG = sp.NestedError("y ~ x", area="area", transform="log")
@@ -44,3 +48,42 @@ def test_the_right_model_brings_no_caution(sizes):
         with pytest.warns(sp.SaepplWarning, match="population lacks"):  # one area is enough to predict
             notes = fit.predict(table[table["area"] == len(sizes) - 1], **QUICK).notes
         assert len(notes) == 1
+
+
+def cautions(model, table):
+    with warnings.catch_warnings(action="ignore"):
+        notes = model.fit(table).predict(table[table["area"] == 0], **QUICK).notes
+    return [note for note in notes if "residuals are far" in note]
+
+
+def clustered(errors, seed=0):
+    """Clusters of one, two and ten units, in which predicted effects would leave residuals of unlike spreads."""
+    table = survey(errors, seed=seed)
+    table["psu"] = np.tile(np.repeat(np.arange(17), [1] * 12 + [2] * 4 + [10]), 40)
+    effects = np.random.default_rng(seed + 100).normal(0, 0.3, (40, 17))
+    return table.assign(y=table["y"] * np.exp(effects[table["area"], table["psu"]]))
+
+
+def test_a_model_with_clusters_is_checked_without_false_alarms():
+    model = sp.NestedError("y ~ x", area="area", transform="log", cluster="psu")
+    assert cautions(model, clustered(stats.expon(scale=2)))
+    for seed in range(5):
+        assert not cautions(model, table := clustered(stats.norm(), seed))
+        state = model.fit(table)._state
+        residuals = drawn_residuals(state.solver, state.solver.response, state.psi, state.solver.sample)
+        assert stats.kstest(residuals, "norm").pvalue > 1e-3
+        assert residuals.std() == pytest.approx(1, abs=4 / np.sqrt(2 * len(residuals)))
+
+
+def test_a_graph_of_counts_is_checked_for_overdispersion():
+    @sp.model
+    def counts(data):
+        u = pm.Normal("u", 0, pm.HalfNormal("sigma_u"), dims="area")
+        pm.Poisson("y", pm.math.exp(data.x @ pm.Normal("beta", dims="term") + u[data.area]), observed=data.y)
+
+    rng, model = np.random.default_rng(0), counts("y ~ 1", area="area")
+    area = np.repeat(np.arange(100), 8)
+    rates = np.exp(rng.normal(1, 0.7, 100))[area]
+    assert not cautions(model, pd.DataFrame({"area": area, "y": rng.poisson(rates)}))
+    (note,) = cautions(model, pd.DataFrame({"area": area, "y": rng.poisson(rates * rng.gamma(3, 1 / 3, 800))}))
+    assert "standard deviation 1." in note
