@@ -15,17 +15,19 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from saeppl.api.posterior import fingerprint, posterior_parameters, sample_posterior, sampler_notes
+from saeppl.api.posterior import check_sampler_options, read_posterior, sample_posterior
+from saeppl.core.arrays import AREA
+from saeppl.data.labels import shown
 from saeppl.data.population.records import AreaMeans, Population
 from saeppl.data.survey_design import Design, as_design
 from saeppl.data.tables import Table, as_table
 from saeppl.diagnostics.cluster_checks import ignored_cluster_notes
 from saeppl.diagnostics.model_checks import against_direct, checks
 from saeppl.diagnostics.population_checks import check_population
-from saeppl.errors import InputError, SaepplWarning, check_choice, check_limit, count, listing, warn, warn_of
+from saeppl.errors import InputError, SaepplWarning, check_choice, count, listing, warn, warn_of
 from saeppl.indicators.catalogue import IndicatorRequest
 from saeppl.pipeline.blocks import predict_from_posterior
-from saeppl.pipeline.options import MOST_POSTERIOR_NUMBERS, predict_options, whole_number
+from saeppl.pipeline.options import predict_options
 from saeppl.pipeline.request import PredictRequest, Threshold
 from saeppl.pipeline.run import outcomes, plan_for
 from saeppl.results.comparison import IntervalComparison
@@ -34,7 +36,7 @@ from saeppl.results.display import Displayed, Part
 from saeppl.results.estimates import Estimates, by_level
 from saeppl.results.files.export import check_destination
 from saeppl.results.files.publishing import CV_BANDS, check_bands
-from saeppl.results.parameters import label_parameters, parameter_table
+from saeppl.results.parameters import covariance_table, effect_table, label_parameters, parameter_table
 from saeppl.results.population_check import PopulationCheck
 from saeppl.runtime.interrupting import interruptible
 from saeppl.runtime.waiting import has_audience
@@ -91,6 +93,29 @@ class Fit(Displayed):
     def params(self) -> Mapping[str, Any]:
         """The estimates by name, on the model's scale: `params["beta"]` is a Series by term."""
         return MappingProxyType(label_parameters(self._state.psi, self._state.labels))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The estimates' covariance matrix in large samples, over the rows of `summary()`; NaN where there is none."""
+        return covariance_table(self._state.psi, self._state.labels, self._state.assessment)
+
+    @property
+    def effects(self) -> Mapping[str, pd.DataFrame]:
+        """For each effect, its `mean` and `sd` given the survey, in every sampled area or level of its grouping.
+
+        They are on the model's scale, and take the parameters as known.
+        """
+        state, survey = self._state, self._state.survey
+        levels = {term: grouping.labels(survey.areas) for term, grouping in survey.groupings.items()}
+        levels[AREA] = shown(survey.areas).rename(AREA)
+        is_built_in = state.binding.graph.as_fitted is None
+        tables = {
+            name: effect_table(moments, levels[moments.term], state.labels.get(name, ()))
+            for name, moments in state.solver.effect_moments(state.psi).items()
+            # Only a built-in model's graph has standardised effects, and every engine should give the same names.
+            if not (is_built_in and (name == "z" or "_standard" in name))
+        }
+        return MappingProxyType(tables)
 
     @property
     def loglik(self) -> float:
@@ -227,8 +252,8 @@ class Fit(Displayed):
         benchmark
             "direct", or a `saeppl.Benchmark`: figures that the areas' estimates must add up to.
         posterior
-            The result of `posterior()`. The table then holds posterior means, variances (as mse)
-            and central intervals.
+            The result of `posterior()`, or of `pm.sample` on `pymc_model`. The table then holds
+            posterior means, variances (as mse) and central intervals.
         seed
             Fixes every number, whatever `n_jobs`. One that is left out is chosen and recorded.
         n_jobs
@@ -254,9 +279,9 @@ class Fit(Displayed):
             )
             if posterior is None:
                 return outcomes(self._state, request, [options], benchmark)[0].labelled()
-            sampled = posterior_parameters(posterior, self._state.psi, fingerprint(self._state), options.draws)
+            sampled, sampler_notes = read_posterior(posterior, self._state, options.draws)
             plan = plan_for(self._state, replace(request, predictor="best"), options)
-            notes = [*self._state.binding.posterior_notes, *sampler_notes(posterior)]
+            notes = [*self._state.binding.posterior_notes, *sampler_notes]
             return predict_from_posterior(plan, self._state.psi, sampled, plan.settle(options), notes).labelled()
 
     def posterior(
@@ -270,11 +295,13 @@ class Fit(Displayed):
         seed: int | None = None,
         n_jobs: int = 1,
         progress: bool | None = None,
+        **options: Any,
     ) -> Any:
         """Sample the same graph with NUTS, and return what `pm.sample` does, ready for ArviZ.
 
         The attributes "divergences" and "max_r_hat" of its posterior group sum up the sampling, and
-        a warning follows if either is bad. Pass the result to `predict` for the indicators.
+        a warning follows if either is bad. Pass the result to `predict` for the indicators. It holds
+        each row's log-likelihood, of the response on its original scale, for `az.loo`.
 
         Parameters
         ----------
@@ -285,17 +312,12 @@ class Fit(Displayed):
             built-in models' own priors are weak and scaled to the data.
         n_jobs
             The number of chains to run at once, each in its own process.
+        options
+            Further arguments of `pm.sample`, such as `nuts_sampler="nutpie"` or `init="adapt_diag"`.
         """
+        check_sampler_options(options)
         if self._state.binding.posterior_notes:
             warn(" ".join(self._state.binding.posterior_notes))
-        if self._state.binding.uses_weights:
-            raise InputError(
-                "Survey weights are no part of the graph, so a fit that uses them has no posterior. Fit without "
-                "weights= and informative= to sample the model of the sample."
-            )
-        steps = whole_number("chains", chains, 1) * (whole_number("draws", draws, 1) + whole_number("tune", tune, 0))
-        unknowns = self._state.survey.sample.n_areas + self._state.assessment.n_parameters
-        check_limit("chains × (tune + draws) × unknowns", steps * unknowns, MOST_POSTERIOR_NUMBERS, 2)
         return sample_posterior(
             self._state,
             priors or {},
@@ -306,6 +328,7 @@ class Fit(Displayed):
             random_seed=seed,
             cores=n_jobs,
             progressbar=has_audience() if progress is None else progress,
+            **options,
         )
 
     def compare_intervals(

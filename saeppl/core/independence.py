@@ -51,7 +51,7 @@ class AreaByArea(ABC):
         return self.law_given(psi, self.sample.select(np.full(len(areas), -1), areas.rows))
 
     def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
-        """Return the conditional moments of the one effect, "u"."""
+        """Return the conditional moments of "u". A solver whose law is of anything else must override this."""
         mean, variance = self.condition(psi).select(self.sample.areas).moments()
         return {"u": EffectMoments(AREA, mean[:, 0], np.sqrt(variance[:, 0]))}
 

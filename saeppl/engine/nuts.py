@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
@@ -17,6 +18,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import Transform
+from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from saeppl.core.arrays import Array
 from saeppl.engine.linker.tools import Variable
@@ -116,15 +118,33 @@ def _quiet() -> Iterator[None]:
 
 def sample(model: pm.Model, **options: Any) -> Any:
     """Run `pm.sample`, and record the count of divergences and the largest R-hat in the posterior's attributes."""
-    if not pytensor.config.cxx:  # PyMC 5 would otherwise fall back to plain Python
-        options["compile_kwargs"] = {"mode": "NUMBA"}
+    options = {"compute_convergence_checks": False, **options, "nuts_sampler": options.get("nuts_sampler") or "pymc"}
+    # PyMC 5 would otherwise fall back to plain Python.
+    if not pytensor.config.cxx and options["nuts_sampler"] == "pymc" and "backend" not in options:
+        options["compile_kwargs"] = {"mode": "NUMBA", **(options.get("compile_kwargs") or {})}
+    _check_names(options)
     with _quiet():
-        result = pm.sample(model=model, nuts_sampler="pymc", compute_convergence_checks=False, **options)
-        result["posterior"].attrs |= {
-            "divergences": int(group(result, "sample_stats")["diverging"].sum()),
+        result = pm.sample(model=model, **options)
+    result["posterior"].attrs |= health(result, model)
+    return result
+
+
+def _check_names(options: Mapping[str, Any]) -> None:
+    """Refuse an option that neither `pm.sample` nor its NUTS step knows, since some samplers would ignore it."""
+    takers = (pm.sample, pm.NUTS.__init__, BaseHMC.__init__)
+    known = ["nuts", *(name for taker in takers for name in inspect.signature(taker).parameters)]
+    for name in options:
+        if name not in known:
+            raise InputError(f"Neither posterior() nor pm.sample has an option {name!r}.{suggestion(name, known)}")
+
+
+def health(result: Any, model: pm.Model) -> dict[str, Any]:
+    """Return a sampling result's count of "divergences" and its "max_r_hat"."""
+    with _quiet():
+        return {
+            "divergences": int(np.sum(group(result, "sample_stats").get("diverging", 0))),
             "max_r_hat": _worst_r_hat(group(result, "posterior")[[variable.name for variable in model.free_RVs]]),
         }
-    return result
 
 
 def _worst_r_hat(draws: xr.Dataset) -> float:

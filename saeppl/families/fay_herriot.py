@@ -154,8 +154,8 @@ class FayHerriot(AreaModel):
             floored=exact.floored if solver is exact or method not in GRAPH_METHODS else None,
             pivot_fourth_moment=partial(pivot_fourth_moment, self.effect, solver),
         )
-        jacobian = float(scale.log_slope(y).sum())
-        return Binding(solver, "exact" if solver is exact else "graph", graph, formulas=formulas, log_jacobian=jacobian)
+        slopes, kind = scale.log_slope(y), "exact" if solver is exact else "graph"
+        return Binding(solver, kind, graph, formulas=formulas, log_jacobian=float(slopes.sum()), log_slopes=slopes)
 
     def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
         assert binding.formulas is not None

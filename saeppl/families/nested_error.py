@@ -121,7 +121,8 @@ class NestedError(Model):
 
         priors = WeakPriors(sample.rows.x, sample.y)
         beta = priors.coefficients("beta")
-        sigma2_u = priors.variance("sigma2_u")
+        # With slopes, u is the effect where their terms are zero, which may lie far outside the data.
+        sigma2_u = priors.variance("sigma2_u", 1 + ((structure.centre / structure.spread) ** 2).sum())
         u = self.effect._declare(sigma2_u)
         mu = data.x @ beta + u[data.area]
         if structure.slope_terms:
@@ -157,6 +158,7 @@ class NestedError(Model):
         scales, notes = self._scales(survey, structure, method)
         binding = self._on_model_scale(survey, structure, scales, engine)
         binding = replace(binding, notes=notes, labels=parameter_labels(survey, structure))
+        binding = replace(binding, log_slopes=scales.fixed.log_slope(survey.sample.y))
         return self._wrapped(binding, survey, structure, scales, engine)
 
     def _on_model_scale(self, survey: Survey, structure: Structure, scales: Scales, engine: Engine) -> Binding:

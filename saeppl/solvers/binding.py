@@ -94,6 +94,7 @@ class Binding:
     labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of the entries of other vectors, by name
     formulas: AreaFormulas | None = None  # only an area-level model has these
     log_jacobian: float = 0.0  # of the response's transformation, if that was applied outside the solver
+    log_slopes: Array | float = 0.0  # each row's log Jacobian, if the graph's "y" is a transformed response
     at_zero: str = "estimates rest on the covariates alone"  # tells the user what a zero area variance means
     posterior_notes: Sequence[str] = ()  # cautions that go with any use of the posterior
     uses_weights: bool = False  # the fit allows for the survey's design, and so is not the graph's own

@@ -1,5 +1,6 @@
 """The same graph under NUTS."""
 
+import sys
 import warnings
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import saeppl as sp
 from saeppl.api.posterior import sampler_notes
@@ -117,7 +119,7 @@ def test_an_area_level_graph_predicts_what_nuts_sampled():
 def test_poor_sampling_is_reported(fit):
     with pytest.warns(sp.SaepplWarning, match=r"divergence.*R-hat") as caught:
         result = fit.posterior(chains=2, draws=40, tune=20, target_accept=0.01, seed=1)
-    assert sampler_notes(result)[0] in str(caught[0].message)
+    assert sampler_notes(result["posterior"].attrs)[0] in str(caught[0].message)
     assert result["posterior"].attrs["divergences"] == group(result, "sample_stats")["diverging"].sum()
 
 
@@ -132,3 +134,111 @@ def test_bad_input(census, fit, posterior):
     other = sp.NestedError("income ~ x", area="area").fit(census)
     with pytest.raises(sp.InputError, match="this same model and survey"):
         other.predict(census, posterior=posterior)
+
+
+def test_the_log_likelihood_is_that_of_the_response_on_its_own_scale(census, posterior):
+    import arviz as az
+
+    survey = census[: AREAS * 60].query("unit < 6")
+    draw = group(posterior, "posterior").isel(chain=1, draw=7)
+    beta = draw["beta"].to_numpy()
+    centre = beta[0] + beta[1] * survey["x"] + draw["u"].sel(area=survey["area"].to_numpy()).to_numpy()
+    wanted = stats.lognorm.logpdf(survey["income"], float(draw["sigma2_e"]) ** 0.5, scale=np.exp(centre))
+    assert_allclose(group(posterior, "log_likelihood")["y"][1, 7], wanted)
+    with warnings.catch_warnings(action="ignore"):
+        loo = az.loo(posterior)
+    # Leaving a row out costs about one for each effective parameter, and there are fewer of those than areas.
+    assert 0 < wanted.sum() - (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) < AREAS
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"random_seed": 1}, "Use seed="),
+        ({"var_names": ["beta"]}, "every variable"),
+        ({"nuts": {"target_accept": 0.5}}, "to posterior.. itself"),
+        ({"nuts_sampler": "nutpy"}, "Did you mean 'nutpie'"),
+        ({"nuts_sampler": "blackjax"}, "pip install blackjax"),
+        ({"drawz": 5}, "Did you mean 'draws'"),
+        ({"draws": 1_000_000, "idata_kwargs": {"log_likelihood": True}}, "survey rows is .* past the limit"),
+    ],
+)
+def test_options_that_cannot_be_passed_on(fit, options, message, monkeypatch):
+    monkeypatch.setitem(sys.modules, "blackjax", None)
+    with pytest.raises(sp.InputError, match=message):
+        fit.posterior(**options)
+
+
+def test_options_reach_the_sampler_and_a_huge_log_likelihood_is_left_out(fit, monkeypatch):
+    monkeypatch.setattr("saeppl.api.posterior._MOST_LOG_LIKELIHOODS", 100)
+    with pytest.warns(sp.SaepplWarning, match="left out"):
+        result = sampled(fit, chains=1, draws=20, tune=200, init="adapt_diag", discard_tuned_samples=False)
+    assert group(result, "warmup_posterior").sizes["draw"] == 200 and "log_likelihood" not in result
+
+
+def own_trace(model, **options):
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        options |= {"nuts_sampler": "pymc", "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+        return pm.sample(model=model, chains=2, random_seed=1, **options)
+
+
+def areas_with(error):
+    @sp.model(level="area")
+    def means(data):
+        effect = pm.HalfNormal("sigma") * pm.Normal("z", dims="area")
+        theta = pm.Deterministic("theta", pm.Normal("mu", 0, 5) + effect, dims="area")
+        error("y", theta, 0.5, observed=data.y)
+
+    return means("y ~ 1", area="area")
+
+
+@pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
+def test_a_trace_of_the_users_own_is_taken_only_from_this_graph_and_these_data():
+    table = pd.DataFrame({"area": range(20), "y": np.random.default_rng(0).normal(5, 1, 20)})
+    fit = areas_with(pm.Normal).fit(table)
+    trace = own_trace(fit.pymc_model, draws=400, tune=300)
+    theta, found = group(trace, "posterior")["theta"], fit.predict(posterior=trace, seed=1).to_frame()
+    error = theta.std(["chain", "draw"]).to_numpy() / np.sqrt(200)  # for an effective sample of 200 draws
+    assert (np.abs(found["estimate"] - theta.mean(["chain", "draw"])) < 4 * error).all()
+    assert "divergences" not in trace["posterior"].attrs
+
+    trace["sample_stats"]["diverging"].values[:] = np.arange(800).reshape(2, -1) < 3
+    assert "had 3 divergences" in " ".join(fit.predict(posterior=trace, seed=1).notes)
+    for other, message in [
+        (areas_with(pm.Logistic).fit(table), "log-density"),
+        (areas_with(pm.Normal).fit(table.assign(y=table["y"] + 0.1)), "'data_y' differ"),
+        (areas_with(pm.Normal).fit(table.assign(area=table["area"] + 1)), "coordinate 'area'"),
+        (sp.FayHerriot("y ~ 1", area="area", variance="v").fit(table.assign(v=0.25)), "lacks 'beta'"),
+    ]:
+        with pytest.raises(sp.InputError, match=message):
+            other.predict(posterior=trace)
+    with pytest.raises(sp.InputError, match="no log-density"):
+        fit.predict(posterior={"posterior": trace["posterior"]})
+
+
+def test_a_weighted_fit_takes_no_trace(census, posterior):
+    weighted = sp.NestedError("income ~ x", area="area").fit(census.assign(w=2.0), weights="w")
+    with pytest.raises(sp.InputError, match="has no posterior"):
+        weighted.predict(census, posterior={"posterior": group(posterior, "posterior").drop_attrs()})
+
+
+@pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
+@pytest.mark.parametrize("options", [{"slopes": "x"}, {"slopes": ["x", "z"], "cluster": "psu", "error_variance": "z"}])
+def test_several_effects_are_sampled_as_the_exact_solver_conditions_them(options):
+    rng = np.random.default_rng(0)
+    area, psu = np.arange(600) // 20, np.arange(600) // 5
+    x, z = rng.normal(0.5, 1, (2, 600))
+    u = rng.normal(0, 0.5, (3, 30))[:, area]
+    y = x + u[0] + (u[1] + u[0] / 2) * x + u[2] * z + rng.normal(0, 0.6, 120)[psu] + rng.normal(0, np.exp(z / 5))
+    table = pd.DataFrame({"area": area, "psu": psu, "x": x, "z": z, "y": y})
+    fit = sp.NestedError("y ~ x + z", area="area", **options).fit(table)
+    posterior = sampled(fit, chains=1, draws=300, tune=300)
+    draws = group(posterior, "posterior").isel(chain=0)
+    means = np.concatenate([np.ravel(draws[name].mean("draw")) for name in fit.params])
+    assert (np.abs(means - fit.summary()["estimate"]) < fit.summary()["std_error"]).all()
+    for name, effect in fit.effects.items():
+        assert np.abs((draws[name].mean("draw").to_numpy() - effect["mean"]) / effect["sd"]).to_numpy().max() < 1
+    bayes = fit.predict(table, posterior=posterior, seed=1).to_frame()
+    plain = fit.predict(table, interval=None, replicates=30, seed=1).to_frame()
+    assert (np.abs(bayes["estimate"] - plain["estimate"]) < 0.4 * np.sqrt(plain["mse"])).all()
+    assert bayes["mse"].mean() == pytest.approx(plain["mse"].mean(), rel=0.15)

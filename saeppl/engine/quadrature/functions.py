@@ -60,13 +60,29 @@ class Functions:
         self.prior = self._term(densities.prior)
         self.likelihood = self._term(densities.likelihood)
         self.centre = self._compile(self._one_row(densities.centre), _values)
-        model = densities.graph.model
-        self.targets = {
-            name: self._compile(self._one_row(*densities.given([model[name]])), _values) for name in targets
-        }
+        self.targets: dict[str, Runnable] = {}
+        self.targets |= {name: self.target(name) for name in targets}
         self.observed = list(densities.structure.observed)
         self.draw_observed = self._generative(list(densities.structure.observed.values()))
         self.draw_response = self._generative([densities.structure.observed["y"]])
+
+    def target(self, name: str) -> Runnable:
+        """Return the function that gives the named variable, which has one value for each area."""
+        if name in self.targets:
+            return self.targets[name]
+        return self._compile(self._one_row(*self._densities.given([self._densities.graph.model[name]])), _values)
+
+    def effect_names(self) -> list[str]:
+        """Return the names of the effect and of each Deterministic of it that involves no data and enters the model."""
+        structure, model = self._densities.structure, self._densities.graph.model
+        data = {variable for (kind, _), variable in self._densities.inputs.items() if kind in ("x", "area", "column")}
+        used = sources(structure.observed.values(), stop_at=model.free_RVs)
+        names = [structure.effect.name]
+        for variable in model.deterministics:
+            origins = sources([variable], stop_at=model.free_RVs)
+            if variable.ndim == 1 and variable in used and structure.effect in origins and not origins & data:
+                names.append(variable.name)
+        return names
 
     def _row_inputs(self) -> dict[Key, Variable]:
         shapes: dict[Key, tuple[int, ...]] = {

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from saeppl.core.adjustment import adjusted_form, adjustment_power, is_adjusted
-from saeppl.core.arrays import Array, Observed, Parameters, Sample, take_columns
-from saeppl.core.contract import LOG_VARIANCE, Assessment, Simulated
+from saeppl.core.arrays import AREA, Array, Observed, Parameters, Sample, take_columns, weighted_moments
+from saeppl.core.contract import LOG_VARIANCE, Assessment, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
 from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.densities import Densities
@@ -157,7 +157,9 @@ class GraphSolver(AreaByArea):
         for name, part in self.coordinates.slices.items():
             if name in undetermined or (psi.boundary[0] and spread and part.start == spread.index):
                 errors[name] = np.full_like(errors[name], np.nan)
-        return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure, notes=self._notes)
+        slopes = np.hstack([(above[name] - below[name]).reshape(len(basis.T), -1) for name in above]) / (2 * step)
+        covariances = {tuple(above): slopes.T @ slopes}
+        return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure, self._notes, covariances)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw the effects and every observed column `count` times, shared equally among the parameter vectors."""
@@ -177,6 +179,15 @@ class GraphSolver(AreaByArea):
     def law_given(self, psi: Parameters, sample: Sample) -> QuadratureLaw:
         """Return the distribution of each area's effect given its data in `sample`."""
         return QuadratureLaw(Integrand(self._functions, psi.values, sample))
+
+    def effect_moments(self, psi: Parameters) -> dict[str, EffectMoments]:
+        """Return the conditional moments of the graph's effect, and of the Deterministics that rescale it."""
+        nodes, weights = self.law_given(psi, self.sample).nodes()
+        found = {}
+        for name in self._functions.effect_names():
+            mean, variance = weighted_moments(self.evaluate(name, psi, self.sample, nodes), weights)
+            found[name] = EffectMoments(AREA, mean[:, 0], np.sqrt(variance[:, 0]))
+        return found
 
     def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Add `LOG_VARIANCE` and drop the basis. The optimiser's coordinates in "_point" are already unbounded."""
@@ -202,7 +213,7 @@ class GraphSolver(AreaByArea):
         n_areas, batch, draws = effects.shape
         integrand = Integrand(self._functions, psi.values, sample)
         nodes = effects.transpose(2, 1, 0).reshape(draws, -1)
-        values = integrand.by_area(self._functions.targets[target], np.arange(batch * n_areas), nodes)
+        values = integrand.by_area(self._functions.target(target), np.arange(batch * n_areas), nodes)
         return values.reshape(draws, batch, n_areas).transpose(2, 1, 0)
 
     def _likelihood(

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from saeppl.core.adjustment import adjustment_power
-from saeppl.core.arrays import Array, Observed, Parameters, Sample
-from saeppl.core.contract import Assessment, Simulated
+from saeppl.core.arrays import AREA, Array, Observed, Parameters, Sample
+from saeppl.core.contract import Assessment, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
 from saeppl.solvers.fay_herriot import variance_search as fay_herriot_kernel
 from saeppl.solvers.normal_law import NormalLaw
@@ -152,11 +152,13 @@ class NormalFayHerriot(AreaByArea):
         to_terms = self._to_terms
         covariance = self.covariance(weights[None])[0]
         log_determinant = np.linalg.slogdet(2 * np.pi * covariance)[1] + 2 * np.log(np.abs(np.diag(to_terms))).sum()
-        errors = {
-            "beta": np.sqrt(np.diag(to_terms @ covariance @ to_terms.T)),
-            "sigma2_u": np.sqrt(self.variance_error(psi, method)[1][0]),
-        }
-        return Assessment(full + 0.5 * log_determinant * ("reml" in method), full, len(to_terms) + 1, errors)
+        return Assessment.with_covariances(
+            psi,
+            {("beta",): to_terms @ covariance @ to_terms.T, ("sigma2_u",): self.variance_error(psi, method)[1][None]},
+            loglik=full + 0.5 * log_determinant * ("reml" in method),
+            full_loglik=full,
+            n_parameters=len(to_terms) + 1,
+        )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw `count` sets of area effects and direct estimates from the model."""
@@ -170,3 +172,8 @@ class NormalFayHerriot(AreaByArea):
     def law_given(self, psi: Parameters, sample: Sample) -> NormalLaw:
         """Return the normal distribution of each area's effect given the sample."""
         return linear_law(psi, sample)
+
+    def effect_moments(self, psi: Parameters) -> dict[str, EffectMoments]:
+        """Return the conditional moments of u, without the x'β that the solver's own effect includes."""
+        mean, variance = linear_law(psi, self.sample).moments()
+        return {"u": EffectMoments(AREA, mean[:, 0] - self.sample.rows.x @ psi["beta"][0], np.sqrt(variance[:, 0]))}

@@ -7,6 +7,7 @@ model's estimating equations, depending on the method.
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from saeppl.core.adjustment import adjusted_form
 from saeppl.core.arrays import Array, Observed, Parameters, Sample, weighted_moments
-from saeppl.core.contract import Assessment, IndependentSolver, ScalarLaw, Simulated
+from saeppl.core.contract import Assessment, EffectMoments, IndependentSolver, ScalarLaw, Simulated
 from saeppl.core.independence import AreaByArea
 from saeppl.core.tails import count_moments
 from saeppl.effects import Effect, Normal, StudentT
@@ -68,7 +69,8 @@ class GeneralFayHerriot(AreaByArea):
         loglik = self.graph.inner.log_likelihood(psi)
         # The area variance's standard error is dropped, because its formula assumes a normal effect.
         errors = {"beta": assessment.standard_errors["beta"]}
-        return replace(assessment, loglik=loglik, full_loglik=loglik, standard_errors=errors)
+        covariances = {names: block for names, block in assessment.covariances.items() if names == ("beta",)}
+        return replace(assessment, loglik=loglik, full_loglik=loglik, standard_errors=errors, covariances=covariances)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw `count` sets of area effects and direct estimates from the model."""
@@ -79,6 +81,10 @@ class GeneralFayHerriot(AreaByArea):
         if self.has_free_shape or len(psi) == len(sample.observed["y"]) == 1:
             return self.graph.law_given(psi, sample)
         return ReplicateLaw(self._standard, psi, sample)
+
+    def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
+        """Return the conditional moments of u under its own distribution, whatever the method of the fit."""
+        return self.graph.effect_moments(psi)
 
 
 def pivot_fourth_moment(effect: Effect, solver: IndependentSolver, psi: Parameters) -> tuple[float, Array]:

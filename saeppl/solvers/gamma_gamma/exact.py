@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from saeppl.core.adjustment import adjusted_form, adjustment_power, is_adjusted
-from saeppl.core.arrays import Array, Effects, Observed, Parameters, Sample, sum_segments
-from saeppl.core.contract import Assessment, Simulated
+from saeppl.core.arrays import AREA, Array, Effects, Observed, Parameters, Sample, sum_segments
+from saeppl.core.contract import Assessment, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
 from saeppl.solvers.gamma_gamma.law import LogGammaLaw
 from saeppl.solvers.responses.gamma import GammaResponse, gamma_quantile
@@ -83,13 +83,20 @@ class ExactGammaGamma(AreaByArea):
         information = -self._derivatives(points, batch, 0.0)[1][0]
         covariance = np.full(information.shape, np.nan)
         covariance[free, free] = np.linalg.inv(information[free, free])
-        with np.errstate(invalid="ignore"):
-            errors = {
-                "gamma": np.sqrt(np.diag(self._to_terms @ covariance[:-2, :-2] @ self._to_terms.T)),
-                "shape": psi["shape"][0] * np.sqrt(covariance[-2, -2]),
-                "delta": psi["delta"][0] * np.sqrt(covariance[-1, -1]),
-            }
-        return Assessment(loglik, loglik, points.shape[1], errors)
+        terms = slice(None, -2)
+        slopes = np.r_[psi["shape"], psi["delta"]]
+        covariance[terms, terms] = self._to_terms @ covariance[terms, terms] @ self._to_terms.T
+        covariance[terms, -2:] = self._to_terms @ covariance[terms, -2:]
+        covariance[-2:, terms] = covariance[terms, -2:].T
+        covariance[-2:] *= slopes[:, None]
+        covariance[:, -2:] *= slopes
+        return Assessment.with_covariances(
+            psi,
+            {("gamma", "shape", "delta"): covariance},
+            loglik=loglik,
+            full_loglik=loglik,
+            n_parameters=len(covariance),
+        )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw `count` sets of area effects and unit responses from the model."""
@@ -111,6 +118,12 @@ class ExactGammaGamma(AreaByArea):
         totals = sum_segments(sample.observed["y"] * np.exp(psi["gamma"] @ sample.rows.x.T), sample.sizes).T
         level = np.log(psi["shape"] * (totals + psi["delta"]))
         return LogGammaLaw(np.broadcast_to(sample.sizes[:, None] * psi["shape"] + psi["delta"], level.shape), level)
+
+    def effect_moments(self, psi: Parameters) -> dict[str, EffectMoments]:
+        """Return the conditional moments of the gamma variable u, which multiplies the rate."""
+        law = self.law_given(psi, self.sample)
+        shape, rate = law.shape[:, 0], np.exp(law.level[:, 0]) / psi["shape"][0]
+        return {"u": EffectMoments(AREA, shape / rate, np.sqrt(shape) / rate)}
 
     def _batch(self, y: Array) -> _Batch:
         return _Batch(y, np.ones((len(y), self.sample.n_areas)), sum_segments(np.log(y), self.sample.sizes))

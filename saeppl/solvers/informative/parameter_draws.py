@@ -32,6 +32,11 @@ class Jackknife:
         """Return the standard error of the named parameter, on its unconstrained scale."""
         return np.linalg.norm(self._deviations[name], axis=0)
 
+    def covariance(self, *names: str) -> Array:
+        """Return the covariance matrix of the named parameters' entries, on their unconstrained scales."""
+        deviations = np.hstack([self._deviations[name].reshape(self._count, -1) for name in names])
+        return deviations.T @ deviations
+
     def draws(self, count: int, rng: np.random.Generator) -> Parameters:
         """Draw `count` parameter vectors that are normal around the fit on the unconstrained scales."""
         scores = rng.standard_normal((count, self._count))

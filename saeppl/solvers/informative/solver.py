@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from saeppl.core.adjustment import indispensable_areas
 from saeppl.core.arrays import Array, Observed, Parameters, Sample
@@ -134,15 +136,25 @@ class InformativeSolver(Forwarding):
     def assess(self, psi: Parameters, method: str) -> Assessment:
         """Return the wrapped solver's assessment, adding jackknife standard errors for the weights' parameters."""
         inner = self.inner.assess(psi, method)
-        errors = dict(inner.standard_errors)
+        errors, covariances = dict(inner.standard_errors), dict(inner.covariances)
         if psi.converged[0]:
             jackknife = self.jackknife(psi, method)
-            errors |= {name: jackknife.standard_error(name) for name in psi.values if _is_weight_parameter(name)}
+            names = tuple(filter(_is_weight_parameter, psi.values))
+            errors |= {name: jackknife.standard_error(name) for name in names}
+            of_weights = jackknife.covariance(*names)
+            joint, size = block_diag(*covariances.values(), of_weights), len(of_weights)
+            joint[:-size, -size:] = joint[-size:, :-size] = np.nan  # unknown, since the two come from different methods
+            covariances = {(*chain(*covariances), *names): joint}
         full_loglik = inner.full_loglik + float(self._scales.fixed.log_slope(self.sample.y).sum())
         n_parameters = inner.n_parameters + len(self._held)
         cautions = self._cautions(psi)
         return replace(
-            inner, full_loglik=full_loglik, n_parameters=n_parameters, standard_errors=errors, notes=cautions
+            inner,
+            full_loglik=full_loglik,
+            n_parameters=n_parameters,
+            standard_errors=errors,
+            notes=cautions,
+            covariances=covariances,
         )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from saeppl.core.adjustment import adjustment_power
-from saeppl.core.arrays import Array, Observed, Parameters, Sample, take_columns
-from saeppl.core.contract import Assessment, Capabilities, Simulated
+from saeppl.core.arrays import AREA, Array, Observed, Parameters, Sample, take_columns
+from saeppl.core.contract import Assessment, Capabilities, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
 from saeppl.errors import InputError
 from saeppl.solvers.fay_herriot.exact import by_area
@@ -111,10 +111,16 @@ class ExactMeasurementError(AreaByArea):
         point = psi["beta"] @ self._triangle.T
         loglik = -equations.loss(point, psi["sigma2_u"], with_logs=True)[0] - len(self.sampling) * np.log(2 * np.pi) / 2
         to_terms = block_diag(self._to_terms, 1)
-        errors = np.full(len(to_terms), np.nan)
+        covariance = np.full(to_terms.shape, np.nan)
         if psi.converged[0]:
-            errors = np.sqrt(np.diag(to_terms @ _covariance(equations, point, psi["sigma2_u"]) @ to_terms.T))
-        return Assessment(float(loglik), float(loglik), len(errors), {"beta": errors[:-1], "sigma2_u": errors[-1]})
+            covariance = to_terms @ _covariance(equations, point, psi["sigma2_u"]) @ to_terms.T
+        return Assessment.with_covariances(
+            psi,
+            {("beta", "sigma2_u"): covariance},
+            loglik=float(loglik),
+            full_loglik=float(loglik),
+            n_parameters=len(covariance),
+        )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw `count` surveys of both y and W, holding the true covariates at their estimates."""
@@ -143,6 +149,13 @@ class ExactMeasurementError(AreaByArea):
     def law_given(self, psi: Parameters, sample: Sample) -> NormalLaw:
         """Return the normal distribution of each area's effect given y and W."""
         return self.sources(psi, sample).law()
+
+    def effect_moments(self, psi: Parameters) -> dict[str, EffectMoments]:
+        """Return the conditional moments of u, which shares each residual with the errors in y and W."""
+        sources = self.sources(psi, self.sample)
+        share = sources.between / (sources.between + sources.line_error + sources.sampling)
+        mean, variance = share * (sources.y - sources.line), (1 - share) * sources.between
+        return {"u": EffectMoments(AREA, mean[:, 0], np.sqrt(variance[:, 0]))}
 
     def sources(self, psi: Parameters, sample: Sample) -> Sources:
         """Return each area's direct and regression estimates, with their variances."""

@@ -7,7 +7,7 @@ then works on about as many rows as there are areas.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,8 @@ import pandas as pd
 
 from saeppl.core.adjustment import between_area_freedom
 from saeppl.core.arrays import Array, Observed, Parameters, Rows, Sample, precision_of, sum_segments
-from saeppl.core.contract import Assessment, ScalarLaw, Simulated
+from saeppl.core.contract import Assessment, EffectMoments, ScalarLaw, Simulated
+from saeppl.core.independence import AreaByArea
 from saeppl.solvers.binding import LazyGraph
 from saeppl.solvers.wrappers.forwarding import Forwarding
 from saeppl.solvers.wrappers.named_effect import TermSolver
@@ -95,6 +96,10 @@ class CompressedNestedError(Forwarding):
     def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
         """Return the distribution of each area's effect given its sample mean."""
         return self.inner.law_given(psi, self._area_means(sample))
+
+    def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
+        """Return the conditional moments of u in the survey's areas, without the extra area of the compressed rows."""
+        return AreaByArea.effect_moments(self, psi)
 
     def _area_means(self, sample: Sample) -> Sample:
         """Return a sample with one row for each sampled area, holding its precision-weighted means."""

@@ -129,16 +129,16 @@ class NormalNestedError(AreaByArea):
         restricted = full + 0.5 * (p * np.log(2 * np.pi * sigma2_e) - log_determinant)
 
         to_terms = solve_triangular(self._triangle, np.eye(p))
-        beta_variance = np.diag(to_terms @ np.linalg.inv(regression.information[0]) @ to_terms.T)
+        of_beta = sigma2_e * (to_terms @ np.linalg.inv(regression.information[0]) @ to_terms.T)
         # The expected information of (σu², σe²), in units of σe⁻⁴.
         gradients = regression.weights[0] * np.stack([np.ones_like(self._totals), 1 / self._totals])
         information = 0.5 * (gradients @ gradients.T + np.diag([0, n - self.sample.n_areas]))
-        errors = sigma2_e * np.sqrt(np.diag(np.linalg.inv(information)))
-        return Assessment(
+        return Assessment.with_covariances(
+            psi,
+            {("beta",): of_beta, ("sigma2_u", "sigma2_e"): sigma2_e**2 * np.linalg.inv(information)},
             loglik=float(restricted if method.endswith("reml") else full),
             full_loglik=float(full),
             n_parameters=p + 2,
-            standard_errors={"beta": np.sqrt(sigma2_e * beta_variance), "sigma2_u": errors[0], "sigma2_e": errors[1]},
         )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:

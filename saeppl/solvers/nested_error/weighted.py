@@ -39,9 +39,11 @@ class WeightedNestedError(NormalNestedError):
             + psi["sigma2_u"][0] * by_area.T @ by_area
         )
         outer = np.linalg.solve(self._triangle, np.linalg.inv(instruments.T @ self._basis))
+        covariance = outer @ middle @ outer.T
         return replace(
             unweighted,
-            standard_errors={**unweighted.standard_errors, "beta": np.sqrt(np.diag(outer @ middle @ outer.T))},
+            standard_errors={**unweighted.standard_errors, "beta": np.sqrt(np.diag(covariance))},
+            covariances={**unweighted.covariances, ("beta",): covariance},
         )
 
     def law_given(self, psi: Parameters, sample: Sample) -> NormalLaw:

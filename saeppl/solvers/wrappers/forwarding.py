@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from saeppl.core.arrays import Array, Observed, Parameters
-from saeppl.core.contract import Assessment, Capabilities, Simulated
+from saeppl.core.contract import Assessment, Capabilities, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
 
 
@@ -41,6 +41,10 @@ class Forwarding(AreaByArea):
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw `count` surveys from the wrapped solver."""
         return self.inner.simulate(psi, count, rng)
+
+    def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
+        """Return the conditional moments of the wrapped solver's effects, on the model's scale."""
+        return self.inner.effect_moments(psi)
 
     def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Put the parameters on the wrapped solver's unbounded scales."""

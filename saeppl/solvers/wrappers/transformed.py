@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from saeppl.core.arrays import Areas, Array, Observed, Parameters, Sample
-from saeppl.core.contract import Assessment, EffectLaw, EffectMoments, Simulated, UnitResponse
+from saeppl.core.contract import Assessment, EffectLaw, Simulated, UnitResponse
 from saeppl.core.scales import Scale
 from saeppl.solvers.wrappers.forwarding import Forwarding
 from saeppl.solvers.wrappers.transform_search import ScaleSearch
@@ -92,7 +91,3 @@ class TransformedSolver(Forwarding):
     def law_without_data(self, psi: Parameters, areas: Areas) -> EffectLaw:
         """Return the prior of these areas' effects."""
         return self.inner.prior(psi).select(areas)
-
-    def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
-        """Return the conditional moments of the effects, on the model's scale."""
-        return self.inner.effect_moments(psi)
