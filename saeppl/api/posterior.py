@@ -121,7 +121,8 @@ def sample_posterior(state: FitState, priors: Mapping[str, Any], **options: Any)
     result = nuts.sample(graph.model, **options)
     result["posterior"].attrs["saeppl_fit"] = fingerprint(state)
     if wants_log_likelihood:
-        traces.add_log_likelihood(result, plain, binding.log_slopes)
+        order = state.survey.by_row(np.arange(len(solver.sample.y))).to_numpy(dtype=int)
+        traces.add_log_likelihood(result, plain, binding.log_slopes, order)
     if notes := sampler_notes(result["posterior"].attrs):
         warn(" ".join(notes))
     return result

@@ -41,9 +41,10 @@ def _free_draws(posterior: xr.Dataset, graph: Graph) -> dict[str, Array]:
     return {one.name: posterior[one.name].transpose("chain", "draw", ...).to_numpy() for one in graph.model.free_RVs}
 
 
-def add_log_likelihood(result: Any, graph: Graph, log_slopes: Array | float) -> None:
+def add_log_likelihood(result: Any, graph: Graph, log_slopes: Array | float, order: Array) -> None:
     """Add the group "log_likelihood", given each draw's effects. `log_slopes` is the Jacobian of each row's "y".
 
+    `order` holds the graph's position of each row of the user's table, an order that all models of that table share.
     Where a transformation is infinitely steep the response has no density, so all rows stay on the model's scale.
     """
     model, posterior = graph.model, group(result, "posterior")
@@ -58,15 +59,14 @@ def add_log_likelihood(result: Any, graph: Graph, log_slopes: Array | float) -> 
         for variable, rows in zip(observed, evaluate({name: one[index] for name, one in draws.items()}), strict=True):
             if variable.name not in tables:
                 tables[variable.name] = np.empty((*shape, *rows.shape))
-            tables[variable.name][index] = rows
+            tables[variable.name][index] = rows[order]
     has_density = np.isfinite(log_slopes).all()
     if has_density and np.any(log_slopes):
-        tables["y"] += log_slopes
-    row = "area" if graph.is_area_level else "unit"
-    dims = ("chain", "draw", row, "entry")
+        tables["y"] += np.broadcast_to(log_slopes, len(order))[order]
+    dims = ("chain", "draw", "row", "entry")
     dataset = xr.Dataset(
         {name: (dims[: table.ndim], table) for name, table in tables.items()},
-        {"chain": posterior["chain"], "draw": posterior["draw"], row: list(model.coords[row])},
+        {"chain": posterior["chain"], "draw": posterior["draw"], "row": np.arange(len(order))},
         {"scale": "response" if has_density else "model"},
     )
     if hasattr(result, "add_groups"):  # ArviZ 0
@@ -108,11 +108,17 @@ def _other_variables(result: Any, graph: Graph) -> str | None:
 
 
 def _other_data(result: Any, graph: Graph) -> str | None:
-    if "constant_data" in result:
-        stored = group(result, "constant_data")
-        for variable in graph.model.data_vars:
-            if variable.name in stored and not _agree(stored[variable.name].to_numpy(), variable.get_value()):
-                return f"its data {variable.name!r} differ from the survey's"
+    model = graph.model
+    observed = _at_draws(graph, {}, [model.rvs_to_values[variable] for variable in model.observed_RVs])({})
+    own = {
+        "observed_data": {one.name: values for one, values in zip(model.observed_RVs, observed, strict=True)},
+        "constant_data": {one.name: one.get_value() for one in model.data_vars},
+    }
+    for part, columns in own.items():
+        stored = group(result, part) if part in result else xr.Dataset()
+        for name, values in columns.items():
+            if name in stored and not _agree(stored[name].to_numpy(), values):
+                return f"its data {name!r} differ from the survey's"
     return None
 
 

@@ -206,7 +206,7 @@ def test_a_trace_of_the_users_own_is_taken_only_from_this_graph_and_these_data()
     assert "had 3 divergences" in " ".join(fit.predict(posterior=trace, seed=1).notes)
     for other, message in [
         (areas_with(pm.Logistic).fit(table), "log-density"),
-        (areas_with(pm.Normal).fit(table.assign(y=table["y"] + 0.1)), "'data_y' differ"),
+        (areas_with(pm.Normal).fit(table.assign(y=table["y"] + 0.1)), "'y' differ"),
         (areas_with(pm.Normal).fit(table.assign(area=table["area"] + 1)), "coordinate 'area'"),
         (sp.FayHerriot("y ~ 1", area="area", variance="v").fit(table.assign(v=0.25)), "lacks 'beta'"),
     ]:

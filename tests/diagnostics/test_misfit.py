@@ -68,7 +68,8 @@ def test_a_model_with_clusters_is_checked_without_false_alarms():
     model = sp.NestedError("y ~ x", area="area", transform="log", cluster="psu")
     assert cautions(model, clustered(stats.expon(scale=2)))
     for seed in range(5):
-        assert not cautions(model, table := clustered(stats.norm(), seed))
+        table = clustered(stats.norm(), seed)
+        assert not cautions(model, table)
         state = model.fit(table)._state
         residuals = drawn_residuals(state.solver, state.solver.response, state.psi, state.solver.sample)
         assert stats.kstest(residuals, "norm").pvalue > 1e-3
