@@ -35,6 +35,7 @@ _OPTIONS += "|informative|weights|smooth|by|estimator|size|benchmark_method"
 _OPTIONS += "|cluster|cluster_codes|slopes|error_variance|zero"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
 _SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs|skip|decimal|thousands|encoding)(?= must)")
+_GROUPING = re.compile(r"its column with (?!cluster=)(\w+)=")
 _TABLE = re.compile(r"""sp\.Table\((survey|population|areas), (\w+)=((?:'[^']*'|"[^"]*"|[^)'"])*)\)""")
 
 
@@ -62,6 +63,7 @@ def in_flags(message: str) -> str:
     """Rewrite a library message so that it names flags instead of Python arguments such as missing='drop'."""
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
+    message = _GROUPING.sub(r"its column with --group \1=COLUMN", message)
     message = _TABLE.sub(_as_file_flag, message)
     return _SUBJECT.sub(lambda match: flag(match[1]), _KEYWORD.sub(_as_flag, message))
 
