@@ -13,7 +13,7 @@ from pymc.logprob.basic import conditional_logp
 from saeppl.core.arrays import Array
 from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.linker.program import Program
-from saeppl.engine.linker.tools import Variable, checks_to_minus_infinity, is_discrete, rebuild
+from saeppl.engine.linker.tools import Variable, checks_to_minus_infinity, rebuild
 from saeppl.engine.nuts import group
 from saeppl.errors import InputError, listing
 
@@ -130,8 +130,9 @@ def _other_density(result: Any, graph: Graph) -> str | None:
     """Compare the log-density that the sampler stored with this graph's, which alone can tell two likelihoods apart."""
     statistics = group(result, "sample_stats") if "sample_stats" in result else xr.Dataset()
     recorded = statistics.get("lp", statistics.get("logp"))
-    if recorded is None or recorded.ndim != 2:
-        return "it holds no log-density by which to tell"
+    # PyMC stores zeros when another step follows NUTS, as for a discrete effect.
+    if recorded is None or recorded.ndim != 2 or not recorded.any():
+        return "it holds no log-density by which to tell, as happens when an effect is discrete"
     model, posterior = graph.model, group(result, "posterior")
     # The user may have dropped or thinned draws in the posterior group alone.
     labels = {"chain": posterior["chain"], "draw": posterior["draw"]}
@@ -145,16 +146,12 @@ def _other_density(result: Any, graph: Graph) -> str | None:
     with warnings.catch_warnings(action="ignore"):
         evaluate = _at_draws(graph, values, rebuild([model.logp()], unbounded))
     draws = _free_draws(posterior, graph)
-    discrete = {variable.name for variable in values if is_discrete(variable)}
-    chosen = np.unique(np.linspace(min(1, stored.shape[1] - 1), stored.shape[1] - 1, _CHECKED_DRAWS).astype(int))
-    # NUTS stores its density before any later step of the same draw has moved the discrete variables.
-    for lag in range(1 + bool(discrete)):
-        found = [
-            evaluate({name: one[chain, draw - lag * (name in discrete)] for name, one in draws.items()})[0]
-            for chain in range(len(stored))
-            for draw in chosen
-        ]
-        # Some samplers store the potential energy, which has the opposite sign.
-        if any(np.allclose(sign * stored[:, chosen].ravel(), found, rtol=1e-8, atol=1e-4) for sign in (1, -1)):
-            return None
+    chosen = np.unique(np.linspace(0, stored.shape[1] - 1, _CHECKED_DRAWS).astype(int))
+    found = [
+        [evaluate({name: one[chain, draw] for name, one in draws.items()})[0] for draw in chosen]
+        for chain in range(len(stored))
+    ]
+    # Some samplers store the potential energy, which has the opposite sign.
+    if any(np.allclose(sign * stored[:, chosen], found, rtol=1e-8, atol=1e-4) for sign in (1, -1)):
+        return None
     return "the log-density that its sampler stored is not this graph's, so a distribution, a prior or the data differ"
