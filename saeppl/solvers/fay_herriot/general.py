@@ -69,7 +69,7 @@ class GeneralFayHerriot(AreaByArea):
         loglik = self.graph.inner.log_likelihood(psi)
         # The area variance's standard error is dropped, because its formula assumes a normal effect.
         errors = {"beta": assessment.standard_errors["beta"]}
-        covariances = {names: block for names, block in assessment.covariances.items() if names == ("beta",)}
+        covariances: dict[tuple[str, ...], Array] = {("beta",): assessment.covariances["beta",]}
         return replace(assessment, loglik=loglik, full_loglik=loglik, standard_errors=errors, covariances=covariances)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
