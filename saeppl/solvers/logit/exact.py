@@ -89,9 +89,10 @@ class ExactLogit(AreaByArea):
         value, gradient, lower = map(np.array, zip(*found, strict=True))
         hessian = lower + np.tril(lower, -1).mT
         if is_adjusted(method):
-            value += self._power * np.log(points[:, -1] ** 2)
-            gradient[:, -1] += 2 * self._power / points[:, -1]
-            hessian[:, -1, -1] -= 2 * self._power / points[:, -1] ** 2
+            with np.errstate(divide="ignore"):  # a step that lands on zero is then shortened
+                value += self._power * np.log(points[:, -1] ** 2)
+                gradient[:, -1] += 2 * self._power / points[:, -1]
+                hessian[:, -1, -1] -= 2 * self._power / points[:, -1] ** 2
         return value, gradient, hessian
 
     def _best(self, y: Array, omitted: Array, method: str) -> tuple[Array, Array]:
