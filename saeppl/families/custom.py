@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any
@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from saeppl.core.area_contract import AreaFormulas
+from saeppl.core.arrays import CLUSTER
 from saeppl.core.scales import IdentityScale
+from saeppl.data.groups import check_clusters
 from saeppl.data.survey import Column, Survey
 from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
-from saeppl.errors import InputError, check_choice
+from saeppl.errors import InputError, ModelError, check_choice, listing
 from saeppl.families.base import Model
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.informative.options import Informative, check_informative
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
 
 Declaration = Callable[["ModelData"], object]
+_TAKEN = ("area", "unit", "term", "formula", "informative")  # as coordinates or as keywords
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,12 +38,17 @@ class CustomModel(Model):
     declare: Declaration
     level: str
     informative: Informative | None = None
+    groups: tuple[tuple[str, str], ...] = ()  # each grouping's name and column
+    effects: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.informative and self._is_area_level:
             raise InputError("informative= is for unit-level models. An area-level model takes weighted estimates.")
         check_informative(self.informative)
+
+    def _groups(self) -> Mapping[str, str]:
+        return dict(self.groups)
 
     def _columns(self) -> Sequence[Column]:
         return weight_columns(self.informative)
@@ -66,8 +74,14 @@ class CustomModel(Model):
         return GRAPH_METHODS
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
-        graph = LazyGraph(self.declare, survey, survey.sample, engine)
+        graph = LazyGraph(self.declare, survey, survey.sample, engine, effects=self.effects)
+        if CLUSTER in survey.groupings:
+            check_clusters(survey.groupings[CLUSTER], survey.sample.n_areas, len(survey.sample.y), needs_pairs=False)
         solver = graph.solver(*["theta"] * self._is_area_level)
+        for term in survey.groupings.keys() - solver.capabilities.terms.keys():
+            raise ModelError(f"The grouping {term!r} has no effect. Declare a random variable with dims={term!r}.")
+        if self.informative and not solver.capabilities.scalar_effect:
+            raise InputError("informative= models the weights under one effect for each area, and this graph has more.")
         columns = [column for column in survey.columns if column.name in solver.predicting_columns]
         graph = replace(graph, as_fitted=solver.graph)
         binding = Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
@@ -83,23 +97,47 @@ class CustomModel(Model):
 
     def __repr__(self) -> str:
         selection = f", informative={self.informative!r}" if self.informative else ""
-        return f"{getattr(self.declare, '__name__', 'model')}({self.formula!r}, area={self.area!r}{selection})"
+        groups = "".join(f", {term}={column!r}" for term, column in self.groups)
+        return f"{getattr(self.declare, '__name__', 'model')}({self.formula!r}, area={self.area!r}{groups}{selection})"
 
 
-def model(declare: Declaration | None = None, /, *, level: str = "unit") -> Any:
+def _names(option: str, names: object) -> tuple[str, ...]:
+    """Check a name or a list of names that was given for an option of `model`."""
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{option}= must be a list of names, not {names!r}.")
+    return tuple(dict.fromkeys(names))
+
+
+def model(
+    declare: Declaration | None = None,
+    /,
+    *,
+    level: str = "unit",
+    groups: Sequence[str] = (),
+    effects: Sequence[str] = (),
+) -> Any:
     """Turn a function that declares PyMC variables into a model, to be called with `formula, area=`.
 
     The function receives the data: `data.x` (the formula's design matrix), `data.y`, `data.area`
     (each row's area, as an index) and `data["column"]`. The coordinates "area" and "term" exist.
-    Exactly one variable has `dims="area"` and is the area effect; every other unobserved variable is
-    a parameter, estimated by maximum likelihood. Their priors serve only `fit.posterior()`.
-    A unit-level model also takes `informative=`.
+    The effects are integrated out. They are the variables that have the dimension of the areas or of a grouping, the
+    vectors whose prior depends on another unobserved variable or that an unobserved scale multiplies, and those
+    named in `effects`. Every other unobserved variable is a parameter, estimated by maximum likelihood, whose prior
+    serves only `fit.posterior()`. A unit-level model with one effect also takes `informative=`.
 
     Parameters
     ----------
     level
         "unit" if rows are people, households or the like. "area" if there is one row per area; the
-        function then names its target with `pm.Deterministic("theta", ...)`.
+        function then names its target with `pm.Deterministic("theta", ...)`. A second dimension of "theta"
+        gives the indicators `theta_<coordinate>`.
+    groups
+        The names of further groupings of the units, such as ["cluster"]. Each is a coordinate, indexed by
+        `data.groups[name]`, and a keyword by which the model's caller names its column. A "cluster" is
+        an area and a code together; any other level is its code alone.
+    effects
+        The names of further variables to integrate out.
 
     Examples
     --------
@@ -116,6 +154,11 @@ def model(declare: Declaration | None = None, /, *, level: str = "unit") -> Any:
     ['beta', 'sigma_u', 'sigma_e']
     """
     check_choice("level", level, ["unit", "area"])
+    terms, named = _names("groups", groups), _names("effects", effects)
+    if terms and level == "area":
+        raise InputError("groups= is for unit-level models. An area-level model has one row for each area.")
+    if taken := [term for term in terms if term in _TAKEN or not term.isidentifier() or term.startswith("_")]:
+        raise InputError(f"A grouping cannot be called {listing(taken)}. Choose a plain word such as 'cluster'.")
     if hasattr(declare, "free_RVs"):
         raise InputError(
             "sp.model takes a function that declares PyMC variables, not a finished pm.Model, because it must declare "
@@ -127,8 +170,17 @@ def model(declare: Declaration | None = None, /, *, level: str = "unit") -> Any:
 
     def decorate(declare: Declaration) -> Callable[..., Model]:
         @wraps(declare)
-        def make(formula: str, *, area: str, informative: Informative | None = None) -> Model:
-            return CustomModel(formula, area=area, declare=declare, level=level, informative=informative)
+        def make(formula: str, *, area: str, informative: Informative | None = None, **columns: str) -> Model:
+            if unknown := sorted(columns.keys() - set(terms)):
+                raise InputError(
+                    f"This model has no option {listing(unknown)}. A grouping must be in @sp.model(groups=[...])."
+                )
+            for term in (term for term in terms if term not in columns):
+                raise InputError(f"This model has the grouping {term!r}, so name its column with {term}=.")
+            own = tuple((term, columns[term]) for term in terms)
+            return CustomModel(
+                formula, area=area, declare=declare, level=level, informative=informative, groups=own, effects=named
+            )
 
         del make.__wrapped__  # help() should show the signature that users call
         return make

@@ -20,6 +20,7 @@ from saeppl.runtime.waiting import waiting_for, without_collection
 
 if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import Graph, ModelData
+    from saeppl.engine.laplace.solver import LaplaceSolver
     from saeppl.engine.quadrature.solver import GraphSolver
 
 GRAPH_METHODS = ("ml", "adjusted-ml")
@@ -31,7 +32,7 @@ class Engine:
 
     name: str = "auto"  # the `engine` argument of `fit`
     # A simulation study caches one model's compiled solvers here, to reuse them on each survey.
-    compiled: dict[Any, GraphSolver] | None = None
+    compiled: dict[Any, GraphSolver | LaplaceSolver] | None = None
 
     @property
     def wants_graph(self) -> bool:
@@ -48,12 +49,13 @@ class LazyGraph:
     sample: Sample  # with the response on the model's scale
     engine: Engine = Engine()
     as_fitted: Graph | None = None  # kept for a user's function, which may be edited after the fit
+    effects: Sequence[str] = ()  # variables that the user declares to be effects
 
     def build(self, *model_class: type) -> Graph:
         """Build the PyMC graph for this survey."""
         from saeppl.engine.graph.declaration import build_graph
 
-        return build_graph(self.declare, self.survey, self.sample, *model_class)
+        return replace(build_graph(self.declare, self.survey, self.sample, *model_class), named_effects=self.effects)
 
     @cached_property
     def digest(self) -> str:
@@ -62,8 +64,11 @@ class LazyGraph:
 
         return digest((self.as_fitted or self.build()).model)
 
-    def solver(self, *targets: str) -> GraphSolver:
-        """Return a graph solver that can evaluate the variables named in `targets`, reusing a cached one if any."""
+    def solver(self, *targets: str) -> Any:
+        """Return a solver that can evaluate the variables named in `targets`, reusing a cached one if any.
+
+        It is a `GraphSolver` if the graph has one scalar effect for each area, and otherwise a `LaplaceSolver`.
+        """
         compiled = {} if self.engine.compiled is None else self.engine.compiled
         key = (
             targets,
@@ -75,10 +80,13 @@ class LazyGraph:
         if key in compiled:
             return compiled[key].on(self.sample)
         with waiting_for("Loading PyMC and compiling the model"), without_collection():
+            from saeppl.engine.graph.effects import has_one_scalar_effect
+            from saeppl.engine.laplace.solver import LaplaceSolver
             from saeppl.engine.quadrature.solver import GraphSolver
 
             graph = replace(self.build(), is_compiled=self.engine.name == "compiled")
-            return compiled.setdefault(key, GraphSolver(graph, targets))
+            kind = GraphSolver if has_one_scalar_effect(graph) else LaplaceSolver
+            return compiled.setdefault(key, kind(graph, targets))
 
 
 @dataclass(frozen=True)

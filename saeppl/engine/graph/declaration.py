@@ -65,6 +65,7 @@ class Graph:
     data: ModelData
     sample: Sample
     is_compiled: bool = False  # its functions go through `pytensor.function`
+    named_effects: Sequence[str] = ()  # variables that the user declares to be effects
 
     def function(self, inputs: Mapping[Any, Variable], outputs: Sequence[Variable]) -> Runnable:
         """Return a function from the named inputs to the outputs, linked to NumPy or compiled by PyTensor."""

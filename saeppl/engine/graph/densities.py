@@ -78,9 +78,9 @@ class Densities:
             # effect, which is summed instead of integrated.
             moving = {values[one] for one in structure.parameters}
             if variable is not effect:
-                _check_range(variable, terms[value], value, moving if self.is_discrete else moving | {values[effect]})
+                check_range(variable, terms[value], value, moving if self.is_discrete else moving | {values[effect]})
             elif graph.model.rvs_to_transforms[effect] is None or self.is_discrete:
-                _check_range(variable, terms[value], value, moving)
+                check_range(variable, terms[value], value, moving)
         likelihood = reduce(add, [terms[value] for value in observed.values()])
         prior, self.likelihood = rebuild([terms[values[effect]], likelihood], {values[effect]: natural})
         self.prior = prior + jacobian
@@ -90,7 +90,7 @@ class Densities:
         return rebuild(variables, self._given)
 
 
-def _check_range(variable: Variable, density: Variable, value: Variable, moving: set[Variable]) -> None:
+def check_range(variable: Variable, density: Variable, value: Variable, moving: set[Variable]) -> None:
     """Refuse a variable whose support depends on any of `moving`, because the gradient misses a moving bound."""
     guards = [
         node.inputs[0]

@@ -8,7 +8,9 @@ import numpy as np
 from pytensor.graph.basic import Constant
 
 from saeppl.core.arrays import Array, Sample, sum_segments
+from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.densities import EFFECT, Densities, Key
+from saeppl.engine.graph.structure import Structure
 from saeppl.engine.linker.tools import checks_to_minus_infinity, is_discrete, op_name, rebuild, sources
 from saeppl.engine.quadrature.functions import Functions
 from saeppl.engine.quadrature.integrand import Integrand
@@ -19,9 +21,9 @@ from saeppl.errors import InputError, ModelError, count, listing
 _PROBE_OFFSETS = np.array([0, -1, 1, -1e12, 1e12])
 
 
-def check_counts(densities: Densities, sample: Sample) -> None:
+def check_counts(graph: Graph, structure: Structure, sample: Sample) -> None:
     """Refuse fractional counts and binomial trials, which PyMC would silently round down."""
-    for name, variable in densities.structure.observed.items():
+    for name, variable in structure.observed.items():
         values = sample.observed[name][0]
         fractional = values[values != np.round(values)]
         if is_discrete(variable) and len(fractional):
@@ -31,8 +33,8 @@ def check_counts(densities: Densities, sample: Sample) -> None:
             )
         if op_name(variable) in ("BinomialRV", "BetaBinomialRV"):
             trials = variable.owner.op.dist_params(variable.owner)[0]
-            if sources([trials]).isdisjoint(densities.graph.model.basic_RVs):
-                (values,) = densities.graph.function({}, [trials])({}.__getitem__)
+            if sources([trials]).isdisjoint(graph.model.basic_RVs):
+                (values,) = graph.function({}, [trials])({}.__getitem__)
                 if (values != np.round(values)).any():
                     raise InputError(
                         f"The trials of {variable.name!r} are not whole numbers, so it cannot be simulated."

@@ -88,7 +88,9 @@ class Functions:
         shapes: dict[Key, tuple[int, ...]] = {
             ("parameter", name): shape for name, shape in self._densities.shapes.items()
         }
-        shapes[X] = (1, self._densities.graph.sample.rows.x.shape[1])
+        rows = self._densities.graph.sample.rows
+        shapes[X] = (1, rows.x.shape[1])
+        shapes |= {("column", name): (1, *values.shape[1:]) for name, values in rows.columns.items()}
         return {
             key: pt.tensor(key[1] or key[0], dtype=variable.dtype, shape=shapes.get(key, (1,)))
             for key, variable in self._densities.inputs.items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,11 @@ def draw_rows(
             return np.broadcast_to(0.0, len(rows))  # only its length is read
         return rows.x if kind == "x" else rows.columns[name]
 
+    return run_sampler(program, value_of, rng)
+
+
+def run_sampler(program: Runnable, value_of: Callable[[Key], Array], rng: np.random.Generator) -> list[Array]:
+    """Run a program that draws observations, and explain any failure."""
     try:
         return [np.asarray(values, dtype=float) for values in program(value_of, rng)]
     except NotImplementedError as error:

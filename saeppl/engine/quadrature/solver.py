@@ -17,16 +17,16 @@ from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.densities import Densities
 from saeppl.engine.graph.pooling import pooling_notes
 from saeppl.engine.graph.structure import read_structure
-from saeppl.engine.linker.tools import is_discrete
 from saeppl.engine.quadrature.checks import GraphCheck, check_counts, check_proper
 from saeppl.engine.quadrature.functions import Functions
 from saeppl.engine.quadrature.integrand import Integrand
 from saeppl.engine.quadrature.law import QuadratureLaw
 from saeppl.engine.quadrature.likelihood import MarginalLikelihood
 from saeppl.engine.quadrature.response import GraphResponse, draw_rows, repeated
-from saeppl.engine.quadrature.start import StartSearch, moved
+from saeppl.engine.quadrature.start import StartSearch
 from saeppl.engine.search.coordinates import Coordinates
 from saeppl.engine.search.optimise import Maximum, bfgs, first_guess, is_loose, newton, on_ridge, shortened, steadied
+from saeppl.engine.search.pinned import moved
 from saeppl.errors import ModelError
 
 # Relative tolerances of one area's integral.
@@ -45,13 +45,13 @@ class GraphSolver(AreaByArea):
 
     def __init__(self, graph: Graph, targets: Sequence[str] = ()) -> None:
         structure = read_structure(graph)
-        self.sample = sample = _with_observed_columns(graph.sample, list(structure.observed))
+        self.sample = sample = with_observed_columns(graph.sample, list(structure.observed))
         coordinates = Coordinates(graph, structure)
         densities = Densities(graph, structure, coordinates.shapes)
-        check_counts(densities, sample)
+        check_counts(graph, structure, sample)
         check = GraphCheck(densities, targets)
         # Coefficients of zero would hide a mistake in whatever they multiply.
-        generic = coordinates.parameters(coordinates.initial + 0.1 * _generic_direction(coordinates.initial)[None])
+        generic = coordinates.parameters(coordinates.initial + 0.1 * generic_direction(coordinates.initial)[None])
         try:
             self._functions = Functions(densities, targets)
         except ModelError:
@@ -78,18 +78,14 @@ class GraphSolver(AreaByArea):
         predicting = [functions.prior.value, functions.centre, *functions.targets.values()]
         predicting += [] if graph.is_area_level else [functions.draw_response]
         self.predicting_columns = {name for program in predicting for kind, name in program.needs if kind == "column"}
-        self._measure = " and ".join(
-            f"a {'probability' if is_discrete(variable) else 'density'} of "
-            + ("the response" if name == "y" else repr(name))
-            for name, variable in sorted(structure.observed.items())
-        )
+        self._measure = structure.measure
         shaping = {variable.name for variable in structure.shaping}
         self._probed = [int(part.start) for name, part in coordinates.slices.items() if name in shaping]
 
     def on(self, sample: Sample) -> GraphSolver:
         """Return a solver that reuses these functions for another survey with the same columns in the same units."""
         other = copy.copy(self)
-        other.sample = _with_observed_columns(sample, list(self._functions.observed))
+        other.sample = with_observed_columns(sample, list(self._functions.observed))
         other._original = self
         return other
 
@@ -240,7 +236,7 @@ class GraphSolver(AreaByArea):
                 break
             best = other
         # Check the graph again: the fitted parameters are on the data's scale, where a mistake cannot hide.
-        nearby = best.point + shortened(plain, best.basis @ _generic_direction(best.point))
+        nearby = best.point + shortened(plain, best.basis @ generic_direction(best.point))
         self._check.verify(self._functions, self.coordinates.parameters(nearby[None]), self._built_on)
         if best.converged:
             check_proper(self._functions, self.coordinates.parameters(best.point[None]), self.sample, self._effect)
@@ -255,7 +251,7 @@ class GraphSolver(AreaByArea):
             return near  # rounding has taken over, as when the data have no noise
         best = newton(precise, near, 0, enough=1e-6)
         # A fresh search for each area's modes must confirm the value.
-        step = _SLOPE_STEP * best.basis @ _generic_direction(best.point)
+        step = _SLOPE_STEP * best.basis @ generic_direction(best.point)
         afresh = self._likelihood(sample, method, _PRECISE)(best.point + np.outer([0, 1, -1], step), np.zeros(3, int))
         with np.errstate(invalid="ignore"):
             trusted = afresh.error[0] < _WORST_ERROR and abs(afresh.value[0] - best.value) < _WORST_ERROR
@@ -273,17 +269,15 @@ class GraphSolver(AreaByArea):
             "_limits": np.array([maximum.limits for maximum in maxima]),
         }
         converged = np.array([maximum.converged for maximum in maxima])
-        spread = self.coordinates.spread
-        names = [name for name, part in self.coordinates.slices.items() if spread and part.start == spread.index]
-        return Parameters(values, converged, dict.fromkeys(names, self.coordinates.on_boundary(points)))
+        return Parameters(values, converged, self.coordinates.at_zero(points))
 
 
-def _generic_direction(point: Array) -> Array:
+def generic_direction(point: Array) -> Array:
     """Return a fixed direction (d,) with no zeros or symmetries that could hide a mistake."""
     return np.cos(1 + np.arange(len(point)))
 
 
-def _with_observed_columns(sample: Sample, names: list[str]) -> Sample:
+def with_observed_columns(sample: Sample, names: list[str]) -> Sample:
     """Add the columns that the graph observes to the sample's observed data, so that replicates simulate them too."""
     return sample.observing(
         {name: sample.rows.columns[name][None] for name in names if name != "y"} | dict(sample.observed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,14 @@ class Spread:
     floor: float  # the value at which the effect is too small to matter
     is_bounded: bool  # the value is a logit, as under a uniform prior
 
+    def value(self, points: Array) -> Array:
+        """Return the parameter on PyMC's unbounded scale at points (B, d)."""
+        return self.floor + np.log1p(points[:, self.index] ** 2) / 2 / self.elasticity
+
+    def is_zero(self, points: Array) -> Array:
+        """Return whether the variance is effectively zero at each point, (B,)."""
+        return np.abs(points[:, self.index]) < _BOUNDARY
+
 
 class Coordinates:
     """The map from the optimiser's points (B, d) to the model's parameters, where d counts the free scalars.
@@ -45,7 +54,7 @@ class Coordinates:
 
     def __init__(self, graph: Graph, structure: Structure) -> None:
         model = graph.model
-        self.spread: Spread | None = None
+        self.spreads: Sequence[Spread] = ()
         initial = _initial_values(graph, structure)
         sizes = [value.size for value in initial]
         if not 0 < sum(sizes) <= MOST_PARAMETERS:
@@ -96,13 +105,27 @@ class Coordinates:
         self._natural = graph.function(dict(enumerate(batches)), natural)
         self._chain = graph.function(dict(enumerate(batches + slopes)), pytensor.grad(cost, batches))
 
-    def with_spread(self, spread: Spread) -> Coordinates:
-        """Return a copy in which the coordinate that sets the areas' spread is replaced as `Spread` describes."""
+    def with_spreads(self, spreads: Sequence[Spread]) -> Coordinates:
+        """Return a copy in which the coordinates that set the effects' spreads are replaced as `Spread` describes."""
         other = copy.copy(self)
-        other.spread = spread
+        other.spreads = spreads
         other.is_transformed = self.is_transformed.copy()
-        other.is_transformed[spread.index] = False
+        other.is_transformed[other.spread_indices] = False
         return other
+
+    @property
+    def spread(self) -> Spread | None:
+        """The spread of the first effect that has one."""
+        return self.spreads[0] if self.spreads else None
+
+    @property
+    def spread_indices(self) -> list[int]:
+        """The places of the spreads in a point."""
+        return [spread.index for spread in self.spreads]
+
+    def name_at(self, index: int) -> str:
+        """Return the name of the parameter that a coordinate belongs to."""
+        return next(name for name, part in self.slices.items() if part.start <= index < part.stop)
 
     def parameters(self, points: Array) -> dict[str, Array]:
         """Return the free parameters and the Deterministics of them at points (B, d), each as (B, ...)."""
@@ -118,38 +141,37 @@ class Coordinates:
         gradient = np.hstack([part.reshape(len(points), -1) for part in self._chain(inputs.__getitem__)])
         for part in self.regressions:
             gradient[:, part] = gradient[:, part] @ self._to_terms
-        if self.spread:
-            w = points[:, self.spread.index]
-            gradient[:, self.spread.index] *= w / (1 + w**2) / self.spread.elasticity
+        for spread in self.spreads:
+            w = points[:, spread.index]
+            gradient[:, spread.index] *= w / (1 + w**2) / spread.elasticity
         return gradient
 
-    def log_variance(self, points: Array) -> tuple[Array, Array]:
-        """Return the log of the area variance up to a constant (B,), and its gradient (B, d)."""
-        assert self.spread is not None
-        w = points[:, self.spread.index]
+    def log_variance(self, points: Array, spread: Spread | None = None) -> tuple[Array, Array]:
+        """Return the log of a variance, by default the first, up to a constant (B,), and its gradient (B, d)."""
+        spread = spread or self.spreads[0]
+        w = points[:, spread.index]
         gradient = np.zeros(points.shape)
-        gradient[:, self.spread.index] = 2 * w / (1 + w**2)
-        if not self.spread.is_bounded:
+        gradient[:, spread.index] = 2 * w / (1 + w**2)
+        if not spread.is_bounded:
             return np.log1p(w**2), gradient
-        elasticity = self.spread.elasticity
-        logit = np.sign(elasticity) * self._spread_value(points)
-        return 2 * abs(elasticity) * special.log_expit(logit), gradient * special.expit(-logit)[:, None]
+        logit = np.sign(spread.elasticity) * spread.value(points)
+        return 2 * abs(spread.elasticity) * special.log_expit(logit), gradient * special.expit(-logit)[:, None]
 
-    def on_boundary(self, points: Array) -> Array:
-        """Return whether the area variance is effectively zero at each point, (B,)."""
-        return np.abs(points[:, self.spread.index]) < _BOUNDARY if self.spread else np.zeros(len(points), dtype=bool)
-
-    def _spread_value(self, points: Array) -> Array:
-        assert self.spread is not None
-        return self.spread.floor + np.log1p(points[:, self.spread.index] ** 2) / 2 / self.spread.elasticity
+    def at_zero(self, points: Array) -> dict[str, Array]:
+        """Return whether each parameter that scales an effect is effectively zero at each point, (B,)."""
+        found: dict[str, Array] = {}
+        for spread in self.spreads:
+            name = self.name_at(spread.index)
+            found[name] = spread.is_zero(points) | found.get(name, False)
+        return found
 
     def _values(self, points: Array) -> list[Array]:
         """Split points (B, d) into each parameter's values on PyMC's unbounded scale."""
         values = points.copy()
         for part in self.regressions:
             values[:, part] = points[:, part] @ self._to_terms.T
-        if self.spread:
-            values[:, self.spread.index] = self._spread_value(points)
+        for spread in self.spreads:
+            values[:, spread.index] = spread.value(points)
         parts = zip(self.slices.values(), self._value_shapes, strict=True)
         return [values[:, part].reshape(len(points), *shape) for part, shape in parts]
 

@@ -66,8 +66,8 @@ def first_guess(likelihood: Objective, point: Array, data_set: int) -> Maximum:
         sizes[part] = sizes[part].min()  # a dummy for a single area has a score near zero
     sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
     sizes[coordinates.is_transformed] = np.minimum(sizes[coordinates.is_transformed], 1.0)
-    if coordinates.spread:
-        sizes[coordinates.spread.index] = min(sizes[coordinates.spread.index], 1 + abs(point[coordinates.spread.index]))
+    for index in coordinates.spread_indices:
+        sizes[index] = min(sizes[index], 1 + abs(point[index]))
     return Maximum(point, np.diag(sizes), np.where(coordinates.is_transformed, 1e3, 1e5 * sizes), -np.inf, False)
 
 

@@ -1,0 +1,58 @@
+"""Check the row-by-row functions against the user's own graph, and explain any difference."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from saeppl.core.arrays import AREA, Array, Sample
+from saeppl.engine.graph.effects import SHARED
+from saeppl.engine.laplace.functions import Functions
+from saeppl.engine.laplace.rows import RowModel
+from saeppl.engine.laplace.standard_form import StandardForm
+from saeppl.engine.linker.tools import checks_to_minus_infinity, rebuild
+from saeppl.errors import ModelError, listing
+
+
+def not_by_row(form: StandardForm) -> ModelError:
+    """Return the error for a graph that cannot be evaluated one row at a time."""
+    return ModelError(
+        f"Each row must depend only on its own data and on its own levels of {listing(one.name for one in form.effects)}. "
+        "This graph mixes rows or levels, as a mean over an effect or over data.x does, or holds a fixed array with a "
+        "value for each. Give an effect dims='area' or its grouping's name, index it with data.area or "
+        "data.groups[name], and read covariates through data.x or data['column']."
+    )
+
+
+def verify(functions: Functions, parameters: Mapping[str, Array], sample: Sample, targets: Sequence[str]) -> None:
+    """Raise a `ModelError` unless the priors are proper and the rows' functions match the graph at random scores."""
+    form, rng = functions.form, np.random.default_rng(0)
+    levels = {AREA: sample.area, SHARED: np.zeros_like(sample.area), **sample.rows.groups}
+    scores = [rng.uniform(-1, 1, levels[term].max() + 1) for term in functions.entry_terms]
+    by_row = [own[levels[term]][None, None] for own, term in zip(scores, functions.entry_terms, strict=True)]
+    outputs = rebuild(
+        [form.likelihood, *form.given([form.graph.model[name] for name in targets])], {}, checks_to_minus_infinity
+    )
+    whole = form.graph.function(
+        {key: one for key, one in form.inputs.items() if key[0] in ("effect", "parameter")}, outputs
+    )
+    try:
+        model = RowModel(functions, parameters, sample.rows, sample.observed)
+        effects = model.effect_inputs(scores)
+        expected = whole(lambda key: effects[key[1]] if key[0] == "effect" else parameters[key[1]][0, ...])
+        found = [model.values(by_row), *(model.named(name, by_row) for name in targets)]
+    except (ValueError, IndexError, AssertionError, KeyError) as error:
+        raise not_by_row(form) from error
+    for effect in (effect for effect in functions.effects if effect.is_tabulated):
+        if not all(abs(model.tables[entry].mass[0] - 1) < 2e-3 for entry in effect.entries):
+            raise ModelError(
+                f"The distribution of the effect {effect.name!r} does not integrate to one. It must be a proper "
+                "distribution on the line or a part of it, so neither flat nor circular, and without far-apart spikes."
+            )
+    for ours, theirs in zip(map(np.ravel, found), map(np.ravel, expected), strict=True):
+        if ours.shape != theirs.shape:
+            raise not_by_row(form)
+        both = np.isfinite(ours) & np.isfinite(theirs)
+        if (np.isfinite(theirs).all() and not both.any()) or not np.allclose(ours[both], theirs[both], 1e-7, 1e-7):
+            raise not_by_row(form)

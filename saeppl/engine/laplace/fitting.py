@@ -1,0 +1,141 @@
+"""Maximise the likelihood of a graph with several effects, with the cheapest integration that is accurate enough."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from saeppl.core.adjustment import adjustment_power, is_adjusted
+from saeppl.core.arrays import Array, Sample
+from saeppl.engine.laplace.functions import Functions
+from saeppl.engine.laplace.layout import Layout
+from saeppl.engine.laplace.likelihood import MarginalLikelihood
+from saeppl.engine.laplace.refinement import LADDER, node_count
+from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
+from saeppl.engine.quadrature.solver import generic_direction
+from saeppl.engine.search.coordinates import Coordinates
+from saeppl.engine.search.optimise import Maximum, bfgs, first_guess, newton, steadied
+from saeppl.errors import ModelError
+
+REPLICATE, ROUGH, PRECISE = 5e-3, 1e-3, 1e-7  # tolerances in the log-likelihood
+# A finer rule is taken if it would move the estimates by more standard errors than this: the first if it is cheap.
+_SMALL_ERROR, TOLERABLE_ERROR = 0.02, 0.1
+_CHEAP_NODES, _MOST_NODES, _MOST_CELLS = 50, 400, 2e6  # for each row, and for all the rows together
+_FIRST_INFLUENCES = 0.5 * 3.0 ** np.arange(12)
+_FIRST = np.zeros(1, dtype=int)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How a rule of integration differs from the next finer one."""
+
+    shift: float  # the most that any estimate would move, in standard errors
+    loglik_error: float
+    loglik: float  # under the finer rule
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """The searches over one survey's design."""
+
+    functions: Functions
+    coordinates: Coordinates
+    sample: Sample
+    layout: Layout
+    rung: int = 0
+
+    def likelihood(self, method: str, tolerance: float, omitted: Array | None = None) -> MarginalLikelihood:
+        """Return the objective of an estimation method."""
+        powers = None
+        if is_adjusted(method):
+            if not self.coordinates.spreads:
+                raise ModelError("No single parameter of this graph scales an effect, so it has no adjusted form.")
+            # Each variance's likelihood falls with its own term's levels, which several variances may have to share.
+            fewest = min(own.max() + 1 for own in (self.sample.area, *self.sample.rows.groups.values()))
+            count = len(self.coordinates.spreads)
+            powers = np.full(count, min(adjustment_power(self.sample), max(fewest - 1, 1) / 4))
+        # A coarse rule's gradient is not quite that of its value.
+        tolerance = max(tolerance, ROUGH) if self.rung else tolerance
+        return MarginalLikelihood(
+            self.functions, self.coordinates, self.sample, self.layout, self.rung, tolerance, powers, omitted
+        )
+
+    def with_first_spreads(self, point: Array) -> Array:
+        """Return the point with all the spreads raised together until the likelihood falls."""
+        likelihood, best, height = self.likelihood("ml", ROUGH), None, -np.inf
+        for influence in _FIRST_INFLUENCES:
+            trial = point.copy()
+            trial[self.coordinates.spread_indices] = influence / NEGLIGIBLE_INFLUENCE
+            value = likelihood.mode(trial[None], _FIRST).log_integrals.sum()
+            if best is not None and not value > height:
+                break
+            best, height = trial, value
+        return point if best is None else best
+
+    def by_laplace(self, method: str, point: Array) -> Maximum:
+        """Maximise Laplace's approximation for the first data set, from a point that may be far away."""
+        precise = replace(self, rung=0).likelihood(method, PRECISE)
+        rough = replace(precise, tolerance=1e-5)
+        near = newton(rough, first_guess(rough, point, 0), 0, enough=0.1)
+        points, converged = bfgs(precise, near.point[None], near.basis[None], enough=1e-8)
+        return newton(precise, replace(near, point=points[0] if converged[0] else near.point), 0, enough=1e-6)
+
+    def refined(self, method: str, start: Maximum) -> Maximum:
+        """Move from the maximum of Laplace's approximation to that of this fitter's rule, and check the result."""
+        likelihood, best = self.likelihood(method, PRECISE), start
+        if self.rung:
+            start = replace(start, point=self.off_zero(start.point[None], start.basis[None])[0])
+            points, converged = bfgs(likelihood, start.point[None], start.basis[None], enough=1e-6)
+            best = (
+                replace(start, point=points[0])
+                if converged[0] and start.converged
+                else newton(likelihood, start, 0, 1e-5)
+            )
+            best = replace(best, basis=steadied(likelihood, best)) if best.converged else best
+        # The values must be level too: a jump in the graph is invisible to the gradient.
+        step = 0.01 * best.basis @ generic_direction(best.point)
+        ahead, behind = likelihood(best.point + np.outer([1, -1], step), np.zeros(2, dtype=int)).value
+        return replace(best, converged=best.converged and bool(abs(ahead - behind) < 0.02))
+
+    def off_zero(self, points: Array, bases: Array) -> Array:
+        """Return points (B, d) with any spread at zero moved off it, since the gradient always vanishes there."""
+        points = points.copy()
+        for spread in self.coordinates.spreads:
+            error = np.linalg.norm(bases[:, spread.index], axis=-1).clip(max=1 / NEGLIGIBLE_INFLUENCE)
+            points[:, spread.index] = np.where(spread.is_zero(points), error, points[:, spread.index])
+        return points
+
+    def accuracy(self, best: Maximum) -> Accuracy:
+        """Compare this fitter's rule with the next, for the first data set."""
+        own = self.likelihood("ml", PRECISE)
+        here, finer = own(best.point[None], _FIRST), replace(own, rung=self.rung + 1)(best.point[None], _FIRST)
+        move = best.basis @ ((finer.gradient - here.gradient)[0] @ best.basis)
+        shift = np.abs(move / np.linalg.norm(best.basis, axis=1)).max()
+        return Accuracy(float(shift), float(abs(finer.value[0] - here.value[0])), float(finer.value[0]))
+
+    def accurate_enough(self, best: Maximum) -> tuple[Fitter, bool]:
+        """Return the fitter with the cheapest adequate rule, and whether the scores' law is exactly normal."""
+        # Every rule is exact where the variances are zero, but replicates will have others.
+        best, fitter = replace(best, point=self.off_zero(best.point[None], best.basis[None])[0]), self
+        while True:
+            accuracy, nodes = fitter.accuracy(best), node_count(self.layout, LADDER[fitter.rung + 1])
+            is_costly = nodes > _MOST_NODES and nodes * len(self.sample.y) > _MOST_CELLS
+            enough = _SMALL_ERROR if nodes <= _CHEAP_NODES else TOLERABLE_ERROR
+            if not accuracy.shift > enough or is_costly or fitter.rung + 2 == len(LADDER):
+                return fitter, fitter.rung == 0 and accuracy.loglik_error < 1e-6 and not self.functions.tabulated
+            fitter = replace(fitter, rung=fitter.rung + 1)
+
+    def refit(self, method: str, starts: list[Maximum], omitted: Array | None = None) -> list[Maximum]:
+        """Refit each data set from a fit to a similar one."""
+        bases = np.array([start.basis for start in starts])
+        points = self.off_zero(np.array([start.point for start in starts]), bases)
+        # The jackknife magnifies small differences, so its refits must be exact.
+        likelihood = self.likelihood(method, REPLICATE if omitted is None else PRECISE, omitted)
+        points, converged = bfgs(likelihood, points, bases, 5e-4 if omitted is None else 1e-9)
+        found = [replace(start, point=point, converged=True) for start, point in zip(starts, points, strict=True)]
+        for index in np.flatnonzero(~converged).tolist():
+            found[index] = newton(
+                replace(likelihood, tolerance=min(likelihood.tolerance, 1e-4)), found[index], index, 1e-4
+            )
+        return found

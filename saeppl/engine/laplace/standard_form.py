@@ -1,0 +1,183 @@
+"""Write a graph in terms of independent standard normal scores, one for each entry of each effect.
+
+A normal effect is its mean plus a root of its covariance times its scores, whether or not the user centred it. So a
+variance of zero is an ordinary point. Any other effect is read from a table of its quantiles at its scores.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.basic import conditional_logp
+from pytensor.tensor.linalg import cholesky
+from pytensor.tensor.random.type import RandomType
+
+from saeppl.core.arrays import AREA
+from saeppl.engine.graph.declaration import Graph
+from saeppl.engine.graph.densities import Key, X, check_range, unbounded
+from saeppl.engine.graph.effects import SHARED, dims_of
+from saeppl.engine.graph.structure import Structure
+from saeppl.engine.linker.tools import Variable, is_discrete, library_name, op_name, rebuild, sources
+from saeppl.errors import ModelError, listing
+
+_MOST_ENTRIES = 60  # of all the effects that one row depends on
+_NORMAL = ("NormalRV", "MvNormalRV", "LogNormalRV")
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One effect of the graph. Each row depends on `size` of its scores, which are those of the row's own level."""
+
+    name: str
+    term: str
+    shape: tuple[int, ...]  # of one level's value
+    start: int  # where its scores begin among a row's
+    is_tabulated: bool
+
+    @property
+    def size(self) -> int:
+        """The number of scores for each level."""
+        return math.prod(self.shape)
+
+    @property
+    def entries(self) -> range:
+        """The places of its scores among a row's."""
+        return range(self.start, self.start + self.size)
+
+
+class StandardForm:
+    """The log-likelihood (n,) of the whole survey, as a symbolic expression of `inputs`.
+
+    The input ("effect", name) holds a normal effect's scores, or another's value on PyMC's unbounded scale. `priors`
+    gives the log-density and a typical value of each such value. A row's scores run over the areas' effects, then the
+    shared ones, and then each grouping's.
+    """
+
+    def __init__(self, graph: Graph, structure: Structure) -> None:
+        self.graph, self.structure = graph, structure
+        model, data = graph.model, graph.data
+        self.indices = {AREA: data.area, **data.groups}
+        self.effects = _read_effects(graph, structure)
+        values = {variable: variable.type(variable.name) for variable in model.free_RVs}
+        self.inputs: dict[Key, Variable] = {
+            X: data.x,
+            **{("column", name): variable for name, variable in structure.columns.items()},
+            **{("observed", name): variable for name, variable in structure.observed_data.items()},
+            **{("parameter", variable.name): values[variable] for variable in structure.parameters},
+        }
+        observed = {variable: model.rvs_to_values[variable] for variable in structure.observed.values()}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Random variables detected")  # refused below
+            terms = conditional_logp(values | observed)
+        self._given = {variable: values[variable] for variable in structure.parameters}
+        self.priors: dict[str, list[Variable]] = {}
+        by_name = {effect.name: effect for effect in self.effects}
+        for variable in structure.effects:
+            self._add(variable, by_name[variable.name], values, terms[values[variable]])
+        for variable, value in observed.items():
+            if terms[value].ndim != 1:
+                raise ModelError(f"{variable.name!r} has a joint distribution, but each row must have its own.")
+            check_range(variable, terms[value], value, set(values.values()))
+        swaps = {values[variable]: self._given[variable] for variable in structure.effects}
+        (self.likelihood,) = rebuild([reduce(add, [terms[value] for value in observed.values()])], swaps)
+        densities = [self.likelihood, *(density for density, _ in self.priors.values())]
+        if any(isinstance(one.type, RandomType) for one in sources(densities)):
+            raise ModelError("The graph holds a random variable with no name, made by .dist(). Give it a name.")
+
+    def given(self, variables: Sequence[Variable]) -> list[Variable]:
+        """Rewrite variables of the model as functions of the inputs."""
+        return rebuild(variables, self._given)
+
+    def _add(self, variable: Variable, effect: Effect, values: dict[Variable, Variable], density: Variable) -> None:
+        """Give an effect its input, and express its value through that input."""
+        shape = effect.shape if effect.term == SHARED else (None, *effect.shape)
+        own = self.inputs["effect", effect.name] = pt.tensor(effect.name, shape=shape)
+        if not effect.is_tabulated:
+            (self._given[variable],) = self.given([_from_scores(variable, own)])
+            return
+        if density.ndim != variable.ndim:
+            raise ModelError(
+                f"The entries of the effect {effect.name!r} have a joint distribution that is not pm.MvNormal, which "
+                "cannot be integrated out. Build it from independent variables."
+            )
+        data = [one for (kind, _), one in self.inputs.items() if kind in ("x", "column")]
+        if others := sources(variable.owner.inputs, values) & {*self.structure.effects, *data}:
+            raise ModelError(
+                f"The effect {effect.name!r} is not normal, and its distribution depends on "
+                f"{listing(sorted(one.name for one in others))}. Beside other effects it may depend only on "
+                "parameters, so declare a standard variable and then shift or scale it."
+            )
+        if self.graph.model.rvs_to_transforms[variable] is None:
+            check_range(variable, density, values[variable], set(values.values()) - {values[variable]})
+        natural, jacobian, centre = self.given(unbounded(self.graph.model, variable, own))
+        self._given[variable] = natural
+        self.priors[effect.name] = [rebuild([density], {values[variable]: natural})[0] + jacobian, centre]
+
+
+def _read_effects(graph: Graph, structure: Structure) -> list[Effect]:
+    """List the effects in the order of a row's scores, and refuse those that cannot be integrated out."""
+    model = graph.model
+    order = [AREA, SHARED, *graph.data.groups]
+    variables = sorted(structure.effects, key=lambda one: order.index(structure.effects[one]))
+    typical = make_initial_point_expression(
+        free_rvs=model.free_RVs, rvs_to_transforms=model.rvs_to_transforms, initval_strategies={}
+    )
+    shapes = [typical[model.free_RVs.index(variable)].shape for variable in variables]
+    effects: list[Effect] = []
+    for variable, shape in zip(
+        variables, graph.function({}, shapes)({}.__getitem__, np.random.default_rng(0)), strict=True
+    ):
+        name, term = variable.name, structure.effects[variable]
+        if is_discrete(variable):
+            raise ModelError(f"The effect {name!r} is discrete, which an effect may be only if the graph has no other.")
+        if term != SHARED and [dim for dim in dims_of(graph, variable) if dim in order] != [
+            *dims_of(graph, variable)[:1]
+        ]:
+            raise ModelError(f"The effect {name!r} must have {term!r} as its first dimension, and no other grouping.")
+        if term != SHARED and variable.ndim <= variable.owner.op.ndim_supp:
+            raise ModelError(
+                f"{name!r} has a joint distribution, so the levels of {term!r} depend on each other. "
+                "Each must have its own independent effects."
+            )
+        own = tuple(shape[term != SHARED :].tolist())
+        is_tabulated = library_name(variable.owner.op) not in _NORMAL
+        effects.append(Effect(name, term, own, sum(effect.size for effect in effects), is_tabulated))
+    largest, total = max(effects, key=lambda effect: effect.size), effects[-1].entries.stop
+    if total > _MOST_ENTRIES:
+        raise ModelError(
+            f"The effect {largest.name!r} has {largest.size} entries, and a row may depend on {_MOST_ENTRIES} effects "
+            "at most. If it has one for each group of rows, declare the grouping with @sp.model(groups=[...])."
+        )
+    if total == 1:
+        raise ModelError(f"The effect {largest.name!r} has one value for each area, so declare it with dims='area'.")
+    return effects
+
+
+def _from_scores(variable: Variable, scores: Variable) -> Variable:
+    """Return the value of a normal, lognormal or multivariate normal variable that has these scores."""
+    mean, spread = variable.owner.op.dist_params(variable.owner)
+    if op_name(variable) != "MvNormalRV":
+        return pt.exp(mean + spread * scores) if op_name(variable) == "LogNormalRV" else mean + spread * scores
+    root = _root(spread)
+    return mean + reduce(add, [root[..., index] * scores[..., index, None] for index in range(scores.type.shape[-1])])
+
+
+def _root(covariance: Variable) -> Variable:
+    """Return a root of a covariance matrix. If it was given as `chol=`, that root serves even where it is singular."""
+    product = covariance
+    while op_name(product) == "DimShuffle" and not product.owner.op.is_transpose:
+        product = product.owner.inputs[0]
+    if product.owner and library_name(getattr(product.owner.op, "core_op", product.owner.op)) == "Dot":
+        left, right = product.owner.inputs
+        is_turned = op_name(right) == "DimShuffle" and right.owner.op.is_matrix_transpose
+        if is_turned and right.owner.inputs[0] is left and getattr(left.tag, "lower_triangular", False):
+            return left
+    return cholesky(covariance)
