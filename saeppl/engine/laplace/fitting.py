@@ -15,13 +15,17 @@ from saeppl.engine.laplace.refinement import LADDER, node_count
 from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
 from saeppl.engine.quadrature.solver import generic_direction
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.engine.search.optimise import Maximum, bfgs, first_guess, newton, steadied
+from saeppl.engine.search.optimise import Maximum, bfgs, curvature_basis, first_guess, is_loose, newton
 from saeppl.errors import ModelError
 
 REPLICATE, ROUGH, PRECISE = 5e-3, 1e-3, 1e-7  # tolerances in the log-likelihood
 # A finer rule is taken if it would move the estimates by more standard errors than this: the first if it is cheap.
 _SMALL_ERROR, TOLERABLE_ERROR = 0.02, 0.1
-_CHEAP_NODES, _MOST_NODES, _MOST_CELLS = 50, 400, 2e6  # for each row, and for all the rows together
+_REPLICATE_ERROR = 0.15  # which adds about 2% to the replicates' mean squared distance from the fit
+_CHEAP_NODES, _MOST_NODES = 100, 400  # for each row
+_CHEAP_CELLS, _MOST_CELLS = 1e6, 2e6  # for all the rows together
+_PILOT_ROWS, _PILOT_AREAS = 4000, 30
+_NEAR = 1e-4
 _FIRST_INFLUENCES = 0.5 * 3.0 ** np.arange(12)
 _FIRST = np.zeros(1, dtype=int)
 
@@ -43,7 +47,8 @@ class Fitter:
     coordinates: Coordinates
     sample: Sample
     layout: Layout
-    rung: int = 0
+    rung: int = 0  # of `LADDER`
+    replicate_rung: int = 0  # replicates need less accuracy, and far more speed
 
     def likelihood(self, method: str, tolerance: float, omitted: Array | None = None) -> MarginalLikelihood:
         """Return the objective of an estimation method."""
@@ -61,7 +66,23 @@ class Fitter:
             self.functions, self.coordinates, self.sample, self.layout, self.rung, tolerance, powers, omitted
         )
 
-    def with_first_spreads(self, point: Array) -> Array:
+    def approach(self, point: Array) -> Maximum:
+        """Come near the maximum of Laplace's approximation, from a point whose spreads are still to be set."""
+        sample = self.sample
+        share = len(sample.y) // _PILOT_ROWS
+        if share > 1 and self.layout.n_blocks >= _PILOT_AREAS * share:
+            # Most steps can be taken on some of the areas, if they determine every parameter.
+            few = sample.select(np.arange(0, sample.n_areas, share))
+            pilot = replace(self, sample=few, layout=Layout(self.functions.terms, few, True))
+            near, rough = pilot.near("ml", pilot._with_first_spreads(point)), self.likelihood("ml", _NEAR)
+            if near.converged and not is_loose(rough, near.basis, near.limits).any():
+                bases = near.basis[None] * np.sqrt(len(few.y) / len(sample.y))
+                points, converged = bfgs(rough, self.off_zero(near.point[None], bases), bases, enough=0.01)
+                if converged[0]:
+                    return replace(near, point=points[0], basis=bases[0])
+        return self.near("ml", self._with_first_spreads(point))
+
+    def _with_first_spreads(self, point: Array) -> Array:
         """Return the point with all the spreads raised together until the likelihood falls."""
         likelihood, best, height = self.likelihood("ml", ROUGH), None, -np.inf
         for influence in _FIRST_INFLUENCES:
@@ -73,26 +94,19 @@ class Fitter:
             best, height = trial, value
         return point if best is None else best
 
-    def by_laplace(self, method: str, point: Array) -> Maximum:
-        """Maximise Laplace's approximation for the first data set, from a point that may be far away."""
-        precise = replace(self, rung=0).likelihood(method, PRECISE)
-        rough = replace(precise, tolerance=1e-5)
-        near = newton(rough, first_guess(rough, point, 0), 0, enough=0.1)
-        points, converged = bfgs(precise, near.point[None], near.basis[None], enough=1e-8)
-        return newton(precise, replace(near, point=points[0] if converged[0] else near.point), 0, enough=1e-6)
+    def near(self, method: str, point: Array) -> Maximum:
+        """Roughly maximise Laplace's approximation for the first data set, from a point that may be far away."""
+        rough = replace(self, rung=0).likelihood(method, _NEAR)
+        return newton(rough, first_guess(rough, point, 0), 0, enough=0.01)
 
-    def refined(self, method: str, start: Maximum) -> Maximum:
-        """Move from the maximum of Laplace's approximation to that of this fitter's rule, and check the result."""
-        likelihood, best = self.likelihood(method, PRECISE), start
-        if self.rung:
-            start = replace(start, point=self.off_zero(start.point[None], start.basis[None])[0])
-            points, converged = bfgs(likelihood, start.point[None], start.basis[None], enough=1e-6)
-            best = (
-                replace(start, point=points[0])
-                if converged[0] and start.converged
-                else newton(likelihood, start, 0, 1e-5)
-            )
-            best = replace(best, basis=steadied(likelihood, best)) if best.converged else best
+    def finish(self, method: str, near: Maximum) -> Maximum:
+        """Move from near the maximum to the maximum under this fitter's rule, and check the result."""
+        likelihood = self.likelihood(method, PRECISE)
+        start = self.off_zero(near.point[None], near.basis[None])
+        points, converged = bfgs(likelihood, start, near.basis[None], enough=1e-5 if self.rung else 1e-8)
+        best = replace(near, point=points[0]) if converged[0] else near
+        basis = curvature_basis(likelihood, best) if converged[0] and near.converged and self.rung else None
+        best = newton(likelihood, best, 0, enough=1e-6) if basis is None else replace(best, basis=basis)
         # The values must be level too: a jump in the graph is invisible to the gradient.
         step = 0.01 * best.basis @ generic_direction(best.point)
         ahead, behind = likelihood(best.point + np.outer([1, -1], step), np.zeros(2, dtype=int)).value
@@ -120,18 +134,23 @@ class Fitter:
         best, fitter = replace(best, point=self.off_zero(best.point[None], best.basis[None])[0]), self
         while True:
             accuracy, nodes = fitter.accuracy(best), node_count(self.layout, LADDER[fitter.rung + 1])
-            is_costly = nodes > _MOST_NODES and nodes * len(self.sample.y) > _MOST_CELLS
-            enough = _SMALL_ERROR if nodes <= _CHEAP_NODES else TOLERABLE_ERROR
-            if not accuracy.shift > enough or is_costly or fitter.rung + 2 == len(LADDER):
+            cells = nodes * len(self.sample.y)
+            is_last = (nodes > _MOST_NODES and cells > _MOST_CELLS) or fitter.rung + 2 == len(LADDER)
+            is_cheap = nodes <= _CHEAP_NODES and cells <= _CHEAP_CELLS
+            if is_last or not accuracy.shift > (_SMALL_ERROR if is_cheap else TOLERABLE_ERROR):
                 return fitter, fitter.rung == 0 and accuracy.loglik_error < 1e-6 and not self.functions.tabulated
-            fitter = replace(fitter, rung=fitter.rung + 1)
+            rung = fitter.rung + 1
+            fitter = replace(
+                fitter, rung=rung, replicate_rung=rung if accuracy.shift > _REPLICATE_ERROR else fitter.replicate_rung
+            )
 
     def refit(self, method: str, starts: list[Maximum], omitted: Array | None = None) -> list[Maximum]:
         """Refit each data set from a fit to a similar one."""
         bases = np.array([start.basis for start in starts])
         points = self.off_zero(np.array([start.point for start in starts]), bases)
         # The jackknife magnifies small differences, so its refits must be exact.
-        likelihood = self.likelihood(method, REPLICATE if omitted is None else PRECISE, omitted)
+        quick = replace(self, rung=self.replicate_rung).likelihood(method, REPLICATE)
+        likelihood = quick if omitted is None else self.likelihood(method, PRECISE, omitted)
         points, converged = bfgs(likelihood, points, bases, 5e-4 if omitted is None else 1e-9)
         found = [replace(start, point=point, converged=True) for start, point in zip(starts, points, strict=True)]
         for index in np.flatnonzero(~converged).tolist():

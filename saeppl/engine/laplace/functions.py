@@ -5,6 +5,7 @@ A vectorised input has three leading axes: Q values of the effects, B parameter 
 
 from __future__ import annotations
 
+from saeppl.engine.graph.economies import economised
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -53,12 +54,13 @@ class Functions:
         }
         scores = [self._batched["score", str(entry)] for entry in range(self.size)]
         (values,) = self._vectorised([pt.specify_shape(self._one_row(form.likelihood), (1,))[0]])
+        values = economised(values)
         weights = pt.tensor3("weights")
         unknowns = [*scores, *(self._batched["parameter", name] for name in shapes)]
         slopes = gradients((weights * values).sum(), unknowns)
         self._batched[WEIGHTS] = weights
         self.value = self._runnable([values])
-        self.score_gradient = self._runnable([values, *slopes[: self.size]])
+        self.score_gradient = self._runnable(slopes[: self.size])
         # A tabulated effect moves with the parameters, so its slope is part of their gradient.
         self.tabulated = [entry for effect in self.effects if effect.is_tabulated for entry in effect.entries]
         self.parameter_gradient = self._runnable([*slopes[self.size :], *(slopes[at] for at in self.tabulated)])

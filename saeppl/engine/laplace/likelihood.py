@@ -63,7 +63,7 @@ class MarginalLikelihood:
         for index, data_set in enumerate(data_sets.tolist()):
             outer[index], inner[index] = self.modes.get(data_set, (0, 0))
         # Quadrature needs the mode only to place its nodes.
-        enough = max(self.tolerance, 1e-5) if self.rung else max(self.tolerance**2 / 10, 1e-15)
+        enough = 1e-2 if self.rung else max(self.tolerance**2, 1e-14)
         mode = Mode.find(model, self.layout, (outer, inner), enough)
         for index in np.flatnonzero(np.isfinite(mode.height).all(axis=1)):
             self.modes[int(data_sets[index])] = mode.outer[index], mode.inner[index]

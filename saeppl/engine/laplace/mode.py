@@ -131,9 +131,8 @@ class Mode:
         nudges = _DIFFERENCE * np.eye(layout.size, layout.size + 1, 1)[..., None, None]
         for attempt in range(_MOST_STEPS):
             outer, inner = base[0] + outer_step, base[1] + inner_step
-            values, slopes = model.slopes(
-                [own + nudge for own, nudge in zip(layout.to_rows(outer, inner), nudges, strict=True)]
-            )
+            scores = [own[None] for own in layout.to_rows(outer, inner)]
+            values, slopes = model.values(scores), model.slopes(list(map(np.add, scores, nudges)))
             information = (slopes[:, :1] - slopes[:, 1:]) / _DIFFERENCE
             is_sound = (np.abs(information) < 1e100).all(axis=(0, 1))
             if not is_sound.all():
@@ -178,7 +177,7 @@ class Mode:
     @cached_property
     def shift(self) -> tuple[Array, Array]:
         """How far the skew of the density puts the outer and inner scores' means from the mode, to first order."""
-        slopes = self.model.slopes(list(self._probes))[1]
+        slopes = self.model.slopes(list(self._probes))
         bend = (slopes[:, 1:] - slopes[:, :1]).sum(axis=1) / (2 * _PROBE**2)
         return self.normal.solve(*self.normal.layout.from_rows(bend))
 

@@ -71,13 +71,13 @@ class RowModel:
             found[..., part] = self.functions.value(inputs)[0]
         return possible(found)
 
-    def slopes(self, scores: Sequence[Array]) -> tuple[Array, Array]:
-        """Return each row's log-likelihood (Q, B, n), and its gradient (K, Q, B, n) in the row's scores."""
-        found = np.empty((1 + len(scores), *self._shape(scores)))
+    def slopes(self, scores: Sequence[Array]) -> Array:
+        """Return the gradient of each row's log-likelihood in its own scores, (K, Q, B, n)."""
+        found = np.empty((len(scores), *self._shape(scores)))
         for part, inputs, stretches in self._chunks(scores):
-            for index, values in enumerate(self.functions.score_gradient(inputs)):
-                found[index][..., part] = values * stretches[index - 1] if index - 1 in stretches else values
-        return possible(found[0]), found[1:]
+            for entry, values in enumerate(self.functions.score_gradient(inputs)):
+                found[entry][..., part] = values * stretches[entry] if entry in stretches else values
+        return found
 
     def gradient(
         self, scores: Sequence[Array], weights: Array, moves: Mapping[int, Mapping[int, Quantiles]]

@@ -51,7 +51,7 @@ class ScaleSearch(PinnedSearch):
         """List the scores whose influence fades at just one end of this coordinate, while the likelihood levels off."""
         candidates = moved(point, index, point[index] + _STEPS)
         model, scores = self._model(candidates)
-        values, gradient = model.slopes(scores)
+        values, gradient = model.values(scores), model.slopes(scores)
         level = values[0].mean(axis=1)
         found = []
         for entry, influence in enumerate(np.sqrt((gradient[:, 0] ** 2).mean(axis=-1) * self._rows_per_level[:, None])):

@@ -74,17 +74,11 @@ class LaplaceSolver(AreaByArea):
             self.coordinates, point = ScaleSearch(functions, coordinates, sample, layout).run()
             self.coordinates.by_term = [*coordinates.by_term, *self._pooled]
             fitter = Fitter(functions, self.coordinates, sample, layout)
-            self._start = fitter.with_first_spreads(point)
-            self._by_laplace = fitter.by_laplace("ml", self._start)
-            # The fitted parameters are on the data's scale, where a mistake cannot hide.
-            nearby = fitter.off_zero(self._by_laplace.point[None], self._by_laplace.basis[None])
-            verify(
-                functions,
-                self.coordinates.parameters(nearby if self._by_laplace.converged else self._start[None]),
-                sample,
-                targets,
-            )
-            self._fitter, is_normal = fitter.accurate_enough(self._by_laplace)
+            self._near = near = fitter.approach(point)
+            if near.converged:  # the fitted parameters are on the data's scale, where a mistake cannot hide
+                nearby = fitter.off_zero(near.point[None], near.basis[None])
+                verify(functions, self.coordinates.parameters(nearby), sample, targets)
+            self._fitter, is_normal = fitter.accurate_enough(near)
         orders = (3, 3) if is_normal else LADDER[max(self._fitter.rung, 3 if functions.tabulated else 2)]
         self._conditioner = Conditioner(functions, self._is_independent, orders)
 
@@ -139,12 +133,12 @@ class LaplaceSolver(AreaByArea):
         return self._refit(take_columns(self.sample.observed, np.zeros(len(areas), dtype=int)), method, start, areas)
 
     def _fit(self, observed: Observed, method: str, point: Array | None = None) -> Maximum:
-        fitter, known = replace(self._fitter, sample=self.sample.observing(observed)), self._by_laplace
+        fitter, known = replace(self._fitter, sample=self.sample.observing(observed)), self._near
         is_survey = not self._original and all(map(np.array_equal, observed.values(), self.sample.observed.values()))
         if is_survey and method == "ml":
-            return fitter.refined(method, known)
-        point = known.point if is_survey and known.converged else self._start if point is None else point
-        return fitter.refined(method, fitter.by_laplace(method, fitter.off_zero(point[None], known.basis[None])[0]))
+            return fitter.finish(method, known)
+        start = fitter.off_zero((known.point if point is None else point)[None], known.basis[None])[0]
+        return fitter.finish(method, fitter.near(method, start))
 
     def _refit(self, observed: Observed, method: str, start: Parameters, omitted: Array | None = None) -> Parameters:
         count = len(observed["y"])

@@ -47,6 +47,8 @@ def _small_first(ufunc: np.ufunc) -> Function:
 def _switch(condition: Array, yes: Array, no: Array) -> Array:
     if condition.all():  # as it nearly always is, since most switches guard against invalid values
         return np.broadcast_to(yes, np.broadcast(condition, yes, no).shape)
+    if not condition.any():
+        return np.broadcast_to(no, np.broadcast(condition, yes, no).shape)
     return np.where(condition, yes, no)
 
 

@@ -135,6 +135,17 @@ def newton(likelihood: Objective, start: Maximum, data_set: int, enough: float) 
     return Maximum(point, basis, limits, float(here.value[0]), bool(converged))
 
 
+def curvature_basis(likelihood: Objective, best: Maximum) -> Array | None:
+    """Return the basis (d, d) at a maximum, or None unless the curvature is near what the present basis implies."""
+    size = len(best.point)
+    gradient = likelihood(
+        best.point + _DIFFERENCE * np.vstack([np.zeros(size), best.basis.T]), np.zeros(size + 1, int)
+    ).gradient
+    curvature = np.nan_to_num((gradient[0] - gradient[1:]) @ best.basis / _DIFFERENCE, posinf=0, neginf=0)
+    curvatures, directions = np.linalg.eigh((curvature + curvature.T) / 2)
+    return best.basis @ directions / np.sqrt(curvatures) if curvatures[0] > 0.1 else None
+
+
 def is_loose(likelihood: Objective, basis: Array, limits: Array) -> Array:
     """Return which coordinates (d,) have a standard error so large that the likelihood counts as flat."""
     return np.linalg.norm(basis, axis=1) > np.where(likelihood.coordinates.is_transformed, 30, limits / 30)
