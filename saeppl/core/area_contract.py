@@ -6,14 +6,15 @@ records what is on offer, and never which model they have.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 from scipy import special
 
-from saeppl.core.arrays import Array, Observed, Parameters, Sample
+from saeppl.core.arrays import Areas, Array, Observed, Parameters, Sample
+from saeppl.core.contract import Solver
 from saeppl.core.scales import Scale
 
 # A rule takes B parameter vectors or data sets and the sample of any A areas, and returns values (A, B).
@@ -45,6 +46,17 @@ class Predictor:
 
 
 @dataclass(frozen=True)
+class ThetaEntries:
+    """The entries of a θ that has several values for each area."""
+
+    names: Sequence[str]  # of their indicators
+    solvers: Sequence[Solver]  # the effect of each is one entry; they share their fits and simulated surveys
+    direct: Array  # (entries, A)
+    # Takes B fits, areas, a generator for each area and a count L, and draws the entries together, (entries, A, B, L).
+    draw: Callable[[Parameters, Areas, Sequence[np.random.Generator], int], Array]
+
+
+@dataclass(frozen=True)
 class AreaFormulas:
     """The scale, direct estimates, predictors and closed forms of an area-level model."""
 
@@ -59,6 +71,7 @@ class AreaFormulas:
     # Takes a fit, and returns the effect's excess kurtosis and the fourth moment of each sampled area's
     # standardised error.
     pivot_fourth_moment: Callable[[Parameters], tuple[float, Array]] | None = None
+    entries: ThetaEntries | None = None  # if θ is a vector; the other fields then describe its first entry
 
 
 def normal_direct_interval(scale: Scale, y: Array, variance: Array) -> DirectInterval:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from saeppl.core.area_contract import AreaFormulas
+from saeppl.core.area_contract import AreaFormulas, ThetaEntries
 from saeppl.core.arrays import CLUSTER
 from saeppl.core.scales import IdentityScale
 from saeppl.data.groups import check_clusters
@@ -22,6 +22,7 @@ from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.informative.options import Informative, check_informative
 from saeppl.solvers.informative.solver import allowing_for, weight_columns
 from saeppl.solvers.wrappers.named_effect import TermSolver
+from saeppl.solvers.wrappers.theta_entry import ThetaEntrySolver
 
 if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
@@ -93,7 +94,18 @@ class CustomModel(Model):
         unknown_sizes = np.full(survey.sample.n_areas, np.nan)
         # Nothing says on which scale θ is near normal, and the calibrated interval needs no such scale.
         formulas = AreaFormulas(IdentityScale(), direct, unknown_sizes, automatic_interval="calibrated")
-        return replace(binding, solver=TermSolver(solver, "theta"), formulas=formulas)
+        if solver.capabilities.scalar_effect:
+            return replace(binding, solver=TermSolver(solver, "theta"), formulas=formulas)
+        first = ThetaEntrySolver(solver, 0)
+        if solver.graph.model["theta"].ndim > 1:
+            names = [f"theta_{label}" for label in solver.entry_labels("theta")]
+            if not names:
+                raise ModelError("Name the entries of 'theta' by a coordinate, as in dims=('area', 'response').")
+            direct = np.broadcast_to(direct.T, (len(names), len(direct)))
+            solvers = [ThetaEntrySolver(solver, entry) for entry in range(len(names))]
+            entries = ThetaEntries(names, solvers, direct, first.draw_entries)
+            formulas = replace(formulas, direct=direct[0], entries=entries)
+        return replace(binding, solver=first, formulas=formulas)
 
     def __repr__(self) -> str:
         selection = f", informative={self.informative!r}" if self.informative else ""

@@ -13,6 +13,7 @@ from saeppl.diagnostics.model_checks import misfit_notes
 from saeppl.errors import InputError
 from saeppl.pipeline.benchmarked import BenchmarkPlan
 from saeppl.pipeline.blocks import predict
+from saeppl.pipeline.entries import entries_plan
 from saeppl.pipeline.options import PredictOptions
 from saeppl.pipeline.outcome import Outcome
 from saeppl.pipeline.request import PredictionPlan, PredictRequest, area_level_plan, unit_level_plan
@@ -29,7 +30,10 @@ def plan_for(state: FitState, request: PredictRequest, options: PredictOptions) 
         plan = unit_level_plan(survey, solver, state.psi, request, options)
     else:
         assert formulas is not None
-        plan = area_level_plan(survey, solver, formulas, request, options)
+        if formulas.entries:
+            plan = entries_plan(survey, formulas, request, options)
+        else:
+            plan = area_level_plan(survey, solver, formulas, request, options)
     settings = {
         "model": repr(state.model),
         "design": {name: column for name, column in vars(survey.sampling).items() if column},

@@ -151,6 +151,8 @@ def _areas(state: FitState, psi: Parameters, known: Population, rng: np.random.G
     survey = state.survey
     binding = state.binding
     assert binding.formulas is not None
+    if binding.formulas.entries:
+        raise InputError("A study needs one true value for each area, and this model's θ has several entries.")
     simulated = binding.solver.simulate(psi, 1, rng)
     columns = state.model._as_columns(survey, binding, simulated.observed)
     columns[THETA] = binding.formulas.scale.inverse(simulated.scalar_effects)[0]

@@ -49,6 +49,8 @@ EXACT = {
     "measurement error": (area(sp.MeasurementError, covariate_variance={"x": "c"}), {}),
 }
 GRAPHS = {
+    "several effects": (unit(transform="log", cluster="psu", slopes="x"), {"engine": "graph"}),
+    "several effects, one not normal": (unit(transform="log", cluster="psu", effect=sp.effects.Logistic()), {}),
     "graph": (unit(transform="log"), {"engine": "graph"}),
     "compressed": (unit(transform="log", effect=sp.effects.Logistic()), {}),
     "gamma GLMM": (unit(sp.GammaGLMM), {}),

@@ -28,14 +28,14 @@ class Case:
     def predict(self, n_areas, **options):
         """The first areas' estimates beside their truth. Every sampled area helps the fit."""
         model = self.module.MODEL
-        if "theta" in self.population:
+        if thetas := [name for name in self.population if name.startswith("theta")]:
             # An area-level model is cheap enough to predict in full.
-            population, truth = self.population, self.population["theta"]
+            population, truth = self.population, self.population[thetas].stack()
         else:
             rows = self.population[self.population[model.area] < n_areas]
             population, truth = (
                 sp.Population(rows, unit="id"),
-                rows.groupby(model.area)[model.formula.split()[0]].mean(),
+                rows.groupby(model.area)[model.formula.split()[0]].agg(["mean"]).stack(),
             )
         with warnings.catch_warnings():
             # Areas are left out on purpose; what else could warn is checked below.
@@ -44,7 +44,7 @@ class Case:
         # Sumca's correction is noisy with few replicates, and is dropped where it overshoots.
         assert all("bias correction" in problem for problem in estimates.flags["problem"])
         assert not estimates.failed_replicates
-        table = estimates.to_frame().set_index("area").assign(truth=truth)
+        table = estimates.to_frame().set_index(["area", "indicator"]).assign(truth=truth)
         assert np.isfinite(table[["estimate", "mse", "lower", "upper", "truth"]]).all(axis=None)
         assert (table["mse"] > 0).all() and (table["lower"] < table["upper"]).all()
         return table

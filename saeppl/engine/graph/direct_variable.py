@@ -15,15 +15,17 @@ _LOCATIONS = {"NormalRV": 0, "LaplaceRV": 0, "LogisticRV": 0, "StudentTRV": 1}
 
 
 def direct_estimates(graph: Graph) -> Array:
-    """Return each area's direct estimate of θ, (A,).
+    """Return each area's direct estimate of θ, (A,), or (A, entries) if it is declared for a vector θ.
 
     This is the variable named "direct" if there is one, or else the response if it is centred on θ, or else NaN.
     """
     model = graph.model
     response = read_structure(graph).observed["y"]
     if "direct" in model.named_vars:
-        if model["direct"].ndim != 1 or not sources([model["direct"]]).isdisjoint(model.basic_RVs):
-            raise ModelError("'direct' must have one value for each area, worked out from the data alone.")
+        if model["direct"].ndim != model["theta"].ndim or not sources([model["direct"]]).isdisjoint(model.basic_RVs):
+            raise ModelError(
+                "'direct' must have one value for each area, or for each entry of θ, worked out from the data alone."
+            )
         return np.asarray(graph.function({}, [model["direct"]])({}.__getitem__)[0], dtype=float)
     position = _LOCATIONS.get(op_name(response))
     if position is not None and _without_views(

@@ -69,7 +69,8 @@ def read_structure(graph: Graph) -> Structure:
         if variable in used:
             raise ModelError(
                 f"The observed column {name!r} also enters a distribution's parameters, so it cannot be simulated. "
-                "Use it only as observed=; for zeros, see pm.HurdleLogNormal or pm.ZeroInflatedPoisson."
+                "Use it only as observed=; for zeros, see pm.HurdleLogNormal or pm.ZeroInflatedPoisson. A second "
+                "response may depend on the first's random variable."
             )
     columns = {name: variable for name, variable in data._columns.items() if variable not in observed_data.values()}
     rows = {data.x, data.area, *data.groups.values(), *columns.values()}
@@ -132,5 +133,6 @@ def _check_parameters(
             if grouped and (origins | sources(node.inputs[1:], stop_at=parameters)).isdisjoint(effects):
                 raise ModelError(
                     f"{listing(grouped)} has a value for each group of rows, which makes it a second effect. "
-                    "Declare its grouping with @sp.model(groups=[...]); for fixed group effects write C(column) in the formula."
+                    "Declare its grouping with @sp.model(groups=[...]); for fixed group effects write "
+                    "C(column) in the formula."
                 )

@@ -17,8 +17,9 @@ from saeppl.errors import ModelError, listing
 
 def not_by_row(form: StandardForm) -> ModelError:
     """Return the error for a graph that cannot be evaluated one row at a time."""
+    names = listing(effect.name for effect in form.effects)
     return ModelError(
-        f"Each row must depend only on its own data and on its own levels of {listing(one.name for one in form.effects)}. "
+        f"Each row must depend only on its own data and on its own levels of {names}. "
         "This graph mixes rows or levels, as a mean over an effect or over data.x does, or holds a fixed array with a "
         "value for each. Give an effect dims='area' or its grouping's name, index it with data.area or "
         "data.groups[name], and read covariates through data.x or data['column']."

@@ -5,7 +5,6 @@ A vectorised input has three leading axes: Q values of the effects, B parameter 
 
 from __future__ import annotations
 
-from saeppl.engine.graph.economies import economised
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from saeppl.engine.graph.densities import Key, X
+from saeppl.engine.graph.economies import economised
 from saeppl.engine.graph.effects import SHARED, dims_of
 from saeppl.engine.graph.gradients import gradients
 from saeppl.engine.graph.sparing import spared
@@ -108,7 +108,9 @@ class Functions:
             if kind == "parameter":
                 row[kind, name] = in_row[kind, name] = pt.tensor(dtype=variable.dtype, shape=shapes[name])
             elif kind != "effect":
-                shape = rows.x.shape[1:] if (kind, name) == X else np.shape(rows.columns.get(name))[1:]
+                shape = (
+                    rows.x.shape[1:] if (kind, name) == X else rows.columns[name].shape[1:] if kind == "column" else ()
+                )
                 row[kind, name] = pt.tensor(dtype=variable.dtype, shape=shape)
                 in_row[kind, name] = row[kind, name][None]
         return row, in_row

@@ -65,7 +65,7 @@ class MarginalLikelihood:
         # Quadrature needs the mode only to place its nodes.
         enough = 1e-2 if self.rung else max(self.tolerance**2, 1e-14)
         mode = Mode.find(model, self.layout, (outer, inner), enough)
-        for index in np.flatnonzero(np.isfinite(mode.height).all(axis=1)):
+        for index in np.flatnonzero(np.isfinite(mode.height).all(axis=1)).tolist():
             self.modes[int(data_sets[index])] = mode.outer[index], mode.inner[index]
         return mode
 

@@ -76,7 +76,7 @@ class SeveralEffectsResponse:
         if SHARED in functions.terms or (copies > 1 and isinstance(functions.draw_response, Compiled)):
             model, y = RowModel(functions, psi.values, rows, {}, tables), np.empty((count, size))
             for draw in range(count):
-                rng = AlignedGenerator(substream(noise.seed, 0, draw % noise.draws), noise.memory)
+                rng = AlignedGenerator(substream(substream(noise.seed, 0), draw % noise.draws), noise.memory)
                 (y[draw],) = model.draw(functions.draw_response, [own[draw] for own in scores], rng)
             return y
         model = RowModel(functions, psi.values, repeated(noise.rows, copies), {}, tables)

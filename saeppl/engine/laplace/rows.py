@@ -5,6 +5,7 @@ Scores come as a list of K arrays that broadcast to (Q, B, n), for Q values of e
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
@@ -145,7 +146,7 @@ class RowModel:
         """Yield a few rows at a time, with their inputs and the slopes of their tabulated effects."""
         shape = self._shape(scores)
         whole = [np.broadcast_to(own, shape) for own in scores]
-        pieces = max(1, min(np.prod(shape) // CHUNK_CELLS, shape[2] // 512))
+        pieces = max(1, min(math.prod(shape) // CHUNK_CELLS, shape[2] // 512))
         for piece in range(pieces):
             part = slice(piece * shape[2] // pieces, (piece + 1) * shape[2] // pieces)
             values, stretches = [own[..., part] for own in whole], {}

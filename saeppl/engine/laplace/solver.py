@@ -92,6 +92,11 @@ class LaplaceSolver(AreaByArea):
             super().capabilities, terms=terms, independent_areas=is_independent, can_leave_out=is_independent
         )
 
+    @property
+    def own_scores(self) -> int:
+        """The number of scores that are an area's own, and come before the shared ones."""
+        return len(self._functions.terms[AREA])
+
     def on(self, sample: Sample) -> LaplaceSolver:
         """Return a solver that reuses these functions for another survey with the same columns in the same units."""
         other = copy.copy(self)
@@ -234,7 +239,7 @@ class LaplaceSolver(AreaByArea):
     def true_effects(self, psi: Parameters, simulated: Simulated, areas: Areas, scores: Effects) -> Effects:
         """Return the scores behind simulated surveys. An unsampled area has new ones, but the survey's shared ones."""
         found = super().true_effects(psi, simulated, areas, scores)
-        shared = slice(len(self._functions.terms[AREA]), None)
+        shared = slice(self.own_scores, None)
         found.terms[AREA][..., shared] = simulated.effects.terms[AREA][:1, ..., shared]
         return found
 
@@ -257,11 +262,11 @@ class LaplaceSolver(AreaByArea):
         return list(self.graph.model.coords.get(dims[1]) or ()) if len(dims) == 2 else ()
 
     def evaluate(self, target: str, psi: Parameters, areas: Areas, scores: Array) -> Array:
-        """Return the entries (A, B, L, entries) of a variable of an area-level graph, at scores (A, B, L, D)."""
+        """Return the entries (entries, A, B, L) of a variable of an area-level graph, at scores (A, B, L, D)."""
         assert areas.rows is not None
         sized = {"y": np.empty((scores.shape[1], 0))}  # only the size of the batch is read
         model = RowModel(self._functions, psi.values, areas.rows, sized)
-        return model.named(target, list(scores.T)).transpose(2, 1, 0, 3)
+        return model.named(target, list(scores.T)).T
 
     def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Add `LOG_VARIANCE`, that of the first effect, and drop the basis. "_point" is already unbounded."""

@@ -78,6 +78,8 @@ class Sampler:
 
     def _check_range(self, rng: np.random.Generator, parameters: tuple[Array, ...]) -> None:
         """Warn if PyTensor's sampler refuses the most extreme parameters. The aligned samplers accept any."""
+        if library_name(self._op) == "BernoulliRV" and 0 <= parameters[0].min() <= parameters[0].max() <= 1:
+            return  # asking SciPy would take longer than the draws did
         rows = np.broadcast_arrays(*parameters)
         varying = [row for row, one in zip(rows, parameters, strict=True) if np.size(one) > 1]
         extremes = [0, *(int(at) for row in varying for at in (row.argmin(), row.argmax()))]

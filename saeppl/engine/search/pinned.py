@@ -64,11 +64,8 @@ class PinnedSearch(ABC):
     def _rates(self) -> list[Array]:
         """Return the response itself, and the response divided by each column that might be an exposure."""
         with np.errstate(all="ignore"):
-            rates = [
-                self._sample.y / exposure
-                for exposure in (1.0, *self._sample.rows.columns.values())
-                if np.ndim(exposure) < 2
-            ]
+            exposures = [own for own in self._sample.rows.columns.values() if own.ndim == 1]
+            rates = [self._sample.y / exposure for exposure in (1.0, *exposures)]
         return [rate for rate in rates if np.isfinite(rate).all()]
 
     def _least_squares(self) -> Array:
