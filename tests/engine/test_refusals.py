@@ -48,18 +48,13 @@ def potential_on_effect():
     return u
 
 
-def group_dummies(data):
-    return pt.eq(data["group"][:, None], np.arange(3)) @ pm.Normal("v", 0, pm.HalfNormal("sigma_v"), shape=3)
-
-
 def shifted_exponential(shift, size):
     return shift + pm.Exponential.dist(1, size=size)
 
 
 EFFECTS = {
     "no dims": (lambda: pm.Normal("u", shape=A), "no area effect"),
-    "two": (lambda: normal_effect() + pm.Normal("v", dims="area"), "two or more effects"),
-    "slopes": (lambda: pm.Normal("u", dims=("area", "term"))[:, 0], "two or more effects"),
+    "two, one discrete": (lambda: normal_effect() + pm.Bernoulli("v", 0.5, dims="area"), "'v' is discrete"),
     "second without dims": (lambda: normal_effect() + pm.Normal("v", shape=A), "'v' has a value for each area"),
     "multivariate": (lambda: pm.MvNormal("u", np.zeros(A), np.eye(A) + 0.2 * RING, dims="area"), "depend on each"),
     "zero sum": (lambda: pm.ZeroSumNormal("u", pm.HalfNormal("s"), dims="area"), "depend on each"),
@@ -80,7 +75,6 @@ EFFECTS = {
 }
 EXTRAS = {
     "second grouping": (lambda d: pm.Normal("v", shape=3)[d["group"].astype(int)], "second effect"),
-    "second grouping by dummies": (group_dummies, "second effect"),
     "unit effect": (lambda d: pm.Normal("v", dims="unit"), "for each unit"),
     "unit effect without dims": (lambda d: pm.Normal("v", shape=N), "for each row"),
     "unnamed noise": (lambda d: pm.Normal.dist(), "no name"),

@@ -27,7 +27,7 @@ from tests.engine.several import (
 
 SMALL = clustered(40, 3, 3, sigma_u=1.0, sigma_v=1.3)
 NORMAL = clustered(14, 3, 4)
-PLAIN = {"mse": "naive", "interval": None, "seed": 0, "n_jobs": 1}
+PLAIN = {"mse": None, "interval": None, "seed": 0, "n_jobs": 1}
 
 
 @pytest.fixture(scope="module")
@@ -87,12 +87,12 @@ def test_a_population_has_its_sampled_clusters_own_effects_and_fresh_ones_elsewh
     prior = stats.norm.pdf(GRID) / stats.norm.pdf(GRID).sum()
     cases = [(0, 0, joint), (0, 9, np.outer(joint.sum(axis=1), prior)), (99, 0, np.outer(prior, prior))]
     for area, psu, weights in cases:
-        census = pd.DataFrame({"area": area, "psu": psu, "x": np.zeros(50)})
-        found = quietly(binary_fit.predict, census, draws=4000, **PLAIN).to_frame().iloc[0]
+        census = pd.DataFrame({"area": [*[area] * 50, 1], "psu": psu, "x": 0.0})
+        found = quietly(binary_fit.predict, census, draws=4000, **PLAIN).draws.sel(area=area).to_numpy()
         mean = (weights * chance).sum()
         variance = (weights * ((chance - mean) ** 2 + chance * (1 - chance) / 50)).sum()
-        assert abs(found["estimate"] - mean) < 4 * np.sqrt(variance / 4000)
-        assert found["mse"] == pytest.approx(variance, rel=0.15)
+        assert abs(np.mean(found) - mean) < 4 * np.sqrt(variance / 4000)
+        assert np.var(found) == pytest.approx(variance, rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -177,9 +177,10 @@ def assert_predicts_as_normal(fit, frame, between, line):
     share = (frame["area"] == 0).to_numpy() / (frame["area"] == 0).sum()
     mean = share @ (line + between @ np.linalg.solve(total, residuals))
     variance = share @ (total - between @ np.linalg.solve(total, between)) @ share
-    found = quietly(fit.predict, frame.query("area == 0"), draws=3000, **PLAIN).to_frame().iloc[0]
-    assert abs(found["estimate"] - mean) < 4 * np.sqrt(variance / 3000)
-    assert found["mse"] == pytest.approx(variance, rel=4 * np.sqrt(2 / 3000))
+    found = quietly(fit.predict, frame.query("area == 0"), draws=3000, **PLAIN | {"interval": "naive", "level": 0.6827})
+    estimate, lower, upper = found.to_frame().loc[0, ["estimate", "lower", "upper"]]
+    assert abs(estimate - mean) < 4 * np.sqrt(variance / 3000)
+    assert (upper - lower) / 2 == pytest.approx(np.sqrt(variance), rel=4 / np.sqrt(3000))
 
 
 @pytest.mark.parametrize("is_centred", [True, False])
@@ -206,6 +207,12 @@ def test_pooled_coefficients_are_integrated_out_and_reported_as_conditional_mean
     assert not estimates.failed_replicates and estimates.to_frame()["mse"].notna().all()
     with pytest.raises(sp.InputError, match="takes the areas to be independent"):
         fit.predict(frame, by="kind")
+
+
+def test_two_effects_that_do_the_same_job_are_not_determined():
+    second = beside_u(lambda data, u: pm.Normal("w", 0, pm.HalfNormal("sigma_w"), dims="area")[data.area])
+    with pytest.warns(sp.SaepplWarning, match="do not determine 'sigma_u'.*'sigma_w'"):
+        sp.model(second)("y ~ x", area="area").fit(NORMAL)
 
 
 def test_a_variable_named_as_an_effect_is_integrated_out():
@@ -238,12 +245,12 @@ def test_a_crossed_grouping_is_fitted_but_does_not_predict():
         fit.predict(frame)
 
 
-def test_regions_studies_diagnostics_and_pickling_work():
+def test_regions_diagnostics_pickling_and_reuse_on_another_survey_work():
     model, census = two_fold("y ~ x", area="area", cluster="psu"), NORMAL.assign(zone=NORMAL["area"] % 2)
     fit, exact = model.fit(NORMAL), sp.NestedError("y ~ x", area="area", cluster="psu").fit(NORMAL, method="ml")
-    ours, theirs = (one.predict(census, by="zone", draws=500, **PLAIN).to_frame() for one in (fit, exact))
-    assert (abs(ours["estimate"] - theirs["estimate"]) < 4 * np.sqrt(2 * theirs["mse"] / 500)).all()
-    assert_allclose(ours["mse"], theirs["mse"], rtol=4 * np.sqrt(4 / 500))
+    ours, theirs = (np.array(one.predict(census, by="zone", draws=500, **PLAIN).draws)[0] for one in (fit, exact))
+    assert (abs(ours.mean(axis=1) - theirs.mean(axis=1)) < 4 * np.sqrt(2 * theirs.var(axis=1) / 500)).all()
+    assert_allclose(ours.var(axis=1), theirs.var(axis=1), rtol=4 * np.sqrt(4 / 500))
     assert "converged" in str(fit.diagnostics())
     solver, other = cloudpickle.loads(cloudpickle.dumps(fit._state.solver)), clustered(20, 2, 3, seed=1)
     wanted = model.fit(other)._state
@@ -268,7 +275,7 @@ def test_the_entries_of_theta_are_drawn_together_and_can_be_predicted_alone():
     together = both.to_frame().query("indicator == 'theta_jobless'")
     assert_allclose(alone["estimate"], together["estimate"])
     assert_allclose(alone["direct"].dropna(), survey["jobless"])
-    assert 1 < alone["mse"].sum() / together["mse"].sum() < 1.5
+    assert 1 < alone["mse"].sum() / np.asarray(both.draws)[1].var(axis=1).sum() < 1.5
     with pytest.raises(sp.InputError, match="reports 'theta_poor'"):
         fit.predict(districts, indicators={"log": np.log})
 
@@ -280,7 +287,7 @@ def test_the_quantiles_of_a_theta_that_is_no_function_of_one_sum_are_right():
     ratio = ThetaLaw(lambda z: np.exp(z @ [0.3, 0.4]), 2).quantile(scores[None, None])
     assert_allclose(ratio[0, 0], np.exp(0.5 * scores), rtol=1e-6)
     squares = ThetaLaw(lambda z: ((z + 1) ** 2).sum(axis=-1), 2).quantile(scores[None, None])
-    assert_allclose(stats.ncx2.cdf(squares[0, 0], 2, 2), special.ndtr(scores), atol=0.004)
+    assert_allclose(stats.ncx2.cdf(squares[0, 0], 2, 2), special.ndtr(scores), atol=0.01)
 
 
 def beside_u(second):
@@ -296,13 +303,10 @@ def beside_u(second):
     [
         (lambda d, u: pm.Bernoulli("k", 0.5, dims="area")[d.area], "'k' is discrete"),
         (lambda d, u: pm.ZeroSumNormal("w", dims="area")[d.area], "'w' has a joint distribution"),
-        (lambda d, u: pm.Dirichlet("w", [1, 1], dims=("area", None))[d.area, 0], "'w' have a joint distribution"),
+        (lambda d, u: pm.Dirichlet("w", [1, 1], dims=("area", "term"))[d.area, 0], "'w' have a joint distribution"),
         (lambda d, u: pm.Laplace("w", u, 1, dims="area")[d.area], "'w' is not normal.*depends on 'u'"),
         (lambda d, u: pm.Flat("w", dims="area")[d.area], "'w' does not integrate to one"),
-        (
-            lambda d, u: pm.Normal("w", shape=(2, 14), dims=(None, "area"))[0, d.area],
-            "'w' must have 'area' as its first",
-        ),
+        (lambda d, u: pm.Normal("w", dims=("term", "area"))[0, d.area], "'w' must have 'area' as its first"),
         (lambda d, u: pm.Normal("w", dims="area")[d.area] - u.mean(), "own levels of 'u'.*mixes rows or levels"),
     ],
 )

@@ -25,7 +25,7 @@ from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.densities import Key, X, check_range, unbounded
 from saeppl.engine.graph.effects import SHARED, dims_of
 from saeppl.engine.graph.structure import Structure
-from saeppl.engine.linker.tools import Variable, is_discrete, library_name, op_name, rebuild, sources
+from saeppl.engine.linker.tools import Variable, is_discrete, library_name, op_name, rebuild, sources, undrawn
 from saeppl.errors import ModelError, listing
 
 _MOST_ENTRIES = 60  # of all the effects that one row depends on
@@ -130,7 +130,7 @@ def _read_effects(graph: Graph, structure: Structure) -> list[Effect]:
     typical = make_initial_point_expression(
         free_rvs=model.free_RVs, rvs_to_transforms=model.rvs_to_transforms, initval_strategies={}
     )
-    shapes = [typical[model.free_RVs.index(variable)].shape for variable in variables]
+    shapes = rebuild([typical[model.free_RVs.index(variable)].shape for variable in variables], {}, undrawn)
     effects: list[Effect] = []
     for variable, shape in zip(
         variables, graph.function({}, shapes)({}.__getitem__, np.random.default_rng(0)), strict=True

@@ -113,6 +113,13 @@ def static_shapes(node: Node, inputs: list[Variable]) -> Variable | None:
     return None
 
 
+def undrawn(node: Node, inputs: list[Variable]) -> Variable | None:
+    """Fill the shape of an LKJ variable without drawing it, which would take compiling. This is a `Rule`."""
+    if scalar_name(node.outputs[0]) == "Second" and "LKJ" in op_name(inputs[0]):
+        return simplify([node.op(*inputs)])[0]
+    return None
+
+
 def simplify(outputs: Sequence[Variable]) -> list[Variable]:
     """Return the outputs after PyTensor's algebraic and stabilising rewrites, with subgraphs inlined."""
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)

@@ -16,7 +16,7 @@ from scipy import special
 from saeppl.core.arrays import Array
 from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.structure import Structure
-from saeppl.engine.linker.tools import checks_to_minus_infinity, rebuild
+from saeppl.engine.linker.tools import checks_to_minus_infinity, rebuild, undrawn
 from saeppl.errors import ModelError
 
 MOST_PARAMETERS = 1100
@@ -185,5 +185,5 @@ def _initial_values(graph: Graph, structure: Structure) -> list[Array]:
         initval_strategies=model.rvs_to_initial_values,
         return_transformed=True,
     )
-    wanted = [expressions[model.free_RVs.index(parameter)] for parameter in structure.parameters]
+    wanted = rebuild([expressions[model.free_RVs.index(parameter)] for parameter in structure.parameters], {}, undrawn)
     return [np.asarray(value) for value in graph.function({}, wanted)({}.__getitem__, np.random.default_rng(0))]
