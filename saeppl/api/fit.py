@@ -110,7 +110,7 @@ class Fit(Displayed):
         levels[AREA] = shown(survey.areas).rename(AREA)
         is_built_in = state.binding.graph.as_fitted is None
         tables = {
-            name: effect_table(moments, levels[moments.term], state.labels.get(name, ()))
+            name: effect_table(moments, levels.get(moments.term, pd.Index(moments.entries)), state.labels.get(name, ()))
             for name, moments in state.solver.effect_moments(state.psi).items()
             # Only a built-in model's graph has standardised effects, and every engine should give the same names.
             if not (is_built_in and (name == "z" or "_standard" in name))

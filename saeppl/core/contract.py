@@ -57,7 +57,7 @@ class Simulated:
     @property
     def scalar_effects(self) -> Array:
         """The one effect of each data set and area, (B, A)."""
-        return self.effects.scalars[..., 0].T
+        return Effects({AREA: self.effects.terms[AREA]}).scalars[..., 0].T
 
     def take(self, index: Array | slice) -> Simulated:
         """Return the selected data sets, with their effects."""
@@ -97,7 +97,7 @@ class EffectMoments:
     term: str
     mean: Array
     sd: Array
-    entries: Sequence[Any] = ()  # the labels of a vector's entries
+    entries: Sequence[Any] = ()  # the labels of a vector's entries, or of the levels of an effect that areas share
 
 
 class EffectLaw(Protocol):

@@ -77,23 +77,15 @@ def by_scalars():
     return pt.stack([pm.Normal("beta", 0, tau), pm.Normal("slope", 0, tau)])
 
 
-@pytest.mark.parametrize(
-    "beta",
-    [
-        lambda: pm.Normal("beta", pm.Normal("tau"), 1, dims="term"),
-        lambda: pm.Normal("beta", dims="term") * pm.HalfNormal("tau"),
-        by_potential,
-        by_scalars,
-    ],
-)
-def test_a_hierarchical_prior_is_found_however_it_is_written(beta):
+@pytest.mark.parametrize("beta", [by_potential, by_scalars])
+def test_a_hierarchical_prior_that_makes_no_effect_is_found(beta):
     graph = graph_of(declaring(beta))
     assert "'beta' has a hierarchical prior, through 'tau'" in " ".join(pooling_notes(graph, read_structure(graph)))
 
 
 def test_the_fit_and_its_estimates_say_that_nothing_is_pooled():
     with pytest.warns(sp.SaepplWarning, match="no pooling"):
-        fit = fit_graph(declaring(lambda: pm.Normal("beta", 0, pm.HalfNormal("tau"), dims="term")), DATA)
+        fit = fit_graph(declaring(by_potential), DATA)
     with pytest.warns(sp.SaepplWarning, match="no pooling"):
         fit.predict(DATA, mse=None, interval=None, draws=20, seed=1)
 

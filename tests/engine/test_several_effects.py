@@ -201,6 +201,7 @@ def test_pooled_coefficients_are_integrated_out_and_reported_as_conditional_mean
     x, tau = np.eye(5)[frame["kind"]], fit.params["tau"]
     between = tau**2 * x @ x.T + fit.params["sigma_u"] ** 2 * same(frame["area"])
     assert_allclose(fit.params["beta"], tau**2 * x.T @ np.linalg.solve(between + np.eye(len(x)), frame["y"]), atol=1e-5)
+    assert_allclose(fit.effects["beta"]["mean"].loc[fit.params["beta"].index], fit.params["beta"])
     assert_predicts_as_normal(fit, frame, between, np.zeros(len(x)))
     census = frame.head(12).assign(area=np.arange(12) % 2 * 99)
     estimates = quietly(fit.predict, census, mse="bootstrap", replicates=5, draws=20, seed=0)
@@ -278,6 +279,40 @@ def test_the_entries_of_theta_are_drawn_together_and_can_be_predicted_alone():
     assert 1 < alone["mse"].sum() / np.asarray(both.draws)[1].var(axis=1).sum() < 1.5
     with pytest.raises(sp.InputError, match="reports 'theta_poor'"):
         fit.predict(districts, indicators={"log": np.log})
+
+
+def test_the_bootstrap_of_a_vector_theta_agrees_with_the_conditional_mse():
+    survey, districts = bivariate_fay_herriot.simulate(np.random.default_rng(0), 100)
+    fit = bivariate_fay_herriot.MODEL.fit(survey)
+    tables = [
+        fit.predict(districts, mse=mse, interval=None, replicates=40, seed=0).to_frame()
+        for mse in ("bootstrap", "conditional")
+    ]
+    found, wanted = (table.groupby([table["direct"].isna(), "indicator"])["mse"].mean() for table in tables)
+    assert_allclose(found, wanted, rtol=4 * np.sqrt(2 / 400))  # the 10 unsampled areas have 400 squared errors
+
+
+def test_a_covariance_matrix_and_a_mean_of_the_effects_give_the_random_slope_model():
+    @sp.model
+    def lines(data):
+        sd, rho = pm.HalfNormal("sd", shape=2), pm.Uniform("rho", -1, 1)
+        cov = sd[:, None] * sd * (np.eye(2) + rho * (1 - np.eye(2)))
+        line = pm.MvNormal("line", pm.Normal("beta", dims="term"), cov=cov, dims=("area", "term"))
+        pm.Normal("y", (line[data.area] * data.x).sum(axis=1), pm.HalfNormal("sigma_e"), observed=data.y)
+
+    frame = NORMAL.assign(y=NORMAL["y"] + NORMAL["x"] * np.cos(NORMAL["area"]))
+    fit, exact = (
+        lines("y ~ x", area="area").fit(frame),
+        sp.NestedError("y ~ x", area="area", slopes="x").fit(frame, method="ml"),
+    )
+    assert fit.loglik == pytest.approx(exact.loglik, abs=1e-5)
+    assert fit.params["rho"] == pytest.approx(exact.params["corr"], abs=1e-3)
+
+
+def test_a_response_with_a_kink_is_refused():
+    kinked = sp.model(groups=["cluster"])(lambda data: pm.Laplace("y", two_effects(data), 1, observed=data.y))
+    with pytest.raises(sp.ModelError, match="'y' has a kink"):
+        kinked("y ~ x", area="area", cluster="psu").fit(NORMAL)
 
 
 def test_the_quantiles_of_a_theta_that_is_no_function_of_one_sum_are_right():

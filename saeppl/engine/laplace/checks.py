@@ -11,7 +11,7 @@ from saeppl.engine.graph.effects import SHARED
 from saeppl.engine.laplace.functions import Functions
 from saeppl.engine.laplace.rows import RowModel
 from saeppl.engine.laplace.standard_form import StandardForm
-from saeppl.engine.linker.tools import checks_to_minus_infinity, rebuild
+from saeppl.engine.linker.tools import checks_to_minus_infinity, rebuild, scalar_name, sources
 from saeppl.errors import ModelError, listing
 
 
@@ -24,6 +24,17 @@ def not_by_row(form: StandardForm) -> ModelError:
         "value for each. Give an effect dims='area' or its grouping's name, index it with data.area or "
         "data.groups[name], and read covariates through data.x or data['column']."
     )
+
+
+def refuse_kinks(form: StandardForm) -> None:
+    """Explain a failed search by a kink in the likelihood, if it has one, since there is then no curvature to use."""
+    effects = {variable for (kind, _), variable in form.inputs.items() if kind == "effect"}
+    names = listing(variable.name for variable in form.structure.observed.values())
+    if any(scalar_name(one) == "Abs" and effects & sources([one]) for one in sources([form.likelihood])):
+        raise ModelError(
+            f"The search for the effects' mode failed. The density of {names} has a "
+            "kink in the effects, as pm.Laplace has, and with several effects it must be smooth. Try pm.StudentT."
+        )
 
 
 def verify(functions: Functions, parameters: Mapping[str, Array], sample: Sample, targets: Sequence[str]) -> None:

@@ -128,7 +128,17 @@ class Fitter:
         shift = np.abs(move / np.linalg.norm(best.basis, axis=1)).max()
         return Accuracy(float(shift), float(abs(finer.value[0] - here.value[0])), float(finer.value[0]))
 
-    def accurate_enough(self, best: Maximum) -> tuple[Fitter, bool]:
+    def settle(self, near: Maximum) -> tuple[Fitter, Maximum, bool]:
+        """Return the fitter with an adequate rule, its maximum, and whether the scores' law is exactly normal."""
+        fitter, is_normal = self._accurate_enough(near)
+        best = fitter.finish("ml", near)
+        # Where the maximum has moved far, as a shape's can, the rule may no longer be adequate.
+        if best.converged and np.abs((best.point - near.point) / np.linalg.norm(best.basis, axis=1)).max() > 1.5:
+            finer, is_normal = fitter._accurate_enough(best)
+            return finer, best if finer.rung == fitter.rung else finer.finish("ml", best), is_normal
+        return fitter, best, is_normal
+
+    def _accurate_enough(self, best: Maximum) -> tuple[Fitter, bool]:
         """Return the fitter with the cheapest adequate rule, and whether the scores' law is exactly normal."""
         # Every rule is exact where the variances are zero, but replicates will have others.
         best, fitter = replace(best, point=self.off_zero(best.point[None], best.basis[None])[0]), self
@@ -137,7 +147,9 @@ class Fitter:
             cells = nodes * len(self.sample.y)
             is_last = (nodes > _MOST_NODES and cells > _MOST_CELLS) or fitter.rung + 2 == len(LADDER)
             is_cheap = nodes <= _CHEAP_NODES and cells <= _CHEAP_CELLS
-            if is_last or not accuracy.shift > (_SMALL_ERROR if is_cheap else TOLERABLE_ERROR):
+            # An effect that looks normal here may not under the shapes that the search goes on to try.
+            may_bend = fitter.rung == 0 and bool(self.functions.tabulated)
+            if is_last or not (may_bend or accuracy.shift > (_SMALL_ERROR if is_cheap else TOLERABLE_ERROR)):
                 return fitter, fitter.rung == 0 and accuracy.loglik_error < 1e-6 and not self.functions.tabulated
             rung = fitter.rung + 1
             fitter = replace(

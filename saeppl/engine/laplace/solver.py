@@ -18,7 +18,7 @@ from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.effects import SHARED, dims_of
 from saeppl.engine.graph.pooling import pooling_notes
 from saeppl.engine.graph.structure import read_structure
-from saeppl.engine.laplace.checks import not_by_row, verify
+from saeppl.engine.laplace.checks import not_by_row, refuse_kinks, verify
 from saeppl.engine.laplace.conditioning import Conditioner
 from saeppl.engine.laplace.fitting import PRECISE, TOLERABLE_ERROR, Fitter
 from saeppl.engine.laplace.functions import Functions
@@ -78,7 +78,9 @@ class LaplaceSolver(AreaByArea):
             if near.converged:  # the fitted parameters are on the data's scale, where a mistake cannot hide
                 nearby = fitter.off_zero(near.point[None], near.basis[None])
                 verify(functions, self.coordinates.parameters(nearby), sample, targets)
-            self._fitter, is_normal = fitter.accurate_enough(near)
+            else:
+                refuse_kinks(form)
+            self._fitter, self._best, is_normal = fitter.settle(near)
         orders = (3, 3) if is_normal else LADDER[max(self._fitter.rung, 3 if functions.tabulated else 2)]
         self._conditioner = Conditioner(functions, self._is_independent, orders)
 
@@ -141,7 +143,7 @@ class LaplaceSolver(AreaByArea):
         fitter, known = replace(self._fitter, sample=self.sample.observing(observed)), self._near
         is_survey = not self._original and all(map(np.array_equal, observed.values(), self.sample.observed.values()))
         if is_survey and method == "ml":
-            return fitter.finish(method, known)
+            return self._best
         start = fitter.off_zero((known.point if point is None else point)[None], known.basis[None])[0]
         return fitter.finish(method, fitter.near(method, start))
 
@@ -249,17 +251,17 @@ class LaplaceSolver(AreaByArea):
         for name, (mean, sd) in self._conditioner.moments(psi, self.sample, self._reported).items():
             term, variable = self._reported[name], self.graph.model[name]
             if term == SHARED:
-                found[name] = EffectMoments((*dims_of(self.graph, variable), None)[0] or name, mean[0, 0], sd[0, 0])
+                found[name] = EffectMoments(term, mean[0, 0], sd[0, 0], self.entry_labels(name, 0) or range(sd.size))
             elif variable.ndim == 1:
                 found[name] = EffectMoments(term, mean[0, :, 0], sd[0, :, 0])
             else:
                 found[name] = EffectMoments(term, mean[0], sd[0], self.entry_labels(name))
         return found
 
-    def entry_labels(self, name: str) -> Sequence[Any]:
-        """Return the coordinate of a variable's second dimension, which is empty if it has none."""
+    def entry_labels(self, name: str, axis: int = 1) -> Sequence[Any]:
+        """Return the coordinate of a variable's last dimension, or nothing unless that is the given axis."""
         dims = dims_of(self.graph, self.graph.model[name])
-        return list(self.graph.model.coords.get(dims[1]) or ()) if len(dims) == 2 else ()
+        return list(self.graph.model.coords.get(dims[-1]) or ()) if len(dims) == axis + 1 else ()
 
     def evaluate(self, target: str, psi: Parameters, areas: Areas, scores: Array) -> Array:
         """Return the entries (entries, A, B, L) of a variable of an area-level graph, at scores (A, B, L, D)."""

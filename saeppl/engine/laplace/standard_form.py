@@ -29,6 +29,7 @@ from saeppl.engine.linker.tools import Variable, is_discrete, library_name, op_n
 from saeppl.errors import ModelError, listing
 
 _MOST_ENTRIES = 60  # of all the effects that one row depends on
+_LARGEST_SPELLED_OUT = 4  # PyTensor's own Cholesky factorisation takes many seconds to compile
 _NORMAL = ("NormalRV", "MvNormalRV", "LogNormalRV")
 
 
@@ -166,11 +167,11 @@ def _from_scores(variable: Variable, scores: Variable) -> Variable:
     mean, spread = variable.owner.op.dist_params(variable.owner)
     if op_name(variable) != "MvNormalRV":
         return pt.exp(mean + spread * scores) if op_name(variable) == "LogNormalRV" else mean + spread * scores
-    root = _root(spread)
+    root = _root(spread, scores.type.shape[-1])
     return mean + reduce(add, [root[..., index] * scores[..., index, None] for index in range(scores.type.shape[-1])])
 
 
-def _root(covariance: Variable) -> Variable:
+def _root(covariance: Variable, size: int) -> Variable:
     """Return a root of a covariance matrix. If it was given as `chol=`, that root serves even where it is singular."""
     product = covariance
     while op_name(product) == "DimShuffle" and not product.owner.op.is_transpose:
@@ -180,4 +181,11 @@ def _root(covariance: Variable) -> Variable:
         is_turned = op_name(right) == "DimShuffle" and right.owner.op.is_matrix_transpose
         if is_turned and right.owner.inputs[0] is left and getattr(left.tag, "lower_triangular", False):
             return left
-    return cholesky(covariance)
+    if size > _LARGEST_SPELLED_OUT:
+        return cholesky(covariance)
+    root = [[pt.zeros_like(covariance[..., 0, 0])] * size for _ in range(size)]
+    for row in range(size):
+        for column in range(row + 1):
+            rest = covariance[..., row, column] - sum(root[row][at] * root[column][at] for at in range(column))
+            root[row][column] = pt.sqrt(rest) if row == column else rest / root[column][column]
+    return pt.stack([pt.stack(entries, axis=-1) for entries in root], axis=-2)

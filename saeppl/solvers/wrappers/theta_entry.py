@@ -15,17 +15,7 @@ from saeppl.solvers.wrappers.forwarding import Forwarding
 if TYPE_CHECKING:
     from saeppl.engine.laplace.solver import LaplaceSolver
 
-
-@dataclass(frozen=True)
-class _SimulatedScores(Simulated):
-    """Simulated surveys that keep the scores behind them, so that every entry of θ can be worked out."""
-
-    scores: Effects
-
-    def take(self, index: Array | slice) -> _SimulatedScores:
-        """Return the selected data sets."""
-        taken = super().take(index)
-        return _SimulatedScores(taken.effects, taken.observed, self.scores.take(batch=index))
+_SCORES = "_scores"  # simulated surveys keep the scores behind them, so that every entry of θ can be worked out
 
 
 @dataclass(frozen=True)
@@ -87,12 +77,11 @@ class ThetaEntrySolver(Forwarding):
         """Draw `count` surveys from the graph, with the entry as their effects."""
         simulated = self.inner.simulate(psi, count, rng)
         theta = self._at(psi, self.sample.areas, simulated.effects.terms[AREA])[self.entry]
-        return _SimulatedScores(Effects.from_scalars(theta), simulated.observed, simulated.effects)
+        return Simulated(Effects({AREA: theta[..., None], _SCORES: simulated.effects.terms[AREA]}), simulated.observed)
 
     def true_effects(self, psi: Parameters, simulated: Simulated, areas: Areas, scores: Effects) -> Effects:
         """Return the entry behind simulated surveys. An unsampled area's is drawn now, given any shared effects."""
-        assert isinstance(simulated, _SimulatedScores)
-        known, own = simulated.scores.terms[AREA], self.inner.own_scores
+        known, own = simulated.effects.terms[_SCORES], self.inner.own_scores
         theta = self._at(psi, areas, known[areas.sampled])[self.entry]
         if len(unsampled := np.flatnonzero(areas.sampled < 0)):
 
