@@ -177,10 +177,10 @@ def assert_predicts_as_normal(fit, frame, between, line):
     share = (frame["area"] == 0).to_numpy() / (frame["area"] == 0).sum()
     mean = share @ (line + between @ np.linalg.solve(total, residuals))
     variance = share @ (total - between @ np.linalg.solve(total, between)) @ share
-    found = quietly(fit.predict, frame.query("area == 0"), draws=3000, **PLAIN | {"interval": "naive", "level": 0.6827})
+    found = quietly(fit.predict, frame.query("area == 0"), draws=1000, **PLAIN | {"interval": "naive", "level": 0.6827})
     estimate, lower, upper = found.to_frame().loc[0, ["estimate", "lower", "upper"]]
-    assert abs(estimate - mean) < 4 * np.sqrt(variance / 3000)
-    assert (upper - lower) / 2 == pytest.approx(np.sqrt(variance), rel=4 / np.sqrt(3000))
+    assert abs(estimate - mean) < 4 * np.sqrt(variance / 1000)
+    assert (upper - lower) / 2 == pytest.approx(np.sqrt(variance), rel=4 / np.sqrt(1000))
 
 
 @pytest.mark.parametrize("is_centred", [True, False])

@@ -16,6 +16,7 @@ from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
 from saeppl.engine.quadrature.solver import generic_direction
 from saeppl.engine.search.coordinates import Coordinates
 from saeppl.engine.search.optimise import Maximum, bfgs, curvature_basis, first_guess, is_loose, newton
+from saeppl.engine.search.pinned import moved
 from saeppl.errors import ModelError
 
 REPLICATE, ROUGH, PRECISE = 5e-3, 1e-3, 1e-7  # tolerances in the log-likelihood
@@ -25,6 +26,7 @@ _REPLICATE_ERROR = 0.15  # which adds about 2% to the replicates' mean squared d
 _CHEAP_NODES, _MOST_NODES = 100, 400  # for each row
 _CHEAP_CELLS, _MOST_CELLS = 1e6, 2e6  # for all the rows together
 _PILOT_ROWS, _PILOT_AREAS = 4000, 30
+_PROBES = np.array([0, -1.5, -0.5, -0.15, 0.15, 0.5, 1.5])
 _NEAR = 1e-4
 _FIRST_INFLUENCES = 0.5 * 3.0 ** np.arange(12)
 _FIRST = np.zeros(1, dtype=int)
@@ -131,12 +133,24 @@ class Fitter:
     def settle(self, near: Maximum) -> tuple[Fitter, Maximum, bool]:
         """Return the fitter with an adequate rule, its maximum, and whether the scores' law is exactly normal."""
         fitter, is_normal = self._accurate_enough(near)
-        best = fitter.finish("ml", near)
+        best = fitter._with_other_shapes(fitter.finish("ml", near))
         # Where the maximum has moved far, as a shape's can, the rule may no longer be adequate.
-        if best.converged and np.abs((best.point - near.point) / np.linalg.norm(best.basis, axis=1)).max() > 1.5:
+        if best.converged and np.abs((best.point - near.point) / np.linalg.norm(near.basis, axis=1)).max() > 1.5:
             finer, is_normal = fitter._accurate_enough(best)
             return finer, best if finer.rung == fitter.rung else finer.finish("ml", best), is_normal
         return fitter, best, is_normal
+
+    def _with_other_shapes(self, best: Maximum) -> Maximum:
+        """Search again if another shape of an effect does better, since a skew-normal's has no slope at zero."""
+        coordinates, likelihood = self.coordinates, self.likelihood("ml", ROUGH)
+        for index in range(len(best.point)):
+            if coordinates.name_at(index) in self.functions.shaping and index not in coordinates.spread_indices:
+                probes = moved(best.point, index, best.point[index] + _PROBES)
+                heights = likelihood(probes, np.zeros(len(probes), dtype=int)).value
+                if heights[1:].max() > heights[0] + 0.01:
+                    other = self.finish("ml", first_guess(likelihood, probes[heights.argmax()], 0))
+                    best = other if other.converged else replace(best, converged=False)
+        return best
 
     def _accurate_enough(self, best: Maximum) -> tuple[Fitter, bool]:
         """Return the fitter with the cheapest adequate rule, and whether the scores' law is exactly normal."""

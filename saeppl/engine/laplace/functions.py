@@ -68,6 +68,10 @@ class Functions:
             name: [self._runnable(self._vectorised([self._one_row(part).ravel()])) for part in parts]
             for name, parts in form.priors.items()
         }
+        # These are the parameters that the tables of quantiles depend on.
+        self.shaping = {
+            name for density, _ in self.priors.values() for kind, name in density.needs if kind == "parameter"
+        }
         self._named: dict[str, Runnable] = {}
         self.draw_observed = self._generative(list(form.structure.observed.values()))
         self.draw_response = self._generative([form.structure.observed["y"]])

@@ -108,11 +108,8 @@ class MarginalLikelihood:
     def _table_moves(self, points: Array) -> dict[int, dict[int, Quantiles]]:
         """Return the derivatives of the tables of quantiles, along each coordinate that they depend on."""
         functions, coordinates = self.functions, self.coordinates
-        names = {
-            name for density, _ in functions.priors.values() for kind, name in density.needs if kind == "parameter"
-        }
         moves = {}
-        for index in (index for index in range(points.shape[1]) if coordinates.name_at(index) in names):
+        for index in (index for index in range(points.shape[1]) if coordinates.name_at(index) in functions.shaping):
             step = np.zeros(points.shape)
             step[:, index] = _TABLE_STEP * (1 if coordinates.is_transformed[index] else 1 + np.abs(points[:, index]))
             above, below = (tabulate(functions, coordinates.parameters(points + move)) for move in (step, -step))

@@ -140,10 +140,10 @@ class LaplaceSolver(AreaByArea):
         return self._refit(take_columns(self.sample.observed, np.zeros(len(areas), dtype=int)), method, start, areas)
 
     def _fit(self, observed: Observed, method: str, point: Array | None = None) -> Maximum:
-        fitter, known = replace(self._fitter, sample=self.sample.observing(observed)), self._near
+        fitter, known = replace(self._fitter, sample=self.sample.observing(observed)), self._best
         is_survey = not self._original and all(map(np.array_equal, observed.values(), self.sample.observed.values()))
         if is_survey and method == "ml":
-            return self._best
+            return known
         start = fitter.off_zero((known.point if point is None else point)[None], known.basis[None])[0]
         return fitter.finish(method, fitter.near(method, start))
 
@@ -184,7 +184,7 @@ class LaplaceSolver(AreaByArea):
         notes = pooling_notes(self.graph, self._structure)
         if not accuracy.shift < TOLERABLE_ERROR:
             notes.append(
-                "The effects are integrated out only approximately. A finer rule, which is too slow to fit with, "
+                "The effects are integrated out only approximately. A finer rule "
                 f"would move some estimates by about {accuracy.shift:.2g} standard errors, and the log-likelihood by "
                 f"{accuracy.loglik_error:.2g}."
             )

@@ -178,7 +178,7 @@ def _root(covariance: Variable, size: int) -> Variable:
         product = product.owner.inputs[0]
     if product.owner and library_name(getattr(product.owner.op, "core_op", product.owner.op)) == "Dot":
         left, right = product.owner.inputs
-        is_turned = op_name(right) == "DimShuffle" and right.owner.op.is_matrix_transpose
+        is_turned = op_name(right) == "DimShuffle" and tuple(right.owner.op.new_order) == (1, 0)
         if is_turned and right.owner.inputs[0] is left and getattr(left.tag, "lower_triangular", False):
             return left
     if size > _LARGEST_SPELLED_OUT:
