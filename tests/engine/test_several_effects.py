@@ -87,7 +87,7 @@ def test_a_population_has_its_sampled_clusters_own_effects_and_fresh_ones_elsewh
     prior = stats.norm.pdf(GRID) / stats.norm.pdf(GRID).sum()
     cases = [(0, 0, joint), (0, 9, np.outer(joint.sum(axis=1), prior)), (99, 0, np.outer(prior, prior))]
     for area, psu, weights in cases:
-        census = pd.DataFrame({"area": [*[area] * 50, 1], "psu": psu, "x": 0.0})
+        census = pd.DataFrame({"area": np.repeat([area, 1], 50), "psu": psu, "x": 0.0})
         found = quietly(binary_fit.predict, census, draws=4000, **PLAIN).draws.sel(area=area).to_numpy()
         mean = (weights * chance).sum()
         variance = (weights * ((chance - mean) ** 2 + chance * (1 - chance) / 50)).sum()
@@ -203,7 +203,7 @@ def test_pooled_coefficients_are_integrated_out_and_reported_as_conditional_mean
     assert_allclose(fit.params["beta"], tau**2 * x.T @ np.linalg.solve(between + np.eye(len(x)), frame["y"]), atol=1e-5)
     assert_allclose(fit.effects["beta"]["mean"].loc[fit.params["beta"].index], fit.params["beta"])
     assert_predicts_as_normal(fit, frame, between, np.zeros(len(x)))
-    census = frame.head(12).assign(area=np.arange(12) % 2 * 99)
+    census = frame.head(24).assign(area=np.repeat([0, 99], 12))
     estimates = quietly(fit.predict, census, mse="bootstrap", replicates=5, draws=20, seed=0)
     assert not estimates.failed_replicates and estimates.to_frame()["mse"].notna().all()
     with pytest.raises(sp.InputError, match="takes the areas to be independent"):

@@ -55,6 +55,7 @@ def assert_parameters(params, wanted, tolerance):
         assert_allclose(found[name], flat(wanted[name]), rtol=tolerance, atol=tolerance / 10, err_msg=name)
 
 
+@pytest.mark.filterwarnings("ignore:Scan return signature")  # PyMC 5 itself calls scan in the old way
 @pytest.mark.parametrize(
     ("name", "model", "columns", "laplace_error"),
     [

@@ -17,6 +17,7 @@ import saeppl as sp
 GALLERY = Path(__file__).parents[2] / "models"
 NAMES = sorted(path.stem for path in GALLERY.glob("*.py"))
 FOUR_SIGMA = stats.norm.sf(4)
+pytestmark = pytest.mark.filterwarnings("ignore:Scan return signature")  # PyMC 5 itself calls scan in the old way
 
 
 @dataclass

@@ -58,9 +58,9 @@ class ScaleSearch(PinnedSearch):
             slopes = np.diff(np.log(influence)) / np.diff(_STEPS)
             near = np.abs(np.abs(slopes)[:, None] - [0.5, 1.0]).min(axis=1) < 0.05
             small = np.maximum(influence[1:], influence[:-1])
-            is_fading = near & (np.abs(np.diff(level)) < 0.01) & (small < 0.1)
+            is_fading = near & (np.abs(np.diff(level)) < 0.01) & (small < 0.1) & (small > 1e-6)
             # A correlation's logit removes a score's influence at both ends.
-            if is_fading.any() and len(set(np.sign(slopes[is_fading]))) == 1:
+            if (is_fading[1:] & is_fading[:-1]).any() and len(set(np.sign(slopes[is_fading]))) == 1:
                 at = np.flatnonzero(is_fading)[small[is_fading].argmax()]
                 elasticity = np.round(2 * slopes[at]) / 2
                 floor = candidates[at, index] + np.log(NEGLIGIBLE_INFLUENCE / influence[at]) / elasticity

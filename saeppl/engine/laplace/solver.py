@@ -176,7 +176,8 @@ class LaplaceSolver(AreaByArea):
             loose = is_loose(likelihood, best.basis, best.limits) | on_ridge(likelihood, best.point, best.basis)
         undetermined = [name for name, part in coordinates.slices.items() if loose[part].any()]
         above, below = (coordinates.parameters(best.point + step * best.basis.T) for step in (1e-4, -1e-4))
-        slopes = {name: (above[name] - below[name]).reshape(len(loose), -1) / 2e-4 for name in above}
+        with np.errstate(invalid="ignore"):  # a failed fit may have infinite parameters
+            slopes = {name: (above[name] - below[name]).reshape(len(loose), -1) / 2e-4 for name in above}
         for name in slopes:
             if name in undetermined or psi.at_zero.get(name, [False])[0]:
                 slopes[name] = np.full_like(slopes[name], np.nan)
