@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import saeppl as sp
+from saeppl.api.posterior import fingerprint
 from saeppl.engine.graph.digest import digest
 from saeppl.engine.graph.pooling import pooling_notes
 from saeppl.engine.graph.structure import read_structure
@@ -57,7 +58,7 @@ def test_a_posterior_of_an_edited_function_is_refused():
     declare = declaring(response=lambda mu, y: responses[-1](mu, y))
     old = fit_graph(declare, DATA)
     responses.append(lambda mu, y: pm.Logistic("y", mu, pm.HalfNormal("sigma_e"), observed=y))
-    attributes = {"saeppl_fit": old._fingerprint, "divergences": 0, "max_r_hat": 1.0}
+    attributes = {"saeppl_fit": fingerprint(old._state), "divergences": 0, "max_r_hat": 1.0}
     posterior = {"posterior": xr.Dataset({"sigma_e": (("chain", "draw"), [[1.0, 1.1]])}, attrs=attributes)}
     assert len(old.predict(DATA, posterior=posterior, draws=20, seed=1).to_frame()) == 20
     with pytest.raises(sp.InputError, match="this same model"):
