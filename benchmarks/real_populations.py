@@ -34,6 +34,7 @@ BASELINE = "log-normal"
 MODELS: dict[str, Callable[[str, str | None], Any]] = {
     BASELINE: lambda formula, cluster: sp.NestedError(formula, area="area", transform="log"),
     "two-fold": lambda formula, cluster: sp.NestedError(formula, area="area", transform="log", cluster=cluster),
+    "flexible": lambda formula, cluster: sp.FlexibleNestedError(formula, area="area", cluster=cluster),
 }
 
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from saeppl.families.binomial_logit import BinomialLogit
     from saeppl.families.custom import model
     from saeppl.families.fay_herriot import FayHerriot
+    from saeppl.families.flexible import FlexibleNestedError
     from saeppl.families.gamma import GammaGamma, GammaGLMM
     from saeppl.families.logit import Logit
     from saeppl.families.measurement_error import MeasurementError
@@ -40,6 +41,7 @@ __all__ = [
     "Estimates",
     "FayHerriot",
     "Fit",
+    "FlexibleNestedError",
     "GammaGLMM",
     "GammaGamma",
     "Informative",
@@ -75,6 +77,7 @@ _HOMES = {
     "Estimates": "results.estimates",
     "FayHerriot": "families.fay_herriot",
     "Fit": "api.fit",
+    "FlexibleNestedError": "families.flexible",
     "GammaGLMM": "families.gamma",
     "GammaGamma": "families.gamma",
     "Informative": "solvers.informative.options",

@@ -16,4 +16,5 @@ _BY_NAME: dict[str, method.IntervalMethod] = {
     "double-bootstrap": DoubleBootstrap(),
     "synthetic": Synthetic(),
     "direct": plain_intervals.Direct(),
+    "posterior": plain_intervals.PosteriorInterval(),
 }

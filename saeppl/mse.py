@@ -1,7 +1,7 @@
 """Options for `fit.predict(mse=...)`. Each name, such as "bootstrap", means its class's defaults."""
 
 from saeppl.uncertainty import method
-from saeppl.uncertainty.mse import analytic, jackknife
+from saeppl.uncertainty.mse import analytic, jackknife, posterior
 from saeppl.uncertainty.mse.bootstrap import Bootstrap
 from saeppl.uncertainty.mse.conditional import Conditional
 from saeppl.uncertainty.mse.double_bootstrap import DoubleBootstrap
@@ -18,4 +18,5 @@ _BY_NAME: dict[str, method.MseMethod] = {
     "analytic": analytic.Analytic(),
     "jackknife": jackknife.Jackknife(),
     "tilted": Tilted(),
+    "posterior": posterior.PosteriorVariance(),
 }

@@ -54,7 +54,7 @@ class Fit(Displayed):
     Attributes
     ----------
     method, engine
-        How it was fitted; the engine is "exact", "graph" or "compiled".
+        How it was fitted; the engine is "exact", "graph", "compiled" or "gibbs".
     converged
         Whether the optimiser found a maximum.
     boundary
@@ -280,7 +280,7 @@ class Fit(Displayed):
             if posterior is None:
                 return outcomes(self._state, request, [options], benchmark)[0].labelled()
             sampled, sampler_notes = read_posterior(posterior, self._state, options.draws)
-            plan = plan_for(self._state, replace(request, predictor="best"), options)
+            plan = plan_for(self._state, replace(request, predictor="best", posterior=sampled), options)
             notes = [*self._state.binding.posterior_notes, *sampler_notes]
             return predict_from_posterior(plan, self._state.psi, sampled, plan.settle(options), notes).labelled()
 

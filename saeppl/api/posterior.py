@@ -147,7 +147,8 @@ def sampler_notes(attributes: Mapping[str, Any]) -> list[str]:
 def read_posterior(result: Any, state: FitState, draws: int) -> tuple[Parameters, list[str]]:
     """Return `draws` evenly spaced posterior draws as parameter vectors, and any notes on the sampling.
 
-    A parameter that the graph does not sample, such as a Box-Cox power, stays at its estimate.
+    A parameter that the graph does not sample, such as a Box-Cox power, stays at its estimate. A solver that
+    wants the draws of another variable too holds it under the prefix "_drawn_".
     """
     from saeppl.engine.nuts import group, health
     from saeppl.engine.traces import check_trace
@@ -174,8 +175,8 @@ def read_posterior(result: Any, state: FitState, draws: int) -> tuple[Parameters
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     chosen = np.arange(draws) * total // draws
     values = {
-        name: posterior[name].to_numpy().reshape(total, *value.shape[1:])[chosen]
+        name: posterior[name.removeprefix("_drawn_")].to_numpy().reshape(total, *value.shape[1:])[chosen]
         for name, value in psi.values.items()
-        if name in posterior
+        if name.removeprefix("_drawn_") in posterior
     }
     return psi.take(np.zeros(draws, dtype=int)).adding(**values), sampler_notes(attributes)

@@ -26,6 +26,7 @@ def by_flag_value(classes: list[str]) -> dict[str, str]:
 
 
 MODELS = by_flag_value([name for name, home in sp._HOMES.items() if home.startswith("families.") and name != "model"])
+MODELS["flexible"] = MODELS.pop("flexible-nested-error")
 EFFECTS = by_flag_value([name for name in listed_in("effects", "__all__") if name != "Custom"])
 TRANSFORMS = {"none": "Identity"} | by_flag_value(listed_in("transforms", "__all__"))
 MSES = ["auto", *listed_in("mse", "_BY_NAME"), "none"]

@@ -35,6 +35,7 @@ class Capabilities:
     mismeasured_covariates: bool = False  # simulated surveys redraw some covariates
     informative_sampling: bool = False  # it is an `InformativeSampling`
     can_pool: bool = False  # its response is a `PoolingResponse`
+    has_posterior: bool = False  # it is a `PosteriorSolver`
 
     @property
     def scalar_effect(self) -> bool:
@@ -298,6 +299,28 @@ class DrawingSolver(Solver, Protocol):
         """Draw `count` parameter vectors that vary about the fit as bootstrap refits would."""
 
 
+class PosteriorSolver(UnitSolver, Protocol):
+    """A solver whose predictions rest on joint draws of its parameters and effects, and on the areas' context.
+
+    An area's context comes from its units in the population. Its response takes one parameter vector for each draw.
+    """
+
+    def totals(self, rows: Rows) -> Array:
+        """Return the sums (t,) over some units that give their area's context."""
+
+    def context(self, totals: Array, sampled: Array) -> Array | None:
+        """Return the context (A, k) from the areas' totals and positions in the survey, or None if it is unusable."""
+
+    def in_context(self, rows: Rows, context: Array) -> Rows:
+        """Return one area's rows with its context (k,)."""
+
+    def posterior_draws(self, context: Array | None, count: int, seed: int) -> Parameters:
+        """Return draws from the posterior, given the context (A, k) of the survey's areas."""
+
+    def with_tables(self, draws: Parameters, seed: int) -> Parameters:
+        """Complete draws from the graph's posterior with whatever the response needs."""
+
+
 class InformativeSampling(UnitSolver, Protocol):
     """A solver that allows for how the survey was selected."""
 
@@ -328,6 +351,11 @@ def pooling_response(solver: UnitSolver) -> PoolingResponse | None:
 def is_unit_level(solver: Solver) -> TypeGuard[UnitSolver]:
     """Return whether the solver declares a unit-level model."""
     return solver.capabilities.level == "unit"
+
+
+def has_posterior(solver: Solver) -> TypeGuard[PosteriorSolver]:
+    """Return whether the solver declares that it predicts from its own posterior."""
+    return solver.capabilities.has_posterior
 
 
 def is_informative(solver: Solver) -> TypeGuard[InformativeSampling]:

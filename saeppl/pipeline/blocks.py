@@ -21,9 +21,10 @@ from saeppl.prediction.area.kernel import kernel_estimates
 from saeppl.prediction.block import Block, Blocks, PosteriorDraws, Summary
 from saeppl.prediction.domains import DomainDistribution
 from saeppl.runtime.workers import Workers
+from saeppl.uncertainty.intervals.plain import PosteriorInterval
 from saeppl.uncertainty.method import View
 from saeppl.uncertainty.mse.jackknife import Jackknife
-from saeppl.uncertainty.quantiles import central_interval, two_sided_score
+from saeppl.uncertainty.mse.posterior import PosteriorVariance
 from saeppl.uncertainty.replicates import usual_source
 from saeppl.uncertainty.resampling import Resampler
 
@@ -39,6 +40,7 @@ class _BlockWork:
         centre = view.centre(psi)
         self._psi = psi
         self.summary: Summary = centre if posterior is None else PosteriorDraws(block, posterior)
+        view.posterior = None if posterior is None else self.summary
         self._reach = cache(centre.reach)
         self._finite_moments = centre.finite_moments()
         self._direct = block.direct()
@@ -102,7 +104,9 @@ class _BlockWork:
         }
         centre = view.centre(self._psi)
         block = view.block
-        cells = centre.cell_estimates() if isinstance(centre, DomainDistribution) else view.estimate
+        cells = view.estimate
+        if isinstance(centre, DomainDistribution):
+            cells = centre.cell_estimates() if view.posterior is None else centre.posterior_cell_estimates()
         draws = self.summary.draws_on_demand()
         return BlockResult(columns, draws, out_of_range, view.flags, block.observations(), block.sizes, cells)
 
@@ -119,21 +123,22 @@ def predict(plan: PredictionPlan, psi: Parameters, method: str, each: Sequence[P
     kernel = kernel_estimates(resampler.area_targets, psi) if plan.settings["predictor"] == "kernel" else None
 
     def solve(block: Block) -> list[BlockResult]:
-        work = _BlockWork(block, psi)
+        work = _BlockWork(block, psi, plan.posterior)
         if kernel is not None:
             work.approximate(kernel)
         return [step(work.copy()) for step in steps]
 
-    found, cautions = _over_blocks(plan, solve, first, resampler.largest_batch)
+    found, cautions = _over_blocks(plan, solve, first, resampler.largest_batch if plan.posterior is None else 100)
     notes = [*plan.notes, *cautions]
     if not psi.converged[0]:
         notes.append("The fit did not converge, so these estimates cannot be trusted.")
     if resampler.failed:
         kind = "refit" if isinstance(first.mse, Jackknife) else "bootstrap replicate"
         notes.append(f"Of {count(resampler.attempted, kind)}, {resampler.failed:,} did not converge and were left out.")
+    without_replicates = {} if plan.posterior is None else {"replicates": 0}
     settings = {"method": method, "adjusted": resampler.was_adjusted, **plan.settings}
     return [
-        Outcome(plan, own, settings | options.record(), resampler.failed, notes)
+        Outcome(plan, own, settings | options.record() | without_replicates, resampler.failed, notes)
         for own, options in zip(found, each, strict=True)
     ]
 
@@ -163,23 +168,11 @@ def predict_from_posterior(
 
     The point estimate `psi` serves only for checks, such as whether the moments are finite.
     """
-    wants_variance = bool(options.mse)
-    wants_interval = bool(options.interval)
-    score = two_sided_score(options.level)
-
-    def solve(block: Block) -> list[BlockResult]:
-        work = _BlockWork(block, psi, posterior)
-        if wants_variance:
-            work.set_mse(work.summary.variance)
-        if wants_interval:
-            work.set_interval(central_interval(work.summary.sorted_draws, score))
-        return [work.result()]
-
-    settings = {"method": "posterior", "adjusted": False, **plan.settings} | options.record()
-    settings |= {name: "posterior" for name in ("mse", "interval") if settings[name]}
-    settings |= {"mse_options": {}, "replicates": 0}
-    (found,), cautions = _over_blocks(plan, solve, options, 100)
-    return Outcome(plan, found, settings, 0, [*plan.notes, *cautions, *notes])
+    plan = replace(plan, posterior=plan.posterior or posterior, notes=[*plan.notes, *notes])
+    methods = replace(
+        options, mse=options.mse and PosteriorVariance(), interval=options.interval and PosteriorInterval()
+    )
+    return predict(plan, psi, "posterior", [methods])[0]
 
 
 def _over_blocks(

@@ -83,7 +83,7 @@ class PredictOptions:
 
     def check_size(self, n_indicators: int, n_areas: int, n_rows: int) -> None:
         """Refuse a run that would need too much memory."""
-        resamples = self.mse is not None or self.interval is not None
+        resamples = any(method and method._reads_posterior is False for method in (self.mse, self.interval))
         keeps_surveys = any(method._keeps_surveys for method in (self.mse, self.interval) if method)
         for what, size, limit, copies in (
             ("replicates × survey rows", self.replicates * n_rows * keeps_surveys, MOST_KEPT_RESPONSES, 4),

@@ -12,7 +12,7 @@ import pandas as pd
 
 from saeppl.core.area_contract import AreaFormulas, Predictor, direct_variances
 from saeppl.core.arrays import Array, Parameters
-from saeppl.core.contract import Solver, UnitSolver, is_informative
+from saeppl.core.contract import Solver, UnitSolver, has_posterior, is_informative
 from saeppl.data.census import read_census
 from saeppl.data.codes import code_text, match_codes
 from saeppl.data.columns import missing_cells, positive_numbers
@@ -25,9 +25,10 @@ from saeppl.data.population.records import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table
 from saeppl.diagnostics.covariate_checks import CovariateCheck
-from saeppl.errors import InputError, check_choice, listing
+from saeppl.errors import InputError, check_choice, check_limit, listing
 from saeppl.indicators.catalogue import Indicator, IndicatorRequest, arguments_of, unit_indicators
 from saeppl.indicators.of_theta import theta_functions
+from saeppl.pipeline.context import posterior_in_context
 from saeppl.pipeline.options import Automatic, PredictOptions
 from saeppl.prediction.area.block import AreaTargets
 from saeppl.prediction.block import Targets
@@ -38,6 +39,8 @@ from saeppl.prediction.unit.plug_in import PREDICTORS
 
 Threshold: TypeAlias = float | str | Callable[..., float] | None
 
+_MOST_POSTERIOR_DRAWS = 50_000  # each has tables of its own
+_CHECKING_DRAWS = 20  # at the posterior mean, where they serve only to find each indicator's range
 _MOST_PEOPLE = 2_000_000
 
 
@@ -52,6 +55,7 @@ class PredictRequest:
     by: str | Sequence[str] | None
     placement: Placement
     wants_notes: bool = True  # a simulation study shows no notes, and some are slow to compute
+    posterior: Parameters | None = None  # the user's draws of the parameters, to predict from
 
     @property
     def table(self) -> Table:
@@ -93,6 +97,7 @@ class PredictionPlan:
     further: pd.DataFrame | None = None  # more columns, with a row for each area
     direct_variance: Array | None = None  # (K, A), where the model knows it
     covariate_check: CovariateCheck | None = None
+    posterior: Parameters | None = None  # draws of the parameters, if estimates are to be posterior means
 
     def settle(self, options: PredictOptions) -> PredictOptions:
         """Return the options with the automatic choices filled in, after checking that they suit these targets."""
@@ -193,7 +198,7 @@ def unit_level_plan(
     """Check the request against a unit-level model, read the population, and return the plan."""
     predictor = request.predictor or "best"
     population = request.population
-    check_choice("predictor", predictor, PREDICTORS if request.by is None else ["best"])
+    check_choice("predictor", predictor, PREDICTORS if request.by is None and not has_posterior(solver) else ["best"])
     if population is None:
         raise InputError("A unit-level model predicts for a population: give a table of its units, or AreaMeans.")
     if not isinstance(population, Population | AreaMeans):
@@ -215,7 +220,15 @@ def unit_level_plan(
     if len(portions) == 1 and not request.placement.workers:  # read now, so that a fault shows before the bootstrap
         areas = portions[0](request.placement.threads)
         portions = [lambda workers: areas]
-    targets = UnitTargets(solver, portions, chosen, options.seed, options.draws, predictor)
+    posterior, draws, context_notes = request.posterior, options.draws, list[str]()
+    if has_posterior(solver):
+        draws = _CHECKING_DRAWS
+        if posterior is None:
+            check_limit("draws", options.draws, _MOST_POSTERIOR_DRAWS, 3000)
+            portions, posterior, context_notes = posterior_in_context(solver, portions, census.cell_areas, options)
+        else:
+            posterior = solver.with_tables(posterior, options.seed)
+    targets = UnitTargets(solver, portions, chosen, options.seed, draws, predictor)
     described = {name: value for name, value in vars(population).items() if name != "table" and value}
     plan = PredictionPlan(
         targets=targets,
@@ -232,8 +245,10 @@ def unit_level_plan(
             "predictor": predictor,
         }
         | file_settings(census.files),
-        notes=[*census.notes, *line_notes],
+        notes=[*census.notes, *line_notes, *context_notes],
+        automatic=Automatic("posterior", "posterior") if has_posterior(solver) else Automatic(),
         covariate_check=CovariateCheck.of_units(survey, solver, psi),
+        posterior=posterior,
     )
     if domains is None:
         return plan

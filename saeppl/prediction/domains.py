@@ -51,6 +51,7 @@ class DomainBlock:
         self.sizes = sizes
         self._observations = observations
         self._direct = direct
+        self.drawn_means: list[Array] = []  # of each part's cells, in the last call of `draw_each`
         self.count = 1 + max(max(part.rows) for part in parts)
 
     def add(self, values: Iterable[Array], power: int = 1) -> Array:
@@ -75,7 +76,9 @@ class DomainBlock:
 
     def draw_each(self, psi: Parameters) -> Array:
         """Draw the domain's θ once under each parameter vector, as (K, 1, B)."""
-        return self.add(part.block.draw_each(psi) for part in self.parts)
+        draws = [part.block.draw_each(psi) for part in self.parts]
+        self.drawn_means = [values.mean(axis=-1) for values in draws]
+        return self.add(draws)
 
     def direct(self) -> Array:
         """Return the domain's direct estimates, (K, 1)."""
@@ -112,10 +115,17 @@ class DomainDistribution:
 
     def cell_estimates(self) -> Array:
         """Return each cell's estimates, (K, cells). They are NaN for indicators that do not add up."""
+        return self._by_cell([centre.estimate for centre in self._centres])
+
+    def posterior_cell_estimates(self) -> Array:
+        """Return the same as `cell_estimates`, from the block's draws over the posterior."""
+        return self._by_cell(self._block.drawn_means)
+
+    def _by_cell(self, values: Sequence[Array]) -> Array:
         estimates = np.full((self._block.count, len(self._block.sizes)), np.nan)
-        pairs = [pair for pair in zip(self._block.parts, self._centres, strict=True) if not pair[0].is_joint]
+        pairs = [pair for pair in zip(self._block.parts, values, strict=True) if not pair[0].is_joint]
         if pairs:
-            estimates[pairs[0][0].rows] = np.hstack([centre.estimate for _, centre in pairs])
+            estimates[pairs[0][0].rows] = np.hstack([own for _, own in pairs])
         return estimates
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:

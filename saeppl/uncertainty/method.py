@@ -8,7 +8,7 @@ from typing import ClassVar, TypeAlias, cast
 
 from saeppl.core.arrays import Array, Parameters
 from saeppl.prediction.area.block import AreaBlock
-from saeppl.prediction.block import Block, FittedDistribution, Predictive, Targets
+from saeppl.prediction.block import Block, FittedDistribution, Predictive, Summary, Targets
 from saeppl.uncertainty.replicates import BootstrapRun
 from saeppl.uncertainty.resampling import Resampler
 
@@ -24,6 +24,13 @@ class View:
         self.flags: dict[str, Array] = {}
         self.estimate = self.centre(psi).estimate
         self.mse: Array | None = None
+        self.posterior: Summary | None = None
+
+    @property
+    def over_posterior(self) -> Summary:
+        """θ with the parameters drawn from their posterior, for the methods that declare that they read it."""
+        assert self.posterior is not None
+        return self.posterior
 
     @property
     def area_block(self) -> AreaBlock:
@@ -86,11 +93,16 @@ class Method:
     """The base of every MSE and interval method. It declares what it needs, and never asks which model it has."""
 
     _needs: ClassVar[tuple[str, ...]] = ()  # keys of `_NEEDS`
+    _reads_posterior: ClassVar[bool | None] = False  # None if it serves both kinds of model
     _uses_replicates: ClassVar[bool] = True
     _keeps_surveys: ClassVar[bool] = False  # it holds every simulated survey in memory
 
     def _refusal(self, targets: Targets) -> str | None:
         """Return the reason why the method does not apply to these targets, or None if it applies."""
+        if self._reads_posterior is (not targets.solver.capabilities.has_posterior):
+            if self._reads_posterior:
+                return "this fit has no posterior of its own; for Bayesian figures, give posterior=fit.posterior()"
+            return "it works from one estimate of the parameters, and this model predicts from their posterior"
         for has_it, otherwise in (_NEEDS[need] for need in self._needs):
             if not has_it(targets):
                 return otherwise

@@ -169,7 +169,10 @@ class UnitBlock:
 
     def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
         parts = zip(self._simulations, effects.by_area(self.selection), self._kept(sample), strict=True)
-        return np.stack([one.populations(self._indicators, psi, own, kept) for one, own, kept in parts], axis=1)
+        in_batches = self._solver.capabilities.has_posterior
+        return np.stack(
+            [one.populations(self._indicators, psi, own, kept, in_batches) for one, own, kept in parts], axis=1
+        )
 
     def finite_moments(self, psi: Parameters) -> Array:
         """Return how many of the first two moments are finite (K, A), judging by the effect's tails."""

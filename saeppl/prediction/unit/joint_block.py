@@ -72,7 +72,8 @@ class JointBlock(UnitBlock):
         yield Given(psi, self._all_kept(self._select(observed)), effects, effects.take(draws=slice(0)))
 
     def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
-        return self._whole.populations(self._indicators, psi, effects, self._all_kept(sample))[:, None]
+        in_batches = self._solver.capabilities.has_posterior
+        return self._whole.populations(self._indicators, psi, effects, self._all_kept(sample), in_batches)[:, None]
 
     def finite_moments(self, psi: Parameters) -> Array:
         """Return the fewest finite moments that any cell has, (K, 1)."""

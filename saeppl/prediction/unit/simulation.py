@@ -76,13 +76,18 @@ class AreaSimulation:
                 values[:, index, part] = self._evaluate(indicators, one, effects.one(index, part), noise, sample)
         return values
 
-    def populations(self, indicators: Sequence[Indicator], psi: Parameters, effects: Effects, kept: Array) -> Array:
-        """Return the indicators (K, B) of a new population for each effect. `psi` and `kept` have 1 or B entries."""
+    def populations(
+        self, indicators: Sequence[Indicator], psi: Parameters, effects: Effects, kept: Array, in_batches: bool = False
+    ) -> Array:
+        """Return the indicators (K, B) of a new population for each effect. `psi` and `kept` have 1 or B entries.
+
+        `in_batches` says that the response takes one parameter vector for each draw.
+        """
         effects = effects.batch_as_draws()
         values = np.empty((len(indicators), effects.draws))
         kept = np.broadcast_to(kept, (effects.draws, kept.shape[1]))
-        for part in self._chunks(0, effects.draws, self._chunk if len(psi) == 1 else 1):
-            one = psi.one(part.start % len(psi))
+        for part in self._chunks(0, effects.draws, self._chunk if len(psi) == 1 or in_batches else 1):
+            one = psi if len(psi) == 1 else psi.take(part)
             noise = self._noise(part, "truth")
             values[:, part] = self._evaluate(indicators, one, effects.one(0, part), noise, kept[part])
         return values

@@ -26,15 +26,21 @@ def _effective_scale(weights: Array, information: Array, group: Array) -> Array:
     return (np.bincount(group, weights * information) / np.bincount(group, weights**2 * information))[group]
 
 
+def scaled_weights(sample: Sample, weights: Array, precision: Array) -> tuple[Array, Array]:
+    """Return each unit's weight within its cluster, and its cluster's within its area, each (n,)."""
+    cluster = sample.rows.groups.get(CLUSTER, sample.area)
+    of_clusters = 1 / _effective_scale(weights, precision, cluster)
+    in_area = of_clusters * _effective_scale(of_clusters, 1 / np.bincount(cluster)[cluster], sample.area)
+    return weights / of_clusters, in_area
+
+
 class WeightedMixedSolver(MixedSolver):
     """Its coefficients solve weighted equations, and its effects are conditioned on weighted means."""
 
     def __init__(self, sample: Sample, structure: Structure, weights: Array) -> None:
-        cluster = sample.rows.groups.get(CLUSTER, sample.area)
         self._survey_weights = weights / weights.mean()
-        of_clusters = 1 / _effective_scale(weights, precision_of(sample.rows, structure.error_weights), cluster)
-        in_area = of_clusters * _effective_scale(of_clusters, 1 / np.bincount(cluster)[cluster], sample.area)
-        columns = {**sample.rows.columns, _IN_CLUSTER: weights / of_clusters, _IN_AREA: in_area}
+        in_cluster, in_area = scaled_weights(sample, weights, precision_of(sample.rows, structure.error_weights))
+        columns = {**sample.rows.columns, _IN_CLUSTER: in_cluster, _IN_AREA: in_area}
         super().__init__(replace(sample, rows=replace(sample.rows, columns=columns)), structure)
         self._basis, self._triangle = np.linalg.qr(sample.rows.x)
 

@@ -29,6 +29,7 @@ class Normal(IntervalMethod):
     """The estimate ± z √MSE. It ignores skewness."""
 
     _needs_mse = True
+    _reads_posterior = None
 
     def _prepare(self, resampler: Resampler, level: float) -> IntervalOfBlock:
         def of_block(view: View) -> tuple[Array, Array]:
@@ -66,3 +67,14 @@ class Direct(IntervalMethod):
             return limits[0], limits[1]
 
         return of_block
+
+
+@dataclass(frozen=True)
+class PosteriorInterval(IntervalMethod):
+    """Quantiles of θ given the data, with the parameters drawn from their posterior."""
+
+    _uses_replicates = False
+    _reads_posterior = True
+
+    def _prepare(self, resampler: Resampler, level: float) -> IntervalOfBlock:
+        return lambda view: central_interval(view.over_posterior.sorted_draws, two_sided_score(level))
