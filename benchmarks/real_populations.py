@@ -31,6 +31,7 @@ FOLDER = Path("../shared/populations")
 INDICATORS = ["mean", "headcount", "gap", "median", "gini"]
 CELL = ["design", "population", "indicator"]
 BASELINE = "log-normal"
+SIMULATED = "simulated"  # stands for a population in which the baseline is true
 MODELS: dict[str, Callable[[str, str | None], Any]] = {
     BASELINE: lambda formula, cluster: sp.NestedError(formula, area="area", transform="log"),
     "two-fold": lambda formula, cluster: sp.NestedError(formula, area="area", transform="log", cluster=cluster),
@@ -46,6 +47,18 @@ def population(folder: Path, name: str) -> tuple[pd.DataFrame, str, float]:
         "formula"
     ]
     return table.assign(unit=np.arange(len(table))), formula, 1.0001 * 0.6 * table["y"].median()
+
+
+def log_normal_population(run: int) -> tuple[pd.DataFrame, str, float]:
+    """Return a new population of 50 areas of 400 units, in which the baseline model is true."""
+    rng, area = np.random.default_rng(run), np.repeat(np.arange(50), 400)
+    x, g = rng.normal(size=len(area)) + rng.normal(0, 0.3, 50)[area], rng.integers(0, 2, len(area))
+    y = np.exp(0.35 * x + 0.3 * g + rng.normal(0, 0.2, 50)[area] + rng.normal(0, 0.6, len(area)))
+    return (
+        pd.DataFrame({"area": area, "unit": np.arange(len(y)), "x": x, "g": g, "y": y}),
+        "y ~ x + g",
+        0.6 * np.median(y),
+    )
 
 
 def true_figures(table: pd.DataFrame, line: float) -> pd.Series:
@@ -97,7 +110,7 @@ def one_run(
     kept = store and store / (re.sub(r"[^\w-]", "_", f"{model}-{name}-{design}-{run}") + ".csv")
     if kept and kept.exists():
         return pd.read_csv(kept)
-    table, formula, line = population(folder, name)
+    table, formula, line = log_normal_population(run) if name == SIMULATED else population(folder, name)
     module, _, function = model.partition(":")
     make = getattr(importlib.import_module(module), function) if function else MODELS[model]
     survey, census = sample(table, name, design, run), sp.Population(table.drop(columns="y"), unit="unit")
@@ -162,7 +175,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--models", nargs="*", default=[], help=f"any of {', '.join(MODELS)}, or module:function")
     parser.add_argument("--folder", type=Path, default=FOLDER, help="holds index.json and each population's .csv.gz")
-    parser.add_argument("--populations", nargs="*", help="by default, all that index.json lists")
+    parser.add_argument("--populations", nargs="*", help=f"by default all that index.json lists; or {SIMULATED}")
     parser.add_argument("--designs", nargs="*", default=["simple", "cluster"], choices=["simple", "cluster"])
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--baseline-replicates", type=int, help="fewer than the default of 200 save most of the time")
@@ -177,7 +190,7 @@ def main() -> None:
         for run in range(arguments.runs)
         for design in arguments.designs
         for name in arguments.populations or index
-        if design == "simple" or index[name]["clusters"]
+        if design == "simple" or index.get(name, {}).get("clusters")
         for model in dict.fromkeys([BASELINE, *arguments.models])
     ]
     print(setting())

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 
 FORMULA = "income ~ age + C(education) + urban"
 TITLES = {"headcount": "Poverty rate", "mean": "Mean income"}
-# This seed is near the average of seeds 0 to 19, in coverage (96%) and in gain over the direct estimates.
 TYPICAL_SEED = 5
 
 
@@ -33,11 +32,11 @@ def demo(
         print(
             f"A simulated country has {len(census):,} households in {census['district'].nunique()} districts.\n"
             f"A survey asks {len(survey):,} of them, in {survey['district'].nunique()} districts, for their income.\n"
-            f"Model: {FORMULA}, on the log scale.\n"
+            f"Model: {FORMULA}, with its distribution learned.\n"
             f"Poverty line: {line:,}, which is 60% of the survey's median income.\n",
             flush=True,
         )
-        fit = sp.NestedError(FORMULA, area="district", transform="log").fit(survey)
+        fit = sp.FlexibleNestedError(FORMULA, area="district").fit(survey)
         population = sp.Population(census.drop(columns="income"), unit="household")
         estimates = fit.predict(population, indicators=list(TITLES), threshold=line, seed=seed)
         table = estimates.to_frame().merge(_truth(census, line), on=["area", "indicator"])

@@ -127,7 +127,7 @@ def _influence(state: FitState, effects: Array) -> dict[str, Array]:
     parameter = np.full(len(indispensable), None, dtype=object)
     order = np.argsort(-np.abs(np.nan_to_num(effects)), kind="stable")
     chosen = (
-        order[~indispensable[order]][: MOST_LEFT_OUT[binding.engine]]
+        order[~indispensable[order]][: MOST_LEFT_OUT.get(binding.engine, 0)]
         if len(indispensable) > 3 and solver.capabilities.can_leave_out
         else order[:0]
     )
