@@ -70,7 +70,7 @@ def _one_map(ordered: Array, shares: Array, mass: Array, luck: float) -> Array:
     observed = shares[-count:] @ np.log((ordered[-count:] - origin) / threshold) / shares[-count:].sum()
     slope = observed * (1 - start) / max(mass @ np.maximum(excess - STEP / 2, 0), 1e-12) * np.exp(luck / count**0.5)
     is_bounded = ordered[-3] == ordered[-1]  # as when scores have a maximum, or incomes are top-coded
-    ceiling = highest if is_bounded else highest * min(highest / threshold, 10) ** 2
+    ceiling = highest if is_bounded else highest * min(highest / threshold, 10)
     tail = origin + np.minimum(threshold * np.exp(np.minimum(slope * excess, 30)), ceiling)
     return np.where(excess > 0, tail, np.minimum(body, ordered[-count - 1]))
 
