@@ -18,9 +18,9 @@ def adjusted_form(method: str) -> str:
     return method if is_adjusted(method) else f"adjusted-{method}"
 
 
-def between_area_freedom(sample: Sample) -> int:
+def between_area_freedom(sample: Sample, basis: Array | None = None) -> int:
     """Return the number of areas, less the number of dimensions of the design that vary only between areas."""
-    basis = np.linalg.qr(sample.rows.x)[0]
+    basis = np.linalg.qr(sample.rows.x)[0] if basis is None else basis
     means = sum_segments(basis, sample.sizes, axis=0) / np.sqrt(sample.sizes)[:, None]
     between_share = np.linalg.svd(means, compute_uv=False) ** 2
     return sample.n_areas - int((between_share > 1 - 1e-10).sum())
@@ -32,13 +32,14 @@ def indispensable_areas(sample: Sample) -> Array:
     return np.array([(part**2).sum() > 0.99 and np.linalg.norm(part, 2) > 1 - 1e-9 for part in parts])
 
 
-def adjustment_power(sample: Sample) -> float:
+def adjustment_power(sample: Sample, basis: Array | None = None) -> float:
     """Return the power of the area variance in the adjustment.
 
     The likelihood falls like the variance to the power −freedom / 2, so with two degrees of
     freedom or fewer the usual power of one would leave it no maximum.
+    `basis` is an orthonormal basis of the covariates, if the caller has one.
     """
-    freedom = between_area_freedom(sample)
+    freedom = between_area_freedom(sample, basis)
     if freedom < 1:
         raise InputError(
             f"The formula fits each of the {sample.n_areas} areas exactly, so nothing is left to estimate the "

@@ -145,7 +145,7 @@ def _read_survey(table: Table, needs: Needs, sampling: Design, missing: str, rec
     # Under a unit-level model, `predict` warns of similar codes when it matches the population's areas.
     notes += [note if area_level else Remark(note) for note in lookalike_notes(areas, "survey")]
     # Sort the units into a canonical order, so that shuffling the table changes no bootstrap replicate.
-    order = np.lexsort((*rows.groups.values(), selection.weights, x @ np.cos(np.arange(x.shape[1])), y, area_index))
+    order = _sorted_by(area_index, y, [x @ np.cos(np.arange(x.shape[1])), selection.weights, *rows.groups.values()])
     factors = [rows.columns[column.name] for column in columns if column.is_survey_weight]
     if factors and not sampling.weights:
         selection = replace(selection, weights=np.prod(factors, axis=0))
@@ -169,6 +169,17 @@ def _read_survey(table: Table, needs: Needs, sampling: Design, missing: str, rec
         _table_rows=np.flatnonzero(usable)[order],
         _as_fitted=as_fitted,
     )
+
+
+def _sorted_by(area: Array, y: Array, tie_breakers: Sequence[Array]) -> Array:
+    """Return the order of the units by area and response. Only those that tie need the slower sort on all the keys."""
+    order = np.argsort(y)
+    order = order[np.argsort(area[order].astype(np.min_scalar_type(area.max())), kind="stable")]
+    is_repeat = np.r_[False, (np.diff(y[order]) == 0) & (np.diff(area[order]) == 0)]
+    is_tied = is_repeat | np.r_[is_repeat[1:], False]
+    tied = np.sort(order[is_tied])
+    order[is_tied] = tied[np.lexsort([key[tied] for key in (*tie_breakers[::-1], y, area)])]
+    return order
 
 
 def _expressions(table: Table, formula: Formula, area: str, columns: Sequence[Column]) -> dict[str, Expression]:

@@ -62,7 +62,7 @@ class Likelihood:
         self.diagonal = np.flatnonzero(is_diagonal)
         cluster_freedom = len(self._areas) - sample.n_areas
         cluster_power = 1.0 if cluster_freedom > 2 else cluster_freedom / 4
-        self._powers = np.r_[[adjustment_power(sample)] * structure.size, [cluster_power] * structure.has_clusters]
+        self._powers = np.r_[[adjustment_power(sample, self._basis)] * structure.size, [cluster_power] * structure.has_clusters]
         self.size = self._n_scales + terms.shape[1]
 
     def responses(self, y: Array, included: Array | None = None) -> Responses:
@@ -80,7 +80,8 @@ class Likelihood:
 
     def _summarise(self, residuals: Array, precision: Array) -> Statistics:
         arrays = np.array(residuals, order="C"), np.array(precision, order="C")
-        return Statistics(*summarise(self._columns, *arrays, self._bounds, self._areas, self.structure.size))
+        totals, means, *within = summarise(self._columns, *arrays, self._bounds, self._areas, self.structure.size)
+        return Statistics(totals, np.ascontiguousarray(means.mT), *within)
 
     def _scales(self, points: Array) -> tuple[Array, Array]:
         """Return the areas' relative Cholesky factors (N, D, D) and the clusters' variance ratios (N,)."""

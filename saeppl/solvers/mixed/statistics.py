@@ -19,7 +19,7 @@ class Statistics(NamedTuple):
     """Precision-weighted summaries of B data sets, whose units lie in C clusters."""
 
     totals: Array  # (B, C) the sum of the precisions
-    means: Array  # (B, C, q)
+    means: Array  # (B, q, C)
     within: Array  # (B, q, q) cross-products about the clusters' means, in the lower triangle
     within_areas: Array  # (B, A, D, q) each area's own part of the loadings' rows of those
 
@@ -28,7 +28,7 @@ class Statistics(NamedTuple):
 def summarise(
     columns: Array, y: Array, precision: Array, bounds: Array, areas: Array, size: int
 ) -> tuple[Array, Array, Array, Array]:
-    """Return the fields of `Statistics`, for responses and precisions (B, n).
+    """Return the fields of `Statistics`, but with means (B, C, q), for responses and precisions (B, n).
 
     Units are sorted by cluster, `bounds` (C + 1,) marks the clusters off, and `areas` (C,) holds their areas.
     """
@@ -96,33 +96,40 @@ def eliminate(
     A point has a data set (`index`), a relative Cholesky factor (D, D) for the areas and a variance ratio for the
     clusters. Return the Cholesky factors (N, p + 1, p + 1) of [x y]'V⁻¹[x y], and what the effects add to log|V|.
     """
-    size, width = roots.shape[1], means.shape[2]
+    size, width = roots.shape[1], means.shape[1]
     kept = width - size
     factors = np.zeros((len(index), kept, kept))
     log_determinants = np.zeros(len(index))
     own, scaled, inner = np.empty((size, width)), np.empty((size, width)), np.empty((size, size))
+    weighted = np.empty(means.shape[1:])  # the first column is 1, so the first row holds the weights themselves
     for point in range(len(index)):
         data, root, cross = index[point], roots[point], factors[point]
+        columns, product = means[data], 1.0
+        for cluster in range(len(areas)):
+            inflation = 1 + ratios[point] * totals[data, cluster]
+            weighted[0, cluster] = totals[data, cluster] / inflation
+            product *= inflation
+            if product > 1e150 or cluster == len(areas) - 1:  # a few logarithms serve all the clusters
+                log_determinants[point] += math.log(product)
+                product = 1.0
+        for row in range(1, width):
+            for cluster in range(len(areas)):
+                weighted[row, cluster] = weighted[0, cluster] * columns[row, cluster]
         for row in range(kept):
             for column in range(row + 1):
-                cross[row, column] = within[data, size + row, size + column]
+                between = 0.0
+                for cluster in range(len(areas)):
+                    between += weighted[size + row, cluster] * columns[size + column, cluster]
+                cross[row, column] = within[data, size + row, size + column] + between
         cluster = 0
         for area in range(within_areas.shape[1]):
             for row in range(size):
                 for column in range(width):
                     own[row, column] = within_areas[data, area, row, column]
             while cluster < len(areas) and areas[cluster] == area:
-                mean, total = means[data, cluster], totals[data, cluster]
-                inflation = 1 + ratios[point] * total
-                log_determinants[point] += math.log(inflation)
-                for row in range(width):
-                    weighted = mean[row] * total / inflation
-                    if row < size:
-                        for column in range(width):
-                            own[row, column] += weighted * mean[column]
-                    else:
-                        for column in range(row - size + 1):
-                            cross[row - size, column] += weighted * mean[size + column]
+                for row in range(size):
+                    for column in range(width):
+                        own[row, column] += weighted[row, cluster] * columns[column, cluster]
                 cluster += 1
             for row in range(size):
                 for column in range(width):

@@ -43,12 +43,12 @@ class NormalNestedError(AreaByArea):
     def __init__(self, sample: Sample, error_weights: str | None) -> None:
         self.sample = sample
         self._error_weights = error_weights
-        self._power = adjustment_power(sample)
         self._precision = precision_of(sample.rows, error_weights)
         root = np.sqrt(self._precision)[:, None]
         # An orthonormal basis makes the fit indifferent to the units of the covariates.
         orthonormal, self._triangle = np.linalg.qr(sample.rows.x * root)
         self._basis = orthonormal / root
+        self._power = adjustment_power(sample, None if error_weights else orthonormal)
         self._area = sample.area
         self._totals = sum_segments(self._precision, sample.sizes)
         self._x_means = self._means(self._basis.T).T
