@@ -15,18 +15,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from saeppl.api.fitting import fit_notes, fit_quietly
 from saeppl.api.posterior import check_sampler_options, read_posterior, sample_posterior
 from saeppl.core.arrays import AREA
 from saeppl.data.labels import shown
 from saeppl.data.population.records import AreaMeans, Population
-from saeppl.data.survey_design import Design, as_design
 from saeppl.data.tables import Table, as_table
-from saeppl.diagnostics.cluster_checks import ignored_cluster_notes
 from saeppl.diagnostics.model_checks import against_direct, checks
 from saeppl.diagnostics.population_checks import check_population
-from saeppl.errors import InputError, SaepplWarning, check_choice, count, listing, warn, warn_of
+from saeppl.errors import InputError, SaepplWarning, count, warn, warn_of
 from saeppl.indicators.catalogue import IndicatorRequest
 from saeppl.pipeline.blocks import predict_from_posterior
+from saeppl.pipeline.checked import with_model_check
 from saeppl.pipeline.options import predict_options
 from saeppl.pipeline.request import PredictRequest, Threshold
 from saeppl.pipeline.run import outcomes, plan_for
@@ -40,7 +40,7 @@ from saeppl.results.parameters import covariance_table, effect_table, label_para
 from saeppl.results.population_check import PopulationCheck
 from saeppl.runtime.interrupting import interruptible
 from saeppl.runtime.waiting import has_audience
-from saeppl.solvers.binding import Bindable, Engine, FitState
+from saeppl.solvers.binding import Bindable, FitState
 from saeppl.survey.benchmarking import Benchmark
 from saeppl.uncertainty.method import IntervalMethod, MseMethod
 
@@ -71,23 +71,11 @@ class Fit(Displayed):
     @property
     def notes(self) -> tuple[str, ...]:
         """Everything that needs attention, in sentences. `fit` also gives them as one warning."""
-        survey = self._state.survey
-        binding = self._state.binding
-        notes = [*survey.notes, *binding.notes]
-        if survey.sampling.weights and not binding.uses_weights:
-            notes.append(
-                "This model is fitted without the survey weights, which serve only its direct estimates. To allow "
-                "for the design, use informative=, or NestedError with a normal effect."
-            )
-        if not self.converged:
-            notes.append("The fit did not converge, so its parameters cannot be trusted.")
-        elif self.boundary:
-            notes.append(_boundary_note(self._state))
-        return (*notes, *self._state.cautions, *self._cluster_notes)
+        return self._notes
 
     @cached_property
-    def _cluster_notes(self) -> list[str]:
-        return ignored_cluster_notes(self._state)
+    def _notes(self) -> tuple[str, ...]:
+        return fit_notes(self._state)
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -154,8 +142,8 @@ class Fit(Displayed):
     def diagnostics(self, estimates: Estimates | None = None) -> Diagnostics:
         """Checks on the fit and on the model's assumptions. Print the result, or call its `plot()`.
 
-        Given what `predict` returned, it also sets the model's estimates against the direct ones. An
-        area-level model does that by itself.
+        Given what `predict` returned, it also sets the model's estimates against the direct ones, which an
+        area-level model does by itself, and a unit-level model's predictions against the surveyed units.
         """
         found = checks(self._state) if self.converged else {}
         if estimates is None and self._state.binding.formulas and self.converged:
@@ -163,7 +151,7 @@ class Fit(Displayed):
             with suppress(InputError), warnings.catch_warnings(action="ignore", category=SaepplWarning):
                 estimates = self.predict(interval=None, seed=0)
         if estimates is not None:
-            found["direct"] = against_direct(estimates)
+            found |= {"direct": against_direct(estimates), "predictions": estimates._model_check}
         return Diagnostics(converged=self.converged, boundary=self.boundary, notes=self.notes, **found)
 
     def check_population(self, population: Table | Population) -> PopulationCheck:
@@ -278,11 +266,12 @@ class Fit(Displayed):
                 as_table(population), indicators, threshold, predictor, by, options.placement(cleanup)
             )
             if posterior is None:
-                return outcomes(self._state, request, [options], benchmark)[0].labelled()
+                return with_model_check(outcomes(self._state, request, [options], benchmark)[0], self._state).labelled()
             sampled, sampler_notes = read_posterior(posterior, self._state, options.draws)
             plan = plan_for(self._state, replace(request, predictor="best", posterior=sampled), options)
             notes = [*self._state.binding.posterior_notes, *sampler_notes]
-            return predict_from_posterior(plan, self._state.psi, sampled, plan.settle(options), notes).labelled()
+            outcome = predict_from_posterior(plan, self._state.psi, sampled, plan.settle(options), notes)
+            return with_model_check(outcome, self._state).labelled()
 
     def posterior(
         self,
@@ -357,18 +346,6 @@ class Fit(Displayed):
         return [repr(self._state.model), heading, self.summary(), *self.notes]
 
 
-def _boundary_note(state: FitState) -> str:
-    names = [name for name, is_zero in state.psi.at_zero.items() if is_zero[0]]
-    if state.solver.capabilities.scalar_effect:
-        finding = f"The area variance is estimated at zero (on the boundary), so {state.binding.at_zero}."
-    else:
-        finding = (
-            f"The estimate of {listing(names)} is on the boundary: that effect has a variance of zero, or none beyond "
-            "what it shares with another."
-        )
-    return f"{finding} MSEs and intervals will use an adjusted likelihood, which keeps it positive."
-
-
 def fit_and_warn(model: Bindable, data: Table, **options: Any) -> Fit:
     """Fit the model, and give its notes as one warning. This is what `model.fit` calls."""
     with interruptible():
@@ -376,24 +353,3 @@ def fit_and_warn(model: Bindable, data: Table, **options: Any) -> Fit:
         notes = fit.notes
     warn_of(notes)
     return fit
-
-
-def fit_quietly(
-    model: Bindable,
-    data: Table,
-    *,
-    method: str | None = None,
-    engine: str = "auto",
-    weights: str | Design | None = None,
-    missing: str = "raise",
-    compiled: dict[Any, Any] | None = None,
-) -> FitState:
-    """Check the options and fit the model. `compiled` caches a graph's solvers from one survey to the next."""
-    check_choice("engine", engine, ["auto", "graph", "compiled"])
-    methods = model._methods(engine)
-    sampling = as_design(weights)
-    method = methods[0] if method is None else method
-    check_choice("method", method, methods)
-    if sampling != Design() and model._is_area_level:
-        raise InputError("An area-level model takes direct estimates, which are already weighted. Leave weights= out.")
-    return FitState.estimate(model, model._read(as_table(data), missing, sampling), method, Engine(engine, compiled))

@@ -83,4 +83,5 @@ def deliver(results: Sequence[Estimates], out: Path | None, cv_bands: Sequence[f
     for position, estimates in enumerate(results):
         print("\n" * bool(position) + describe(estimates))
         for indicator, rows in estimates.to_frame().groupby("indicator", sort=False):
-            print(f"\n{indicator}\n{_indicator_table(rows)}", flush=True)
+            caution = " (misfit: its rmse, cv and limits cannot be trusted)" * (indicator in estimates._misfits)
+            print(f"\n{indicator}{caution}\n{_indicator_table(rows)}", flush=True)

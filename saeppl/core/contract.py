@@ -328,6 +328,10 @@ class InformativeSampling(UnitSolver, Protocol):
     def as_sampled(self) -> tuple[UnitResponse, Sample]:
         """The response model of the sampled units, and their data, on the model's scale."""
 
+    @property
+    def among_sampled(self) -> UnitResponse:
+        """The response model of the sampled units, on the user's scale."""
+
     def remainder(self, area: int) -> UnitResponse:
         """Return the response model of the units of a sampled area that were not selected."""
 

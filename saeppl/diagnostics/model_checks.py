@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,8 @@ from saeppl.core.arrays import Array, Parameters, Sample
 from saeppl.core.contract import UnitResponse, UnitSolver, is_informative, is_unit_level
 from saeppl.data.labels import shown
 from saeppl.diagnostics.explained import area_level_variances, standardised_effects, unit_level_variances
-from saeppl.diagnostics.residuals import drawn_residuals, generalised_residuals
-from saeppl.errors import listing
-from saeppl.indicators.catalogue import Indicator
+from saeppl.diagnostics.residuals import generalised_residuals
 from saeppl.prediction.effect_draws import scores_around
-from saeppl.prediction.unit.integrals import Integrals
 from saeppl.results.diagnostics import InformativeCheck, PivotCheck
 from saeppl.results.estimates import Estimates
 from saeppl.results.parameters import label_parameters, parameter_table
@@ -26,9 +22,6 @@ from saeppl.solvers.binding import FitState
 
 MOST_LEFT_OUT = {"exact": 300, "graph": 20}  # by engine; the areas with the largest effects are left out first
 _BATCH = 20
-_GROSS_SHAPE = (0.5, 2.0)  # skewness and excess kurtosis; the second is that of t with 7 degrees of freedom
-_GROSS_SPREAD = 0.2  # the excess of the residuals' standard deviation over one
-_FEWEST_UNITS = 5  # in a smaller area the predicted effect absorbs much of each error
 
 
 def checks(state: FitState) -> dict[str, Any]:
@@ -77,34 +70,6 @@ def residuals_of(solver: UnitSolver, psi: Parameters) -> Array:
     areas = solver.sample.areas
     medians = solver.condition(psi).select(areas).draw(scores_around(solver, areas, np.zeros((len(areas), 1)), None))
     return generalised_residuals(response, psi, seen, medians)
-
-
-def misfit_notes(solver: UnitSolver, psi: Parameters, indicators: Sequence[Indicator]) -> list[str]:
-    """Return a warning if the residuals clearly lack the model's shape and an indicator depends on that shape."""
-    response, seen = _as_sampled(solver)
-    integrals = Integrals.of(solver, indicators)
-    sample = solver.sample
-    shape_dependent = [indicator.name for indicator in indicators if not integrals.is_linear(psi, indicator)]
-    kept = sample.sizes[sample.area] >= _FEWEST_UNITS
-    if not shape_dependent or (response.is_linear and not kept.any()):
-        return []
-    residuals = pd.Series(
-        residuals_of(solver, psi)[kept] if response.is_linear else drawn_residuals(solver, response, psi, seen)
-    )
-    shape = np.array([residuals.skew(), residuals.kurt()])
-    standard_errors = np.sqrt(np.array([6, 24]) / len(residuals))
-    if (np.abs(shape) > np.maximum(_GROSS_SHAPE, 6 * standard_errors)).any():
-        finding = f"skewness {shape[0]:.1f} and excess kurtosis {shape[1]:.1f}, where both should be near 0"
-    # A distribution such as the Poisson has no parameter that could fit the spread.
-    elif not response.is_linear and residuals.std() - 1 > max(_GROSS_SPREAD, 6 / np.sqrt(2 * len(residuals))):
-        finding = f"standard deviation {residuals.std():.1f}, where it should be near 1"
-    else:
-        return []
-    return [
-        f"The residuals are far from the model's distribution ({finding}). Estimates of {listing(shape_dependent)} "
-        "rest on that shape, so they may be biased, and their MSEs and intervals too small. Try another transform or "
-        "family."
-    ]
 
 
 def _influence(state: FitState, effects: Array) -> dict[str, Array]:

@@ -30,6 +30,7 @@ class Indicator:
     is_level: bool = False  # it stays within the range of the responses
     needs_threshold: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    takes_weights: bool | None = None  # whether a user's function does; None for a built-in indicator
 
 
 def evaluate(indicators: Sequence[Indicator], y: Array, roster: Roster) -> Array:
@@ -107,7 +108,7 @@ def _custom(name: str, function: Callable[..., Any], weighted: bool) -> Indicato
             raise InputError(f"The function for {name!r} must return one number for an area, not an array.")
         return values
 
-    return Indicator(name, of_draws, needs_threshold="threshold" in accepts)
+    return Indicator(name, of_draws, needs_threshold="threshold" in accepts, takes_weights="weights" in accepts)
 
 
 def requested(request: IndicatorRequest) -> Iterator[tuple[str, Callable[..., Any] | None]]:

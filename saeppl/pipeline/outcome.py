@@ -15,6 +15,7 @@ from saeppl.core.contract import Capabilities, require_independent_areas
 from saeppl.diagnostics.overall_check import area_level_notes, unit_level_notes
 from saeppl.errors import warn_of
 from saeppl.pipeline.request import PredictionPlan
+from saeppl.results.diagnostics import misfit_indicators
 from saeppl.results.estimates import Estimates, label_estimates
 from saeppl.survey.estimators import Observations
 
@@ -63,6 +64,7 @@ class Outcome:
     failed: int
     notes: Sequence[str]
     benchmarks: pd.DataFrame | None = None
+    model_check: pd.DataFrame | None = None
 
     def labelled(self) -> Estimates:
         """Return the results as `Estimates`, and give their notes as one warning."""
@@ -86,6 +88,7 @@ class Outcome:
             failed_replicates=self.failed,
             notes=[*self.notes, *self._against_direct()],
             benchmarks=self.benchmarks,
+            model_check=self.model_check,
         )
         warn_of(estimates.notes)
         return estimates
@@ -97,7 +100,12 @@ class Outcome:
         if self.benchmarks is not None:  # a benchmark reports its own distance from the model
             return []
         if plan.direct_variance is None:
-            return unit_level_notes(plan.indicators, columns["estimate"], self.found.observations)
+            # The model check has already given the figures of any indicator that failed it.
+            told = misfit_indicators(self.model_check)
+            rows = [row for row, indicator in enumerate(plan.indicators) if indicator.name not in told]
+            return unit_level_notes(
+                [plan.indicators[row] for row in rows], columns["estimate"][rows], self.found.observations
+            )
         names = [indicator.name for indicator in plan.indicators]
         return area_level_notes(names, columns["estimate"], columns["direct"], plan.direct_variance)
 

@@ -9,7 +9,6 @@ from functools import partial
 from saeppl.core.contract import is_unit_level
 from saeppl.data.files.notes import file_settings
 from saeppl.diagnostics.cluster_checks import ignored_cluster_notes
-from saeppl.diagnostics.model_checks import misfit_notes
 from saeppl.errors import InputError
 from saeppl.pipeline.benchmarked import BenchmarkPlan
 from saeppl.pipeline.blocks import predict
@@ -43,12 +42,9 @@ def plan_for(state: FitState, request: PredictRequest, options: PredictOptions) 
         **plan.settings,
         "indicators": [indicator.name for indicator in plan.indicators],
     }
-    cautions = []
+    cautions: list[str] = []
     if request.wants_notes and state.converged:
-        cautions += state.cautions
-        if is_unit_level(solver):
-            cautions += misfit_notes(solver, state.psi, plan.indicators)
-            cautions += ignored_cluster_notes(state)
+        cautions += [*state.cautions, *ignored_cluster_notes(state)]
     check = plan.covariate_check if request.wants_notes else None
     return replace(plan, settings=settings, notes=[*plan.notes, *cautions], covariate_check=check)
 

@@ -14,6 +14,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _INFLUENTIAL = 1.0  # an area is reported if it moves a parameter by more than this many standard errors
+PREDICTIONS_HEADING = "The surveyed units, predicted and observed (under the model, z is near 0 and spreads near 1):"
+
+
+def misfit_indicators(predictions: pd.DataFrame | None) -> list[str]:
+    """Return the indicators that failed the model check, given its table if it was run."""
+    return [] if predictions is None else predictions.index[predictions["misfit"]].tolist()
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -94,6 +100,9 @@ class Diagnostics(Displayed):
     direct
         Model against direct estimates, by indicator: Brown's statistic, its p_value, and coverage, the
         share of areas whose two estimates agree at the intervals' level.
+    predictions
+        By indicator, what a unit-level fit predicts for the surveyed units and what was observed. `misfit`
+        marks an indicator whose MSEs and intervals cannot be trusted. It needs estimates that have either.
     informative
         The test of a model with `informative=`.
     pivot
@@ -107,6 +116,7 @@ class Diagnostics(Displayed):
     areas: pd.DataFrame | None = None
     r_squared: pd.Series | None = None
     direct: pd.DataFrame | None = None
+    predictions: pd.DataFrame | None = None
     informative: InformativeCheck | None = None
     pivot: PivotCheck | None = None
 
@@ -142,6 +152,8 @@ class Diagnostics(Displayed):
             parts += _about_areas(self.areas)
         if self.direct is not None and len(self.direct):
             parts += ["Model against direct estimates (Brown's test; a small p-value suggests bias):", self.direct]
+        if self.predictions is not None:
+            parts += [PREDICTIONS_HEADING, self.predictions]
         return [*parts, *(repr(check) for check in (self.informative, self.pivot) if check)]
 
 

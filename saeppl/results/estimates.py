@@ -15,6 +15,7 @@ import pandas as pd
 from saeppl.core.arrays import Array
 from saeppl.data.labels import part_columns, shown, shown_columns
 from saeppl.errors import InputError, check_choice, count, listing
+from saeppl.results.diagnostics import misfit_indicators
 from saeppl.results.display import Displayed, Part
 from saeppl.results.files.publishing import CV_BANDS, Level, check_bands, save
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLUMNS = ["area", "indicator", "estimate", "mse", "cv", "lower", "upper", "n_sample", "n_population", "direct"]
+MISFIT = "The model does not fit the surveyed units, so the MSE and interval cannot be trusted"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +39,7 @@ class Estimates(Displayed):
         Everything that needs attention, in sentences. `predict` also gives them as one warning,
         except for routine remarks on how a file was read.
     flags
-        One row for each area, indicator and problem.
+        One row for each area, indicator and problem. An indicator that fails the model check is listed in every area.
     failed_replicates
         How many bootstrap refits did not converge and were left out.
     out_of_range
@@ -57,6 +59,11 @@ class Estimates(Displayed):
     failed_replicates: int
     out_of_range: pd.Series
     benchmarks: pd.DataFrame | None
+    _model_check: pd.DataFrame | None = None  # the table of `Diagnostics.predictions`
+
+    @property
+    def _misfits(self) -> list[str]:
+        return misfit_indicators(self._model_check)
 
     @cached_property
     def draws(self) -> xr.DataArray:
@@ -112,7 +119,7 @@ class Estimates(Displayed):
             return check_plots.against_direct(rows_for(self._table, indicator))
         errors = pd.Series(np.sqrt(self._direct_variances().T.ravel()))
         table = self._table.assign(direct_cv=errors.where(errors > 0) / self._table["direct"].abs())
-        return check_plots.cv_against_size(rows_for(table, indicator), check_bands(cv_bands))
+        return check_plots.cv_against_size(rows_for(table, indicator), check_bands(cv_bands), self._misfits)
 
     def map(
         self, shapes: Any, indicator: str | None = None, *, key: str | None = None, column: str = "estimate"
@@ -133,13 +140,14 @@ class Estimates(Displayed):
         """Write a .csv, .parquet or .xlsx file with a column that grades reliability. No partial file is left.
 
         An estimate is "reliable" up to the first of `cv_bands`, "caution" up to the second, and then
-        "unreliable". Further results, such as those of `by=`, get a sheet each in a workbook; in the
-        other formats they follow, and a column "level" tells them apart.
+        "unreliable". An indicator that fails the model check is "misfit", whatever its CV. Further results,
+        such as those of `by=`, get a sheet each in a workbook; in the other formats they follow, and a
+        column "level" tells them apart.
         """
         save({name: one._as_level() for name, one in by_level([self, *others]).items()}, Path(path), cv_bands)
 
     def _as_level(self) -> Level:
-        return Level(self._table, self.settings, self.notes, self.benchmarks, is_direct=self._draws is None)
+        return Level(self._table, self.settings, self.notes, self.benchmarks, self._draws is None, self._misfits)
 
     def _heading(self) -> str:
         mse = self.settings["mse"]
@@ -151,7 +159,10 @@ class Estimates(Displayed):
         )
 
     def _parts(self) -> list[Part]:
-        return [self._heading(), self._table, *self.notes]
+        table = self._table
+        if self._misfits:
+            table = table.assign(reliability=np.where(table["indicator"].isin(self._misfits), "misfit", ""))
+        return [self._heading(), table, *self.notes]
 
 
 def by_level(results: Sequence[Estimates]) -> dict[str, Estimates]:
@@ -189,6 +200,7 @@ def label_estimates(
     out_of_range: Array | float = 0.0,
     failed_replicates: int = 0,
     benchmarks: pd.DataFrame | None = None,
+    model_check: pd.DataFrame | None = None,
 ) -> Estimates:
     """Build an `Estimates` from unlabelled arrays. The table lists each area's indicators in turn.
 
@@ -224,7 +236,10 @@ def label_estimates(
         f"({listing(rows['area'].unique())})."
         for text, rows in zip(flags, flagged, strict=True)
     ]
+    if misfits := misfit_indicators(model_check):  # the check writes its own note
+        flagged.append(table.loc[table["indicator"].isin(misfits), ["area", "indicator"]].assign(problem=MISFIT))
     return Estimates(
+        _model_check=model_check,
         _table=table,
         _areas=codes,
         _draws=draws,

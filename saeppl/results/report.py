@@ -16,7 +16,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from saeppl.errors import InputError
-from saeppl.results.diagnostics import Diagnostics
+from saeppl.results.diagnostics import PREDICTIONS_HEADING, Diagnostics
 from saeppl.results.display import Displayed, parts_html, table_html
 from saeppl.results.estimates import Estimates
 from saeppl.results.files.export import replacing
@@ -86,8 +86,10 @@ def _level(estimates: Estimates, cv_bands: Sequence[float], shapes: Any, key: st
     table = with_reliability(estimates._as_level(), cv_bands)
     yield f"<p>{html.escape(estimates._heading())}.</p>"
     counts = pd.crosstab(table["indicator"], table["reliability"]).rename_axis(columns=None)
-    grades = [grade for grade in ("reliable", "caution", "unreliable", "unknown") if grade in counts]
+    grades = [grade for grade in ("reliable", "caution", "unreliable", "misfit", "unknown") if grade in counts]
     yield table_html(counts.loc[table["indicator"].unique(), grades], None)
+    if estimates._misfits and estimates._model_check is not None:
+        yield parts_html([PREDICTIONS_HEADING, estimates._model_check], None)
     for indicator in table["indicator"].unique() if shapes is not None else ():
         yield _image(estimates.map(shapes, indicator, key=key), f"Map of {indicator}.")
     for kind, caption in _CAPTIONS.items():

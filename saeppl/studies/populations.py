@@ -11,7 +11,8 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from saeppl.api.fit import Fit, fit_quietly
+from saeppl.api.fit import Fit
+from saeppl.api.fitting import fit_quietly
 from saeppl.core.arrays import AREA, Parameters, Rows
 from saeppl.core.contract import UnitSolver, require_independent_areas
 from saeppl.data.codes import index_codes

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeppl.api.fit import Fit, fit_quietly
+from saeppl.api.fit import Fit
+from saeppl.api.fitting import fit_quietly
 from saeppl.core.arrays import Array
 from saeppl.data.labels import shown
 from saeppl.data.population.domains import column_list

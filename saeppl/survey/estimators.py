@@ -22,6 +22,7 @@ class Observations:
     selection: Selection
     threshold: Array | float | None
     population: float  # NaN if it is not known
+    units: Array | None = None  # their positions in the survey, if a model was fitted to it
 
     @staticmethod
     def join(parts: Sequence[Observations]) -> Observations:
@@ -34,6 +35,7 @@ class Observations:
             Selection.join([part.selection for part in parts]),
             threshold,
             sum(part.population for part in parts),
+            None if parts[0].units is None else np.concatenate([np.asarray(part.units) for part in parts]),
         )
 
     @property

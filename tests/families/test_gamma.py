@@ -1,11 +1,14 @@
 """The gamma models against their graphs, Cho and Berg's theorems, SciPy and glmmTMB."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, stats
 
 import saeppl as sp
+from saeppl.api.fit import Fit
 from tests.designs import gamma_design
 
 MODEL = sp.GammaGamma("y ~ x", area="area")
@@ -91,8 +94,8 @@ def test_additive_indicators_have_their_closed_forms(tables, exact):
 
 @pytest.mark.parametrize(("delta", "problem"), [(0.9, "no finite mean"), (1.8, "no finite variance"), (2.2, None)])
 def test_a_missing_moment_is_reported(tables, delta, problem):
-    fit = MODEL.fit(tables[1])
-    fit._state.psi = fit._state.psi.adding(delta=np.array([delta]))
+    state = MODEL.fit(tables[1])._state
+    fit = Fit(replace(state, psi=state.psi.adding(delta=np.array([delta]))))
     with pytest.warns(sp.SaepplWarning):
         found = fit.predict(tables[0], indicators=["mean", "headcount"], threshold=0.3, replicates=20, seed=1)
     flags = found.flags[found.flags["problem"].str.contains("finite")]

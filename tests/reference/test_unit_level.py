@@ -133,8 +133,7 @@ def test_eusilc_census_eb(reference_data, expected, name):
     fit = sp.NestedError(r["formula"], area="district", transform=transform).fit(reference_data("eusilcA_smp.csv"))
     check_parameters(fit, r["params"])
     options = {"indicators": list(EMDI_NAMES), "threshold": r["threshold"], "draws": 500, "seed": 1}
-    with pytest.warns(sp.SaepplWarning, match="residuals are far"):
-        result = fit.predict(reference_data("eusilcA_pop.csv.gz"), mse=None, interval=None, **options)
+    result = fit.predict(reference_data("eusilcA_pop.csv.gz"), mse=None, interval=None, **options)
     check_predictions(result, r["per_area"], EMDI_NAMES)
 
 
@@ -146,7 +145,6 @@ def test_eusilc_fitted_box_cox(reference_data, expected):
     for name in ("sigma2_u", "sigma2_e"):
         assert fit.params[name] == pytest.approx(r["params"][name], rel=2e-3)
     options = {"indicators": "headcount", "threshold": r["threshold"], "draws": 20}
-    with pytest.warns(sp.SaepplWarning, match="residuals are far"):
-        table = fit.predict(reference_data("eusilcA_pop.csv.gz"), mse=None, interval=None, **options).to_frame()
+    table = fit.predict(reference_data("eusilcA_pop.csv.gz"), mse=None, interval=None, **options).to_frame()
     found = table.set_index("area")["estimate"][r["per_area"]["area"]]
     assert_allclose(found, r["per_area"]["Head_Count_exact"], atol=5e-5)

@@ -202,6 +202,7 @@ class UnitBlock:
     def observations(self) -> list[Observations | None]:
         """Return each area's sampled units, or None where the survey does not describe them fully."""
         found: list[Observations | None] = []
+        starts = self._solver.sample.starts
         for area, y, size in zip(self._areas, self._own(self._sample), self.sizes, strict=True):
             if area.surveyed is None or area.selection is None:
                 found.append(None)
@@ -209,7 +210,8 @@ class UnitBlock:
             people = area.surveyed.weights
             selection = area.selection
             selection = selection if people is None else replace(selection, weights=selection.weights * people)
-            found.append(Observations(y[0], selection, area.surveyed.threshold, size))
+            units = starts[area.sampled] + (np.arange(y.shape[1]) if area.members is None else area.members)
+            found.append(Observations(y[0], selection, area.surveyed.threshold, size, units))
         return found
 
     def direct(self) -> Array:

@@ -29,6 +29,7 @@ class Level:
     notes: Sequence[str]
     benchmarks: pd.DataFrame | None
     is_direct: bool
+    misfits: Sequence[str]  # the indicators that failed the model check
 
 
 def check_bands(cv_bands: Any) -> tuple[float, float]:
@@ -42,14 +43,17 @@ def check_bands(cv_bands: Any) -> tuple[float, float]:
 def with_reliability(level: Level, cv_bands: Sequence[float]) -> pd.DataFrame:
     """Return the level's table with a column that grades each estimate by its CV.
 
-    The grade is "unknown" if there is no CV, or if a direct estimate has zero variance.
+    The grade is "unknown" if there is no CV, or if a direct estimate has zero variance. It is "misfit" if the indicator
+    failed the model check, since its CV then means little.
     """
     table = level.table.copy()
     (reliable_limit, caution_limit) = check_bands(cv_bands)
     cv = table["cv"]
     unknown = cv.isna() | ((table["mse"] == 0) & level.is_direct)
     table["reliability"] = np.select(
-        [unknown, cv <= reliable_limit, cv <= caution_limit], ["unknown", "reliable", "caution"], "unreliable"
+        [table["indicator"].isin(level.misfits), unknown, cv <= reliable_limit, cv <= caution_limit],
+        ["misfit", "unknown", "reliable", "caution"],
+        "unreliable",
     )
     return table
 
@@ -70,6 +74,8 @@ def record(levels: Mapping[str, Level], cv_bands: Sequence[float]) -> pd.DataFra
     rows.append(
         ("reliability", "reliable up to a CV of {:.1%}, caution up to {:.1%}, then unreliable".format(*cv_bands))
     )
+    if any(level.misfits for level in levels.values()):
+        rows.append(("misfit", "the model does not fit the surveyed units, so the CV and interval cannot be trusted"))
     rows += [("python", platform.python_version()), *((name, version(name)) for name in _PACKAGES)]
     return pd.DataFrame(rows, columns=["setting", "value"])
 

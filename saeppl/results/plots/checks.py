@@ -48,8 +48,11 @@ def against_direct(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float]) -> Figure:
-    """Plot the CVs of the model and direct estimates against the sample size. `table` needs a column direct_cv."""
+def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float], misfits: Sequence[str]) -> Figure:
+    """Plot the CVs of the model and direct estimates against the sample size. `table` needs a column direct_cv.
+
+    The indicators in `misfits` failed the model check, so their panels say so and have no bands.
+    """
     if table["cv"].isna().all():
         raise InputError("This plot needs MSEs, and these results have none.")
     x_label = "Sample size"
@@ -61,8 +64,10 @@ def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float]) -> Figure:
         if not (table["n_sample"] > 0).any():
             raise InputError("This plot needs sample sizes or direct variances, and these results have neither.")
     groups = list(table.groupby("indicator", sort=False))
-    figure, panels = _panels([name for name, _ in groups])
-    for axes, (_, rows) in zip(panels, groups, strict=True):
+    figure, panels = _panels(
+        [f"{name} (misfit: CVs cannot be trusted)" if name in misfits else name for name, _ in groups]
+    )
+    for axes, (name, rows) in zip(panels, groups, strict=True):
         if rows["direct_cv"].notna().any():
             _dots(axes, rows["n_sample"], rows["direct_cv"], len(rows), GREY, label="Direct")
         for selected, colour, label in (
@@ -72,7 +77,7 @@ def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float]) -> Figure:
             if selected.any():
                 _dots(axes, rows.loc[selected, "n_sample"], rows.loc[selected, "cv"], len(rows), colour, label=label)
         top = min(axes.get_ylim()[1], 2.0)
-        for band in cv_bands:
+        for band in () if name in misfits else cv_bands:
             axes.axhline(band, color="black", linewidth=0.7, linestyle=(0, (4, 3)))
         if rows["n_sample"].max() > 10 * max(rows["n_sample"].median(), 1):
             axes.set_xscale("symlog", linthresh=1, linscale=0.3)

@@ -30,7 +30,7 @@ from saeppl.solvers.informative.parameter_draws import Jackknife
 from saeppl.solvers.informative.unsampled_areas import UnsampledAreasLaw
 from saeppl.solvers.informative.weight_model import UnitWeights, fit_area_weights
 from saeppl.solvers.responses.gamma import GammaResponse
-from saeppl.solvers.responses.normal import NormalErrorResponse
+from saeppl.solvers.responses.normal import BackTransformedResponse, NormalErrorResponse
 from saeppl.solvers.wrappers.forwarding import Forwarding
 from saeppl.solvers.wrappers.transformed import Scales
 
@@ -102,6 +102,11 @@ class InformativeSolver(Forwarding):
     def as_sampled(self) -> tuple[UnitResponse, Sample]:
         """Return the sampled units' response distribution and data, on the model's scale."""
         return self._plain, self.inner.sample
+
+    @property
+    def among_sampled(self) -> UnitResponse:
+        """Return the sampled units' response distribution, on the user's scale."""
+        return BackTransformedResponse(self._plain, self._scales)
 
     def remainder(self, area: int) -> UnitResponse:
         """Return the response distribution of the unsampled units in a sampled area."""

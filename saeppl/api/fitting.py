@@ -1,0 +1,61 @@
+"""Fit a model to a survey, and say what about the fit needs attention."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from saeppl.data.survey_design import Design, as_design
+from saeppl.data.tables import Table, as_table
+from saeppl.diagnostics.cluster_checks import ignored_cluster_notes
+from saeppl.errors import InputError, check_choice, listing
+from saeppl.solvers.binding import Bindable, Engine, FitState
+
+
+def fit_quietly(
+    model: Bindable,
+    data: Table,
+    *,
+    method: str | None = None,
+    engine: str = "auto",
+    weights: str | Design | None = None,
+    missing: str = "raise",
+    compiled: dict[Any, Any] | None = None,
+) -> FitState:
+    """Check the options and fit the model. `compiled` caches a graph's solvers from one survey to the next."""
+    check_choice("engine", engine, ["auto", "graph", "compiled"])
+    methods = model._methods(engine)
+    sampling = as_design(weights)
+    method = methods[0] if method is None else method
+    check_choice("method", method, methods)
+    if sampling != Design() and model._is_area_level:
+        raise InputError("An area-level model takes direct estimates, which are already weighted. Leave weights= out.")
+    return FitState.estimate(model, model._read(as_table(data), missing, sampling), method, Engine(engine, compiled))
+
+
+def fit_notes(state: FitState) -> tuple[str, ...]:
+    """Return everything about the fit that needs attention, in sentences."""
+    survey = state.survey
+    binding = state.binding
+    notes = [*survey.notes, *binding.notes]
+    if survey.sampling.weights and not binding.uses_weights:
+        notes.append(
+            "This model is fitted without the survey weights, which serve only its direct estimates. To allow "
+            "for the design, use informative=, or NestedError with a normal effect."
+        )
+    if not state.converged:
+        notes.append("The fit did not converge, so its parameters cannot be trusted.")
+    elif state.psi.boundary[0]:
+        notes.append(_boundary_note(state))
+    return (*notes, *state.cautions, *ignored_cluster_notes(state))
+
+
+def _boundary_note(state: FitState) -> str:
+    names = [name for name, is_zero in state.psi.at_zero.items() if is_zero[0]]
+    if state.solver.capabilities.scalar_effect:
+        finding = f"The area variance is estimated at zero (on the boundary), so {state.binding.at_zero}."
+    else:
+        finding = (
+            f"The estimate of {listing(names)} is on the boundary: that effect has a variance of zero, or none beyond "
+            "what it shares with another."
+        )
+    return f"{finding} MSEs and intervals will use an adjusted likelihood, which keeps it positive."
