@@ -14,7 +14,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _INFLUENTIAL = 1.0  # an area is reported if it moves a parameter by more than this many standard errors
-PREDICTIONS_HEADING = "The surveyed units, predicted and observed (under the model, z is near 0 and spreads near 1):"
+PREDICTIONS_HEADING = (
+    "The surveyed units, predicted and observed. Under the model each z is near 0 and each spread near 1. A large z is "
+    "a misfit only if the difference also matters beside the root MSE:"
+)
 
 
 def misfit_indicators(predictions: pd.DataFrame | None) -> list[str]:

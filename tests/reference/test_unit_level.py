@@ -126,6 +126,7 @@ def test_income_under_a_shifted_log(reference_data, expected):
     check_predictions(result, r["per_area"], SAE_NAMES)
 
 
+@pytest.mark.filterwarnings("ignore:In 1 row of the population")
 @pytest.mark.parametrize("name", ["eusilc_ebp_log", "eusilc_ebp_boxcox"])
 def test_eusilc_census_eb(reference_data, expected, name):
     r = expected(name)
