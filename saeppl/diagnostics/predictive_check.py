@@ -15,7 +15,7 @@ from saeppl.results.display import figure
 from saeppl.uncertainty.quantiles import two_sided_score
 
 # A finding must be beyond chance, which takes this score, and also large enough to matter.
-_LEAST_SCORE = 3.2
+_LEAST_SCORE = 2.8
 _LEAST_SHIFT = 0.5  # in root MSEs; such a bias takes a 95% interval's coverage to 92%
 _LEAST_EXTRA_SD = 1.0  # in root MSEs; it is higher because part of the extra is noise in the areas' samples
 _LEAST_UNIT_SPREAD = 1.2

@@ -33,10 +33,10 @@ def test_the_readmes_command_on_a_labelled_stata_survey_and_a_coded_census(run, 
     books = {"district": {code: f"Town {code}" for code in range(1, 8)}, "education": schools}
     pyreadstat.write_dta(survey, "survey.dta", variable_value_labels=books)
     census.to_csv("census.csv", index=False)
-    assert run(*command, "--seed", 1, "--replicates", 20).status == 0
+    assert run(*command, "--seed", 1).status == 0
     found = pd.read_excel("estimates.xlsx", engine="calamine")
-    fit = sp.NestedError("income ~ age + C(education)", area="district", transform="log").fit(survey)
-    wanted = fit.predict(census, indicators=["mean", "headcount", "gini"], threshold=6000, seed=1, replicates=20)
+    fit = sp.FlexibleNestedError("income ~ age + C(education)", area="district").fit(survey)
+    wanted = fit.predict(census, indicators=["mean", "headcount", "gini"], threshold=6000, seed=1)
     assert found["area"].unique().tolist() == list(books["district"].values())
     assert_allclose(found["estimate"], wanted.to_frame()["estimate"], rtol=1e-6, equal_nan=False)
     assert "Town 7" in Path("report.html").read_text(encoding="utf-8")

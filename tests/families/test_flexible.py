@@ -195,7 +195,7 @@ def test_the_sampler_agrees_with_nuts_on_the_graph():
     survey, census = survey[survey["area"] < 9], census[census["area"] < 10]  # too few areas to have a context
     fit = sp.FlexibleNestedError("y ~ x", area="area", cluster="psu").fit(survey)
     with warnings.catch_warnings(action="ignore", category=sp.SaepplWarning):
-        trace = fit.posterior(draws=600, tune=400, chains=1, seed=1, progress=False)
+        trace = fit.posterior(draws=600, tune=200, target_accept=0.8, chains=1, seed=1, progress=False)
         tables = [
             predicted(fit, census, indicators=["mean", "gini"], draws=600, posterior=one).to_frame()
             for one in (None, trace)

@@ -220,7 +220,7 @@ def test_a_term_that_rests_on_one_area_is_reported(tables):
         (lambda survey, fit, census: normal().fit(survey.drop(columns="w")), "no column 'w'"),
         (lambda survey, fit, census: sp.GammaGamma("y ~ x", area="area", informative="w"), r"sp.Informative\("),
         (lambda *_: sp.GammaGamma("y ~ x", area="a", informative=sp.Informative("w", "aw")), "only under NestedError"),
-        (lambda survey, fit, census: fit.predict(census, mse="bootstrap"), "simulates surveys.*'conditional'"),
+        (lambda survey, fit, census: fit.predict(census, mse="bootstrap"), "needs simulated surveys.*'conditional'"),
         (lambda survey, fit, census: fit.posterior(), "has no posterior"),
     ],
 )

@@ -62,7 +62,9 @@ class Likelihood:
         self.diagonal = np.flatnonzero(is_diagonal)
         cluster_freedom = len(self._areas) - sample.n_areas
         cluster_power = 1.0 if cluster_freedom > 2 else cluster_freedom / 4
-        self._powers = np.r_[[adjustment_power(sample, self._basis)] * structure.size, [cluster_power] * structure.has_clusters]
+        self._powers = np.r_[
+            [adjustment_power(sample, self._basis)] * structure.size, [cluster_power] * structure.has_clusters
+        ]
         self.size = self._n_scales + terms.shape[1]
 
     def responses(self, y: Array, included: Array | None = None) -> Responses:
