@@ -34,6 +34,7 @@ class Capabilities:
     can_leave_out: bool = True
     mismeasured_covariates: bool = False  # simulated surveys redraw some covariates
     informative_sampling: bool = False  # it is an `InformativeSampling`
+    normal_effects: bool = True  # if not, their tails are probed; a `ScalarLaw` gives its own tails instead
     can_pool: bool = False  # its response is a `PoolingResponse`
     has_posterior: bool = False  # it is a `PosteriorSolver`
 

@@ -10,6 +10,8 @@ from saeppl.core.jit import kernel
 
 # The normal scores at which θ is evaluated to find its range.
 EXTREME_SCORES = np.array([-37.0, -12, -6, -3, 0, 3, 6, 12, 37])
+# Those at which each of several effects is probed, (2 sides, T). Tables of quantiles end at the last.
+TAIL_SCORES = np.array([[-6.0], [6.0]]) * TAIL_STEP ** np.arange(-3.0, 1)
 
 
 def count_moments(theta: Array, log_mass: Array) -> Array:

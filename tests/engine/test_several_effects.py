@@ -361,3 +361,12 @@ def test_groupings_must_be_declared_named_and_used():
         sp.model(level="area", groups=["cluster"])
     with pytest.raises(sp.ModelError, match="'cluster' has no effect"):
         sp.model(groups=["cluster"])(beside_u(lambda d, u: 0))("y ~ x", area="area", cluster="psu").fit(NORMAL)
+
+
+def test_a_heavy_tailed_area_effect_leaves_an_unsampled_area_without_a_mean():
+    table = NORMAL.assign(y=np.exp(NORMAL["y"] / 3))
+    model = sp.NestedError("y ~ x", area="area", cluster="psu", transform="log", effect=sp.effects.StudentT(5))
+    fit = model.fit(table[table["area"] < 13], method="adjusted-ml")
+    with pytest.warns(sp.SaepplWarning, match="no finite mean"):
+        flags = fit.predict(table, indicators=["mean", "gini"], draws=50, **PLAIN).flags
+    assert flags[["area", "indicator"]].to_numpy().tolist() == [[13, "mean"]]

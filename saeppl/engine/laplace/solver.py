@@ -91,7 +91,11 @@ class LaplaceSolver(AreaByArea):
         terms[AREA] += terms.pop(SHARED, 0)
         is_independent = self._is_independent
         return replace(
-            super().capabilities, terms=terms, independent_areas=is_independent, can_leave_out=is_independent
+            super().capabilities,
+            terms=terms,
+            independent_areas=is_independent,
+            can_leave_out=is_independent,
+            normal_effects=not self._functions.tabulated,
         )
 
     @property

@@ -21,7 +21,7 @@ from saeppl.core.contract import (
     is_informative,
     pooling_response,
 )
-from saeppl.core.tails import EXTREME_SCORES, count_moments
+from saeppl.core.tails import EXTREME_SCORES, TAIL_SCORES, count_moments
 from saeppl.data.population.records import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
 from saeppl.prediction.block import Predictive, usual_range
@@ -181,7 +181,23 @@ class UnitBlock:
             for index, (simulation, effects, log_mass) in enumerate(zip(self._simulations, *tails, strict=True)):
                 if len(simulation.area.rows):
                     finite[:, index] = count_moments(self._far_out(simulation, psi, effects), log_mass)
+        if not self._solver.capabilities.normal_effects:
+            # Data tame an area's tails, so only the unsampled areas are probed.
+            for index in np.flatnonzero(self._sampled < 0).tolist():
+                if len(self._simulations[index].area.rows):
+                    finite[:, index] = self._prior_moments(psi, index)
         return finite
+
+    def _prior_moments(self, psi: Parameters, index: int) -> Array:
+        """Return the fewest finite moments (K,) along the tails of any one of an unsampled area's effects."""
+        area = self.selection.take(np.array([index]))
+        law, counts = self._solver.prior(psi).select(area), []
+        for entry in range(self._solver.capabilities.terms[AREA]):
+            scores = scores_around(self._solver, area, np.zeros((1, TAIL_SCORES.size)), None)
+            scores.terms[AREA][..., entry] = TAIL_SCORES.ravel()
+            theta = evaluate(self._indicators, *self._simulations[index].probe_far_out(psi, law.draw(scores)))
+            counts.append(count_moments(theta.reshape(-1, *TAIL_SCORES.shape), -(TAIL_SCORES**2) / 2))
+        return np.min(counts, axis=0)
 
     def reach(self, psi: Parameters) -> tuple[Array, Array]:
         """Return the lowest and highest values that each indicator can take, each (K, A)."""

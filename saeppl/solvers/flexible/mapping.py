@@ -81,7 +81,7 @@ def respond(centre: Array, scale: Array, chosen: Array, errors: Array, maps: Arr
     y = np.empty(centre.shape)
     for draw in range(len(y)):
         own, table, line = chosen[draw % len(chosen)], errors[draw % len(errors)], maps[draw % len(maps)]
-        for unit in range(y.shape[1]):
+        for unit in range(len(own)):
             score = centre[draw, unit] + scale[draw, unit] * table[own[unit]]
             position = min(max((score - GRID[0]) / STEP, 0.0), len(GRID) - 1.001)
             point = np.uint32(position)
