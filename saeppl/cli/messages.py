@@ -63,6 +63,7 @@ def in_flags(message: str) -> str:
     """Rewrite a library message so that it names flags instead of Python arguments such as missing='drop'."""
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
+    message = message.replace("This model has no option 'cluster'.", "--cluster-effect does not apply to this model.")
     message = _GROUPING.sub(r"its column with --group \1=COLUMN", message)
     message = _TABLE.sub(_as_file_flag, message)
     return _SUBJECT.sub(lambda match: flag(match[1]), _KEYWORD.sub(_as_flag, message))

@@ -104,6 +104,7 @@ def test_weights_of_zero_or_below_name_the_area(survey, census, value):
         predict(fit(survey), sp.Population(spoil(census, "people", int, value, rows=[450]), weights="people"))
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")  # a normal model of zeros and ones
 @pytest.mark.parametrize("kind", [bool, "boolean", "int8", "Int64"])
 def test_a_boolean_or_integer_response_is_never_truncated(survey, census, kind):
     rich = survey["y"] > survey["y"].median()

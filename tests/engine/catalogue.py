@@ -209,7 +209,7 @@ def compare(fit):
     """What differs from PyMC among the joint density, its gradient, and the draws of the effect and the response."""
     solver, psi, model = fit._state.binding.solver, fit._state.psi, fit.pymc_model
     integrand = Integrand(solver._functions, psi.values, solver.sample)
-    effects = solver.conditional(psi, solver.sample).quantile(np.full((1, 1, 1), 0.3))[:, 0, 0]
+    effects = solver.law_given(psi, solver.sample).quantile(np.full((1, 1, 1), 0.3))[:, 0, 0]
     names = solver._functions.parameters
     density = _pymc_density(model, names, effects)
     point = {name: psi[name][0] for name in names}

@@ -113,7 +113,8 @@ def test_the_size_of_an_area_in_the_census_informs_an_unsampled_one():
     fit = MODEL.fit(census[area < 40].groupby("area").head(20))
     small, large = predicted(fit, census).to_frame()["estimate"][-2:]
     assert large - small == pytest.approx(np.log(7), abs=0.6)
-    alone = predicted(fit, census[area >= 39])
+    with pytest.warns(sp.SaepplWarning, match="lacks 39 survey areas"):
+        alone = predicted(fit, census[area >= 39])
     assert np.ptp(alone.to_frame()["estimate"][1:]) < 0.6 and "too few of the surveyed areas" in " ".join(alone.notes)
 
 

@@ -51,7 +51,7 @@ def test_logit_agrees_with_brute_force():
 def test_the_graph_gives_the_same_fit(model):
     exact, graph = model.fit(SURVEY), model.fit(SURVEY, engine="graph")
     errors = exact.summary()["std_error"]
-    assert ((graph.summary()["estimate"] - exact.summary()["estimate"]).abs() < 0.1 * errors.sort_index()).all()
+    assert ((graph.summary()["estimate"] - exact.summary()["estimate"])[errors.index].abs() < 0.1 * errors).all()
     np.testing.assert_allclose(graph.summary()["std_error"][errors.index], errors, rtol=0.1)
     assert graph.aic == pytest.approx(exact.aic, abs=0.3)
 

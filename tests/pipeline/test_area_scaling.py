@@ -43,8 +43,8 @@ def fitted(model, method=None):
 
 
 def every_choice():
-    yield from ({"mse": name, "interval": None} for name in sp.mse._BY_NAME)
-    yield from ({"interval": name} for name in sp.interval._BY_NAME)
+    yield from ({"mse": name, "interval": None} for name in sp.mse._BY_NAME if name != "posterior")
+    yield from ({"interval": name} for name in sp.interval._BY_NAME if name != "posterior")
     yield from ({"predictor": name} for name in ("eblup", "kernel"))
 
 

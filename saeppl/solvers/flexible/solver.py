@@ -63,6 +63,7 @@ class FlexibleSolver:
         means |= {
             name: draws[name.replace("_sd_", "_drawn_")].std(axis=0, keepdims=True) for name in means if "_sd_" in name
         }
+        means["_map"] = np.median(mapped["_map"], axis=0, keepdims=True)  # a mean would blur the steps at heaps
         public = np.column_stack([values for name, values in draws.values.items() if not name.startswith("_")])
         return Parameters(means | {"_covariance": np.cov(public.T)[None]}, np.isfinite(public).all()[None])
 
