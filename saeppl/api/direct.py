@@ -20,7 +20,8 @@ from saeppl.data.tables import Table, read_table
 from saeppl.errors import InputError, check_choice, check_limit, warn_of
 from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
 from saeppl.pipeline.options import MOST_REPLICATES, check_level, whole_number
-from saeppl.pipeline.request import Threshold, poverty_line
+from saeppl.pipeline.request import Threshold
+from saeppl.pipeline.unit_plan import poverty_line
 from saeppl.results.estimates import COLUMNS, Estimates, label_estimates
 from saeppl.survey.estimators import Observations
 from saeppl.survey.smoothing import smoothed

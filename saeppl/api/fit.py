@@ -341,8 +341,9 @@ class Fit(Displayed):
         weighted = ", with survey weights" * self._state.binding.uses_weights
         heading = (
             f"Fitted by {self.method} ({self.engine} engine{weighted}) to {count(len(sample.y), 'row')} in "
-            f"{count(sample.n_areas, 'area')}; log-likelihood {self.loglik:.3f}"
+            f"{count(sample.n_areas, 'area')}"
         )
+        heading += "" if math.isnan(self.loglik) else f"; log-likelihood {self.loglik:.3f}"
         return [repr(self._state.model), heading, self.summary(), *self.notes]
 
 

@@ -117,13 +117,14 @@ def predict(plan: PredictionPlan, psi: Parameters, method: str, each: Sequence[P
     The sets may differ in their MSE, interval and level. All share one bootstrap.
     """
     first = each[0]
+    posterior = plan.posterior  # `solve` may travel to a worker, and must not hold the whole plan
     source = usual_source(plan.targets.solver, first.replicates, first.seed, first.workers)
     resampler = Resampler(plan.targets, psi, method, first.replicates, first.seed, first.workers, source)
     steps = [_uncertainty(options, resampler) for options in each]
     kernel = kernel_estimates(resampler.area_targets, psi) if plan.settings["predictor"] == "kernel" else None
 
     def solve(block: Block) -> list[BlockResult]:
-        work = _BlockWork(block, psi, plan.posterior)
+        work = _BlockWork(block, psi, posterior)
         if kernel is not None:
             work.approximate(kernel)
         return [step(work.copy()) for step in steps]

@@ -12,8 +12,9 @@ from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.indicators.catalogue import requested
 from saeppl.indicators.of_theta import ThetaFunction
+from saeppl.pipeline.area_plan import area_level_plan
 from saeppl.pipeline.options import PredictOptions
-from saeppl.pipeline.request import PredictionPlan, PredictRequest, area_level_plan
+from saeppl.pipeline.request import PredictionPlan, PredictRequest
 from saeppl.prediction.area.block import AreaTargets
 from saeppl.prediction.area.entries import EntryTargets
 

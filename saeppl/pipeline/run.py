@@ -10,12 +10,14 @@ from saeppl.core.contract import is_unit_level
 from saeppl.data.files.notes import file_settings
 from saeppl.diagnostics.cluster_checks import ignored_cluster_notes
 from saeppl.errors import InputError
+from saeppl.pipeline.area_plan import area_level_plan
 from saeppl.pipeline.benchmarked import BenchmarkPlan
 from saeppl.pipeline.blocks import predict
 from saeppl.pipeline.entries import entries_plan
 from saeppl.pipeline.options import PredictOptions
 from saeppl.pipeline.outcome import Outcome
-from saeppl.pipeline.request import PredictionPlan, PredictRequest, area_level_plan, unit_level_plan
+from saeppl.pipeline.request import PredictionPlan, PredictRequest
+from saeppl.pipeline.unit_plan import unit_level_plan
 from saeppl.solvers.binding import FitState
 from saeppl.survey.benchmarking import Benchmark
 

@@ -20,7 +20,8 @@ from saeppl.errors import InputError
 from saeppl.indicators.catalogue import IndicatorRequest, evaluate, unit_indicators
 from saeppl.indicators.draws import Roster
 from saeppl.indicators.of_theta import theta_functions
-from saeppl.pipeline.request import Threshold, poverty_line
+from saeppl.pipeline.request import Threshold
+from saeppl.pipeline.unit_plan import poverty_line
 from saeppl.studies.populations import THETA
 
 WEIGHT = "weight"  # the survey's column of design weights, if it has one

@@ -13,7 +13,8 @@ import saeppl as sp
 from saeppl import effects
 from saeppl.data.population.portions import Placement
 from saeppl.pipeline.options import predict_options
-from saeppl.pipeline.request import PredictRequest, unit_level_plan
+from saeppl.pipeline.request import PredictRequest
+from saeppl.pipeline.unit_plan import unit_level_plan
 from saeppl.runtime.workers import Workers
 from saeppl.solvers.binding import Engine
 from tests.engine.brute import parameters, survey

@@ -56,6 +56,15 @@ def test_workers_read_the_file_and_give_the_local_numbers(client, fit, files, na
     assert_same(fit.predict(population, client=client, **options), local)
 
 
+@pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")  # the formula leaves out a covariate
+def test_the_flexible_model_with_clusters(client, tmp_path):
+    survey, census = (table.assign(psu=table["household"] % 3) for table in (SURVEY, CENSUS))
+    census.to_parquet(tmp_path / "census.parquet", row_group_size=500)
+    fit = sp.FlexibleNestedError(FORMULA, area="district", cluster="psu").fit(survey)
+    options = {"population": tmp_path / "census.parquet", "indicators": ["mean", "gini"], **OPTIONS}
+    assert_same(fit.predict(client=client, **options), fit.predict(**options))
+
+
 def test_a_users_own_model_and_indicator(client):
     import pymc as pm
 
