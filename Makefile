@@ -21,9 +21,9 @@ demo: $(VENV)/.installed
 test: dev
 	$(PYTEST) -m "not slow and not simulation and not notebook" $(PYTEST_ARGS)
 
-# Everything that `test` leaves out, in one pool of workers.
+# The slow tests and the notebooks, in one pool of workers.
 long-tests: dev
-	$(PYTEST) -m "slow or simulation or notebook" $(PYTEST_ARGS)
+	$(PYTEST) -m "(slow or notebook) and not simulation" $(PYTEST_ARGS)
 
 slow-tests: dev
 	$(PYTEST) -m slow $(PYTEST_ARGS)

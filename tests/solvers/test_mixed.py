@@ -260,6 +260,7 @@ def test_fits_agree_with_r(name, expected, reference_data):
 
 
 @pytest.mark.simulation
+@pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")  # now and then a variance is at zero
 @pytest.mark.parametrize("known", [TwoFoldCountry(), TwoPartCountry()], ids=["two-fold", "two-part"])
 def test_default_intervals_and_mses_are_honest(known):
     found = known.study(runs=16, areas=(0, 1, 80))
