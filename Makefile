@@ -9,11 +9,12 @@ INSTALL = $(RUN) pip install --quiet --no-compile --disable-pip-version-check --
 PYTEST = $(RUN) pytest --numprocesses logical --dist worksteal
 PAPERS = cho_berg_mse cho_berg_gamma lahiri mosaferi chen census2000
 FLAGS = --quick
+VERSION_TESTS = linker aligned distributions refusals other_graphs several_references
 
 # Python compiles only the modules that are imported, and must be free to keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow-tests long-tests graph-tests simulations notebooks replications lint dev
+.PHONY: demo test slow-tests long-tests graph-tests version-tests simulations notebooks replications lint dev
 
 demo: $(VENV)/.installed
 	$(RUN) saeppl demo
@@ -31,6 +32,10 @@ slow-tests: dev
 # The tests to repeat under another version of PyMC.
 graph-tests: dev
 	$(PYTEST) -m "graph and not simulation" $(PYTEST_ARGS)
+
+# The part of those that reads graphs and checks them against PyMC itself, which is where versions differ.
+version-tests: dev
+	$(PYTEST) -m "not slow and not simulation" $(VERSION_TESTS:%=tests/engine/test_%.py) $(PYTEST_ARGS)
 
 simulations: dev
 	$(PYTEST) -m simulation $(PYTEST_ARGS)

@@ -12,7 +12,7 @@ from tests import nan_guard
 matplotlib.use("Agg")
 nan_guard.install()
 
-# These build or read PyMC graphs throughout, so CI runs them under both versions of PyMC.
+# These build or read PyMC graphs throughout, so `make graph-tests` repeats them under another version of PyMC.
 GRAPH_TESTS = [Path(__file__).parent / name for name in ("engine", "families/test_linked.py", "test_effects.py")]
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 
