@@ -12,11 +12,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, TypeGuard, cast
+from typing import Any, Literal, Protocol, TypeGuard, cast, runtime_checkable
 
 import numpy as np
 
 from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Rows, Sample, take_columns
+from saeppl.core.latent import Latent, Places
 from saeppl.errors import InputError
 
 TAIL_STEP = 2**0.5  # each of the effects from `ScalarLaw.tails` lies this many times as far out as the last
@@ -162,6 +163,10 @@ class UnitErrors(Protocol):
     def variance(self) -> Array:
         """The variance of the error on the centre's scale, (B, 1) or (B, n)."""
 
+    @property
+    def latent(self) -> Latent | None:
+        """The response as an increasing function of the centre plus a continuous error, or None if it is not one."""
+
     def moments(self, centre: Array, summands: Sequence[str], threshold: float) -> Array:
         """Return the mean and variance (B, summands, 2, M) of "y" or of poverty measures, at M centres (B, M)."""
 
@@ -204,6 +209,24 @@ class LinearResponse(UnitResponse, Protocol):
 
     def errors(self, psi: Parameters, precision: Array | float = 1.0) -> UnitErrors:
         """Return the distribution of the responses of units that have this precision."""
+
+
+@runtime_checkable
+class PlacingResponse(UnitResponse, Protocol):
+    """A response that has a latent form, although its centre is not simply x'coefficients + effect."""
+
+    def latent(self, psi: Parameters) -> Latent | None:
+        """Return the latent form under these parameter vectors, or None if it does not hold there."""
+
+    def place(self, psi: Parameters, rows: Rows, effects: Effects, fresh: Mapping[str, Array]) -> Places | None:
+        """Return the places of one area's units, or None if the form does not hold there. `psi` has 1 or B entries.
+
+        `fresh` holds standard normal scores (levels, 1 or B, L, D) for each term's levels that the survey did not
+        see, in the order of `new_levels`.
+        """
+
+    def leading_coefficients(self, psi: Parameters) -> Array | None:
+        """Return β (B, p) if rows that nearly share x'β are otherwise alike, so that they may be binned; else None."""
 
 
 class Pool(Protocol):

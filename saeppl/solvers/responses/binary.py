@@ -19,6 +19,7 @@ class BinaryErrors:
 
     batch: int
     link = None
+    latent = None
     is_normal = False
 
     @property

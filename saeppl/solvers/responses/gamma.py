@@ -14,6 +14,7 @@ from scipy import special
 from saeppl.core.arrays import Array, Effects, Parameters, Rows
 from saeppl.core.contract import POVERTY_ORDER
 from saeppl.core.jit import kernel
+from saeppl.core.latent import Latent
 from saeppl.core.normals import normal_errors
 
 # G is drawn as a function of a normal score, so that replicates with other shapes share their random numbers.
@@ -77,6 +78,12 @@ class GammaErrors:
     def variance(self) -> Array:
         """Return the variance of log G, (B, 1)."""
         return special.polygamma(1, self.shape[:, None])
+
+    @property
+    def latent(self) -> Latent:
+        """Return the response as the exponential of the centre plus log G."""
+        shape, width = self.shape[:, None], self.width[:, None]
+        return Latent(self.width, lambda points: special.gammainc(shape, shape * np.exp(width * points)), np.exp)
 
     def moments(self, centre: Array, summands: Sequence[str], threshold: float) -> Array:
         """Return each summand's mean and variance (B, summands, 2, M) at centres (B, M), in closed form."""

@@ -11,6 +11,7 @@ from scipy import special
 
 from saeppl.core.arrays import Array, weighted_moments
 from saeppl.core.contract import POVERTY_ORDER
+from saeppl.core.latent import Latent
 from saeppl.core.scales import IdentityScale, Scale
 
 _REACH = 11.0  # how far the quadrature extends, in standard deviations of the error
@@ -39,6 +40,11 @@ class NormalErrors:
     def variance(self) -> Array:
         """Return the error's variance on the model's scale, (B, 1) or (B, n)."""
         return self.sd**2
+
+    @property
+    def latent(self) -> Latent:
+        """Return the response as the inverse transformation of the centre plus a normal error."""
+        return Latent(self.width, lambda points: special.ndtr(points)[None], self.scale.inverse)
 
     def moments(self, centre: Array, summands: Sequence[str], threshold: float) -> Array:
         """Return each summand's mean and variance (B, summands, 2, M) at centres (B, M)."""

@@ -1,0 +1,31 @@
+"""A response written as an increasing function of a centre plus an error.
+
+In this form an area's distribution is a convolution, so the units of a large area need not be simulated.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from saeppl.core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Latent:
+    """The form y = respond(centre + width × error), under B parameter vectors. The error is continuous."""
+
+    width: Array  # (B,) about the standard deviation of width × error; its density is smooth over a quarter of this
+    below: Callable[[Array], Array]  # the error's distribution function (1 or B, M), at points (M,)
+    respond: Callable[[Array], Array]  # from (B, M) to the user's scale; any number of rows will do if B is one
+    is_smooth: bool = True  # whether `respond` is free of jumps
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where n units lie on the latent scale, under each of B parameter vectors and L draws of the effects."""
+
+    centres: Array  # (B, L, n)
+    spreads: Array | None = None  # (B, L, n), or any shape that broadcasts to it: what multiplies each unit's error
+    # Where sampling takes units away: the centres of those that it takes, and each unit's chance of being taken.
+    taken: tuple[Array, Array] | None = None
