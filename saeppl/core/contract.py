@@ -376,6 +376,11 @@ def pooling_response(solver: UnitSolver) -> PoolingResponse | None:
     return cast(PoolingResponse, solver.response) if solver.capabilities.can_pool else None
 
 
+def is_placing(response: UnitResponse) -> TypeGuard[PlacingResponse]:
+    """Return whether the response can place its units on a latent scale."""
+    return isinstance(response, PlacingResponse)
+
+
 def is_unit_level(solver: Solver) -> TypeGuard[UnitSolver]:
     """Return whether the solver declares a unit-level model."""
     return solver.capabilities.level == "unit"

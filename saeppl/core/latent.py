@@ -8,7 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from saeppl.core.arrays import Array
+import numpy as np
+
+from saeppl.core.arrays import CLUSTER, Array, Effects, Rows, new_levels
 
 
 @dataclass(frozen=True)
@@ -29,3 +31,12 @@ class Places:
     spreads: Array | None = None  # (B, L, n), or any shape that broadcasts to it: what multiplies each unit's error
     # Where sampling takes units away: the centres of those that it takes, and each unit's chance of being taken.
     taken: tuple[Array, Array] | None = None
+
+
+def cluster_effects(rows: Rows, new: Array, effects: Effects, level: Array) -> Array:
+    """Return each unit's cluster effect plus `level` (B, L), as (B, L, n).
+
+    `new` (levels, 1 or B, L) holds the effects of the clusters that the survey did not see.
+    """
+    by_cluster = np.concatenate([new + level, effects.terms[CLUSTER][..., 0] + level])
+    return np.ascontiguousarray(np.moveaxis(by_cluster, 0, -1)).take(new_levels(rows.groups[CLUSTER])[0], axis=-1)

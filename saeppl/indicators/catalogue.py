@@ -6,13 +6,15 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from saeppl.core.arrays import Array
 from saeppl.errors import InputError, listing, suggestion
-from saeppl.indicators import kernels
+from saeppl.indicators import functionals, kernels
+from saeppl.indicators.distribution import Distribution
 from saeppl.indicators.draws import Draws, Roster
 
 Functions: TypeAlias = Mapping[str, Callable[..., Any]]
@@ -31,6 +33,7 @@ class Indicator:
     needs_threshold: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)
     takes_weights: bool | None = None  # whether a user's function does; None for a built-in indicator
+    of_distribution: Callable[[Distribution], functionals.Linearised] | None = None  # serves large areas
 
 
 def evaluate(indicators: Sequence[Indicator], y: Array, roster: Roster) -> Array:
@@ -40,17 +43,35 @@ def evaluate(indicators: Sequence[Indicator], y: Array, roster: Roster) -> Array
         return np.array([indicator.of_draws(draws) for indicator in indicators])
 
 
+def sampled_part(indicator: Indicator, kept: Array, roster: Roster) -> Array:
+    """Return what the sampled responses (B, n), which end the roster, add to an additive indicator, (B,)."""
+    if not kept.size:
+        return np.zeros(1)
+    sampled = roster.last(kept.shape[1])
+    return indicator.of_draws(Draws(kept, sampled)) * (1.0 if indicator.is_total else sampled.total / roster.total)
+
+
 def _total(draws: Draws) -> Array:
     return draws.y @ draws.roster.weights
 
 
 def _poverty(name: str, order: int, upper: float) -> Indicator:
-    return Indicator(name, lambda draws: draws.poverty[order], name, needs_threshold=True, bounds=(0, upper))
+    return Indicator(
+        name,
+        lambda draws: draws.poverty[order],
+        name,
+        needs_threshold=True,
+        bounds=(0, upper),
+        of_distribution=partial(functionals.poverty, order),
+    )
 
 
 def _percentile(name: str, level: float) -> Indicator:
     return Indicator(
-        name, lambda draws: kernels.quantile(draws.ranked.y, draws.ranked.cumulative, level), is_level=True
+        name,
+        lambda draws: kernels.quantile(draws.ranked.y, draws.ranked.cumulative, level),
+        is_level=True,
+        of_distribution=partial(functionals.percentile, level),
     )
 
 
@@ -59,14 +80,21 @@ def _ranked(kernel: Callable[[Array, Array, Array], Array]) -> Callable[[Draws],
 
 
 _BUILT_IN = {
-    "mean": Indicator("mean", lambda draws: _total(draws) / draws.roster.total, "y", is_level=True),
-    "total": Indicator("total", _total, "y", is_total=True),
+    "mean": Indicator(
+        "mean", lambda draws: _total(draws) / draws.roster.total, "y", is_level=True, of_distribution=functionals.mean
+    ),
+    "total": Indicator("total", _total, "y", is_total=True, of_distribution=functionals.mean),
     "headcount": _poverty("headcount", 0, 1),
     "gap": _poverty("gap", 1, np.inf),  # negative incomes can take it past one
     "severity": _poverty("severity", 2, np.inf),
-    "gini": Indicator("gini", _ranked(kernels.gini), bounds=(0, np.inf)),
+    "gini": Indicator("gini", _ranked(kernels.gini), bounds=(0, np.inf), of_distribution=functionals.gini),
     "median": _percentile("median", 0.5),
-    "quintile_share": Indicator("quintile_share", _ranked(kernels.quintile_share), bounds=(1, np.inf)),
+    "quintile_share": Indicator(
+        "quintile_share",
+        _ranked(kernels.quintile_share),
+        bounds=(1, np.inf),
+        of_distribution=functionals.quintile_share,
+    ),
 }
 
 

@@ -29,6 +29,16 @@ class Roster:
         self.is_weighted = weights is not None
         self.total = float(size if weights is None else weights.sum())
 
+    @property
+    def people(self) -> float:
+        """The sum of the counts."""
+        return self.total / min(1.0, self.weights.min()) if self.is_weighted else self.total
+
+    def last(self, size: int) -> Roster:
+        """Return the roster of the last units."""
+        threshold = self.threshold[-size:] if isinstance(self.threshold, np.ndarray) else self.threshold
+        return Roster(size, None if self._weights is None else self._weights[-size:], threshold)
+
     def __getattr__(self, name: str) -> Array:
         if name == "weights":
             value = np.ones(self.size) if self._weights is None else np.array(self._weights, dtype=float)

@@ -26,8 +26,9 @@ from saeppl.data.population.records import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
 from saeppl.prediction.block import Predictive, usual_range
 from saeppl.prediction.effect_draws import one_effect_each, scores_around, true_effects
+from saeppl.prediction.unit.given import Given, ScalarEffect
 from saeppl.prediction.unit.integrals import Integrals
-from saeppl.prediction.unit.one_area import AreaPredictor, Given, OneAreaDistribution, ScalarEffect
+from saeppl.prediction.unit.one_area import AreaPredictor, OneAreaDistribution
 from saeppl.prediction.unit.plug_in import StandInEstimate, stand_in
 from saeppl.prediction.unit.simulation import AreaSimulation
 from saeppl.runtime.workers import Workers
@@ -87,7 +88,7 @@ def _predictor(targets: UnitTargets, area: AreaUnits, n_sample: int, integrals: 
     response = targets.solver.response
     if area.sampled >= 0 and area.keeps_sample and is_informative(targets.solver):
         response = targets.solver.remainder(area.sampled)
-        integrals = Integrals(response, targets.indicators)
+        integrals = Integrals(response, targets.indicators, error_tables=integrals.error_tables)
     simulation = AreaSimulation(area, n_sample, response, targets.seed, targets.draws)
     return AreaPredictor(simulation, targets.indicators, integrals)
 
@@ -168,11 +169,9 @@ class UnitBlock:
         return self._populations(psi, one_effect_each(self._solver, psi, self.selection, self._seed), self._sample)
 
     def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
-        parts = zip(self._simulations, effects.by_area(self.selection), self._kept(sample), strict=True)
+        parts = zip(self.predictors, effects.by_area(self.selection), self._kept(sample), strict=True)
         in_batches = self._solver.capabilities.has_posterior
-        return np.stack(
-            [one.populations(self._indicators, psi, own, kept, in_batches) for one, own, kept in parts], axis=1
-        )
+        return np.stack([one.populations(psi, own, kept, in_batches) for one, own, kept in parts], axis=1)
 
     def finite_moments(self, psi: Parameters) -> Array:
         """Return how many of the first two moments are finite (K, A), judging by the effect's tails."""

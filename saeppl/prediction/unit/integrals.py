@@ -12,6 +12,8 @@ from saeppl.core.contract import UnitResponse, UnitSolver, is_linear, pooling_re
 from saeppl.core.jit import kernel
 from saeppl.data.population.records import AreaUnits
 from saeppl.indicators.catalogue import Indicator
+from saeppl.prediction.unit.binned import Binner
+from saeppl.prediction.unit.convolution import ErrorTables
 from saeppl.prediction.unit.lattice import add_shifted_sums, spread_units
 from saeppl.prediction.unit.moment_table import MomentTable
 
@@ -25,13 +27,20 @@ MOST_POINTS = 4096
 class Integrals:
     """Sums over an area's simulated units, for the indicators and models that allow it."""
 
-    def __init__(self, response: UnitResponse, indicators: Sequence[Indicator], only_linear: bool = False) -> None:
+    def __init__(
+        self,
+        response: UnitResponse,
+        indicators: Sequence[Indicator],
+        only_linear: bool = False,
+        error_tables: ErrorTables | None = None,
+    ) -> None:
         self._response = response if is_linear(response) else None
         self._only_linear = only_linear
         self._additive = {index: item.summand for index, item in enumerate(indicators) if item.summand}
         self._summands = list(dict.fromkeys(self._additive.values()))
         self.has_any = self._response is not None and bool(self._additive)
         self._tables: dict[tuple[int, float, float], tuple[Parameters, MomentTable]] = {}
+        self.error_tables = error_tables or ErrorTables()  # for the areas that are convolved
         self.when_close = self  # serves the areas whose pooled effects stand for all of theirs
 
     @staticmethod
@@ -40,7 +49,9 @@ class Integrals:
         if (response := pooling_response(solver)) is None:
             return Integrals(solver.response, indicators)
         integrals = Integrals(response.pooled(is_close=False), indicators, only_linear=True)
-        integrals.when_close = Integrals(response.pooled(is_close=True), indicators)
+        integrals.when_close = Integrals(
+            response.pooled(is_close=True), indicators, error_tables=integrals.error_tables
+        )
         return integrals
 
     def is_linear(self, psi: Parameters, indicator: Indicator) -> bool:
@@ -50,7 +61,9 @@ class Integrals:
         errors = self._response.errors(psi)
         return errors.link == "identity" and errors.is_normal
 
-    def sums(self, psi: Parameters, area: AreaUnits, effects: Array, typical: Array) -> tuple[list[int], Array]:
+    def sums(
+        self, psi: Parameters, area: AreaUnits, effects: Array, typical: Array, binner: Binner
+    ) -> tuple[list[int], Array]:
         """Return the positions of the indicators that can be integrated, and the moments of their weighted sums.
 
         The moments (K, 2, B, M) are the mean and variance given each of `effects` (B, M). `typical` (B, L) holds
@@ -66,14 +79,16 @@ class Integrals:
             sums["y"] = np.stack(np.broadcast_arrays(mean, variance))
         if summands := [summand for summand in self._summands if summand not in sums and not self._only_linear]:
             near = _within_reach(effects, np.array(typical), np.array(errors.width))
-            if (totals := self._tabulated_sums(psi, area, near, summands)) is not None:
+            if (totals := self._tabulated_sums(psi, area, near, summands, binner)) is not None:
                 if errors.link == "log" and "y" in summands:  # rescaling undoes the clipping of effects exactly
                     totals[summands.index("y")] *= np.exp([effects - near, 2 * (effects - near)])
                 sums |= dict(zip(summands, totals, strict=True))
         done = [index for index, summand in self._additive.items() if summand in sums]
         return done, np.array([sums[self._additive[index]] for index in done]).reshape(-1, 2, *effects.shape)
 
-    def _tabulated_sums(self, psi: Parameters, area: AreaUnits, effects: Array, summands: list[str]) -> Array | None:
+    def _tabulated_sums(
+        self, psi: Parameters, area: AreaUnits, effects: Array, summands: list[str], binner: Binner
+    ) -> Array | None:
         """Return the moments (summands, 2, B, M) from tables, or None if too many or too long tables are needed."""
         assert self._response is not None
         if (classes := self._classes(area)) is None:
@@ -82,8 +97,14 @@ class Integrals:
         slopes = self._response.coefficients(psi)
         for threshold, precision, members in classes:
             table = self._table(psi, summands, threshold, precision)
-            weights = area.simulated.take(members).weights
-            spread = spread_units(area.rows.x[members], slopes / table.step, weights, MOST_POINTS)
+            spread = None
+            if len(psi) > 1 and len(classes) == 1:
+                spread = _spread_bins(
+                    binner, slopes / table.step, self._response.errors(psi, precision).width / table.step
+                )
+            if spread is None:
+                weights = area.simulated.take(members).weights
+                spread = spread_units(area.rows.x[members], slopes / table.step, weights, MOST_POINTS)
             shifts = effects / table.step
             lowest, highest = shifts.min(), shifts.max()
             if spread is None or not highest - lowest < MOST_POINTS:
@@ -124,6 +145,21 @@ class Integrals:
             (thresholds[pair // len(precisions)], precisions[pair % len(precisions)], pairs == pair)
             for pair in distinct
         ]
+
+
+def _spread_bins(binner: Binner, slopes: Array, width: Array) -> tuple[int, Array] | None:
+    """Return `spread_units` from the area's bins, or None if they cannot stand for its units."""
+    if (bins := binner.bins(slopes, width)) is None or (scatter := bins.scatter(slopes, width)) is None:
+        return None
+    sides = np.repeat([-1.0, 1.0], len(bins.rows))
+    x, slopes = np.column_stack([np.tile(bins.rows.x, (2, 1)), sides]), np.column_stack([slopes, scatter])
+    if (spread := spread_units(x, slopes, np.tile(bins.weights / 2, 2), MOST_POINTS)) is None:
+        return None
+    is_unweighted = np.array_equal(bins.weights, bins.squares)
+    of_squares = spread if is_unweighted else spread_units(x, slopes, np.tile(bins.squares / 2, 2), MOST_POINTS)
+    assert of_squares is not None
+    spread[1][:, 1] = of_squares[1][:, 0]
+    return spread
 
 
 @kernel

@@ -1,9 +1,10 @@
-"""Simulate the cells of a domain together, for indicators such as the Gini that do not add up."""
+"""Predict the cells of a domain together, for indicators such as the Gini that do not add up."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from saeppl.core.arrays import Areas, Array, Effects, Observed, Parameters, Rows
 from saeppl.data.population.records import AreaUnits, Units
 from saeppl.prediction.effect_draws import scores_around
 from saeppl.prediction.unit.block import UnitBlock, UnitTargets
+from saeppl.prediction.unit.convolution import Convolution
+from saeppl.prediction.unit.given import Given
 from saeppl.prediction.unit.integrals import Integrals
-from saeppl.prediction.unit.one_area import AreaPredictor, Given
+from saeppl.prediction.unit.one_area import AreaPredictor
 from saeppl.prediction.unit.simulation import AreaSimulation
 
 
@@ -41,7 +44,7 @@ class _JointResponse:
 
 
 class JointBlock(UnitBlock):
-    """A block whose cells are simulated as one population, so that its results have a single column."""
+    """A block whose cells are taken as one population, so that its results have a single column."""
 
     def __init__(self, targets: UnitTargets, cells: Sequence[AreaUnits]) -> None:
         integrals = Integrals(targets.solver.response, [])
@@ -58,7 +61,12 @@ class JointBlock(UnitBlock):
         )
         n_kept = self._all_kept(self._sample).shape[1]
         self._whole = joint = AreaSimulation(whole, n_kept, response, targets.seed, targets.draws)
-        self.predictors = [AreaPredictor(joint, targets.indicators, integrals)]
+        placed = [predictor.cell for predictor in self.predictors if predictor.cell]
+        convolution = None
+        if len(placed) == len(cells):
+            split = partial(Effects.by_area, areas=self.selection)
+            convolution = Convolution(placed, split, joint.roster, integrals.error_tables)
+        self.predictors = [AreaPredictor(joint, targets.indicators, integrals, convolution)]
         self.stand_ins = [None]
         # The scores form a Latin hypercube. Anchors are shuffled apart from the rest, so they span each area's effect.
         groups = np.split(joint.scores, [joint.anchors])
@@ -73,7 +81,7 @@ class JointBlock(UnitBlock):
 
     def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
         in_batches = self._solver.capabilities.has_posterior
-        return self._whole.populations(self._indicators, psi, effects, self._all_kept(sample), in_batches)[:, None]
+        return self.predictors[0].populations(psi, effects, self._all_kept(sample), in_batches)[:, None]
 
     def finite_moments(self, psi: Parameters) -> Array:
         """Return the fewest finite moments that any cell has, (K, 1)."""

@@ -1,19 +1,21 @@
-"""The distribution of one area's indicators: integrated where that is possible, simulated elsewhere."""
+"""The distribution of one area's indicators: integrated or convolved where that is accurate, simulated elsewhere."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from saeppl.core.arrays import Array, Effects, Parameters
-from saeppl.core.jit import kernel
-from saeppl.indicators.catalogue import Indicator, evaluate
-from saeppl.indicators.draws import Roster
+from saeppl.core.streams import generator, stream
+from saeppl.indicators.catalogue import Indicator, sampled_part
 from saeppl.prediction.unit.anchors import extend
+from saeppl.prediction.unit.binned import Binner
+from saeppl.prediction.unit.convolution import Convolution
+from saeppl.prediction.unit.given import Given, WithoutNoise
 from saeppl.prediction.unit.integrals import Integrals
+from saeppl.prediction.unit.large_area import LargeArea, joint_noise, new_populations
+from saeppl.prediction.unit.placing import Cell, placing_of
 from saeppl.prediction.unit.simulation import AreaSimulation
 
 # Given the effect, a sum over units is drawn as a normal if the area has MANY_UNITS, or has
@@ -21,161 +23,138 @@ from saeppl.prediction.unit.simulation import AreaSimulation
 MANY_UNITS, SOME_UNITS, NOISE_SHARE = 10_000, 200, 0.1
 
 
-@dataclass(frozen=True)
-class ScalarEffect:
-    """The distribution of one number for an area, as a quadrature rule and as draws."""
-
-    nodes: Array  # (B, Q)
-    weights: Array  # (B, Q)
-    draws: Array  # (B, L)
-    median: Array  # (B, 1)
-
-
-@dataclass(frozen=True)
-class Given:
-    """What one area is conditioned on, for B parameter vectors or data sets."""
-
-    psi: Parameters
-    kept: Array  # (1 or B, n): the responses that are not simulated
-    effects: Effects  # at the area's scores; replicates of a model with several effects get only the anchors
-    median: Effects  # one draw, at scores of zero
-    scalar: ScalarEffect | None = None  # the one effect, or the pooled one, over which sums are integrated
-
-    def at_median(self, draws: int) -> Given:
-        """Return a copy in which the effects are fixed at their conditional median, repeated `draws` times."""
-        repeated = self.median.take(draws=np.zeros(draws, dtype=int))
-        if self.scalar is None:
-            return Given(self.psi, self.kept, repeated, self.median)
-        node = self.scalar.median
-        scalar = ScalarEffect(node, np.ones_like(node), node.repeat(draws, axis=1), node)
-        return Given(self.psi, self.kept, repeated, self.median, scalar)
-
-
-@dataclass(frozen=True)
-class _Integrated:
-    """One indicator's moments and draws, found by integration and not by simulating units."""
-
-    mean: Array  # (B,)
-    variance: Array  # (B,)
-    noise_variance: Array  # (B,) the part that would remain if the effect were known
-    draws: Array  # (B, L), or (B, 0) if no draws were asked for
-
-
-@kernel
-def _over_effects(sums: Array, terms: Array, kept: Array, weights: Array, normal_noise: Array) -> tuple[Array, Array]:
-    """Average the sums (K, 2, B, Q + L), given at Q quadrature nodes and L drawn effects, over the effect.
-
-    Return the three moments of `_Integrated` (K, 3, B) and its draws (K, B, L). Each row of `terms` holds an
-    indicator's divisor, its two bounds, and the sign with which `normal_noise` (L,) enters its draws.
-    """
-    batch, nodes = weights.shape
-    moments = np.empty((len(sums), 3, batch))
-    draws = np.empty((len(sums), batch, sums.shape[3] - nodes))
-    mean = np.empty(sums.shape[3])
-    for index in range(len(sums)):
-        share, lowest, highest, sign = 1 / terms[index, 0], terms[index, 1], terms[index, 2], terms[index, 3]
-        for row in range(batch):
-            sum_mean, sum_variance = sums[index, 0, row], sums[index, 1, row]
-            observed = kept[index, row % kept.shape[1]]
-            # Cubic weights can undershoot zero far out in a tail.
-            least = 0.0 if sign < 0 else -np.inf
-            for column in range(len(mean)):
-                mean[column] = min(max((max(sum_mean[column], least) + observed) * share, lowest), highest)
-            overall = noise = between = 0.0
-            for node in range(nodes):
-                overall += weights[row, node] * mean[node]
-                noise += weights[row, node] * max(sum_variance[node], 0.0) * share * share
-            for node in range(nodes):
-                between += weights[row, node] * (mean[node] - overall) ** 2
-            moments[index, 0, row], moments[index, 1, row], moments[index, 2, row] = overall, between + noise, noise
-            for draw in range(draws.shape[2]):
-                error = sign * normal_noise[draw] * share * np.sqrt(max(sum_variance[nodes + draw], 0.0))
-                draws[index, row, draw] = min(max(mean[nodes + draw] + error, lowest), highest)
-    return moments, draws
+def _standardised(noise: Array) -> Array:
+    noise = noise - noise.sum(axis=-1, keepdims=True) / noise.shape[-1]
+    return noise / np.sqrt(np.vecdot(noise, noise) / noise.shape[-1])[..., None]
 
 
 class AreaPredictor:
-    """One area's simulation and integrals, with the random numbers that all its replicates share."""
+    """One area's simulation and its shortcuts, with the random numbers that all its replicates share."""
 
-    def __init__(self, simulation: AreaSimulation, indicators: Sequence[Indicator], integrals: Integrals) -> None:
+    def __init__(
+        self,
+        simulation: AreaSimulation,
+        indicators: Sequence[Indicator],
+        integrals: Integrals,
+        convolution: Convolution | None = None,
+    ) -> None:
         self.simulation = simulation
         self.indicators = indicators
         self._integrals = integrals
-        draws = len(simulation.scores)
-        self._noise = simulation.rng.standard_normal(draws)
-        self._noise -= self._noise.sum() / draws
-        self._noise /= math.sqrt(self._noise @ self._noise / draws)
+        area, draws = simulation.area, len(simulation.scores)
+        self.noise = _standardised(simulation.rng.standard_normal(draws))
         self.shuffle = simulation.rng.permutation(draws)
-        weights = simulation.area.simulated.weights
-        self._effective_units = (
-            len(simulation.area.rows)
-            if weights is None or not len(weights)
-            else weights.sum() ** 2 / (weights @ weights)
+        weights = area.simulated.weights
+        self.effective_units = (
+            len(area.rows) if weights is None or not len(weights) else weights.sum() ** 2 / (weights @ weights)
         )
+        self._binner = Binner(area.rows, weights)
+        placing = placing_of(simulation.response)
+        self.cell = None if placing is None else Cell(area, placing, self._binner, simulation.seed)
+        if self.cell is not None:
+            convolution = Convolution([self.cell], lambda own: [own], simulation.roster, integrals.error_tables)
+        self.convolution = convolution if convolution is not None and convolution.is_large else None
 
-    def integrate(self, given: Given, draws: bool) -> dict[int, _Integrated]:
+    def integrate(self, given: Given, draws: bool) -> dict[int, WithoutNoise]:
         """Integrate the indicators that allow it, and return their results by position."""
         if not self._integrals.has_any or given.scalar is None:
             return {}
-        drawn = given.scalar.draws
+        drawn, weights = given.scalar.draws, given.scalar.weights
         effects = np.concatenate([given.scalar.nodes, drawn], axis=1) if draws else np.array(given.scalar.nodes)
-        done, sums = self._integrals.sums(given.psi, self.simulation.area, effects, drawn)
-        if not done:
-            return {}
-        indicators = [self.indicators[index] for index in done]
-        total = self.simulation.roster.total
-        # Indicators share one noise draw. Flip its sign for poverty measures, which fall as income rises.
-        terms = np.array(
-            [(1.0 if one.is_total else total, *one.bounds, 1 if one.summand == "y" else -1) for one in indicators]
-        )
-        kept = self._kept_sums(indicators, given.kept)
-        moments, values = _over_effects(sums, terms, kept, np.array(given.scalar.weights), self._noise)
-        return {index: _Integrated(*moments[at], values[at]) for at, index in enumerate(done)}  # type: ignore[call-arg]
+        done, sums = self._integrals.sums(given.psi, self.simulation.area, effects, drawn, self._binner)
+        roster, nodes = self.simulation.roster, weights.shape[1]
+        # Cubic weights can undershoot zero far out in a tail.
+        means, variances = sums[:, 0], np.maximum(sums[:, 1], 0, out=sums[:, 1])
+        for index, mean, variance in zip(done, means, variances, strict=True):
+            indicator = self.indicators[index]
+            if not indicator.is_total:
+                mean *= 1 / roster.total
+                variance *= 1 / roster.total**2
+            if indicator.needs_threshold:
+                np.maximum(mean, 0, out=mean)
+            if given.kept.size:
+                mean += sampled_part(indicator, given.kept, roster)[:, None]
+            if indicator.bounds[1] < np.inf:
+                np.minimum(mean, indicator.bounds[1], out=mean)
+        overall, noise = np.vecdot(means[..., :nodes], weights), np.vecdot(variances[..., :nodes], weights)
+        total = np.vecdot((means[..., :nodes] - overall[..., None]) ** 2, weights) + noise
+        results = map(WithoutNoise, overall, total, noise, means[..., nodes:], np.sqrt(variances[..., nodes:]))
+        return dict(zip(done, results, strict=True))
 
-    def noise_is_normal(self, psi: Parameters, index: int, integrated: _Integrated) -> bool:
+    def noise_is_normal(self, psi: Parameters, index: int, integrated: WithoutNoise, draws: Array) -> bool:
         """Return whether indicator `index`, given the effect, is close enough to normal to draw it as one."""
-        if self._effective_units >= MANY_UNITS:
+        if self.effective_units >= MANY_UNITS:
             return True
-        if self._effective_units >= SOME_UNITS and integrated.noise_variance[0] <= NOISE_SHARE * integrated.variance[0]:
+        if self.effective_units >= SOME_UNITS and integrated.noise_variance[0] <= NOISE_SHARE * integrated.variance[0]:
             # A normal understates the chance that nobody is poor, and an interval would then leave out zero.
             lowest, highest = self.indicators[index].bounds
-            if lowest < integrated.draws.min() and integrated.draws.max() < highest:
+            if lowest < draws.min() and draws.max() < highest:
                 return True
         return self._integrals.is_linear(psi, self.indicators[index])
 
-    def _kept_sums(self, indicators: Sequence[Indicator], kept: Array) -> Array:
-        """Return what the sampled responses add to each indicator's sum, (K, 1 or B)."""
-        surveyed = self.simulation.area.surveyed
-        if not kept.size or surveyed is None:
-            return np.zeros((len(indicators), 1))
-        roster = Roster(kept.shape[1], surveyed.weights, surveyed.threshold)
-        return evaluate(indicators, kept, roster) * [[1.0 if one.is_total else roster.total] for one in indicators]
+    def populations(self, psi: Parameters, effects: Effects, kept: Array, in_batches: bool) -> Array:
+        """Return the indicators (K, B) of a new population for each effect. `psi` and `kept` have 1 or B entries."""
+        if self.convolution and all(map(self.convolution.serves, self.indicators)):
+            arguments = (self.indicators, psi, effects, kept, self.generator("true noise"), self.effective_units)
+            if (values := new_populations(self.convolution, *arguments)) is not None:
+                return values
+        return self.simulation.populations(self.indicators, psi, effects, kept, in_batches)
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        """Return this area's random numbers for one purpose."""
+        return generator(stream(self.simulation.seed, purpose, self.simulation.area.key))
 
 
 class OneAreaDistribution:
     """One area's indicators under one parameter vector. `mean` and `variance` are (K,), and `draws` is (K, L)."""
 
-    def __init__(self, predictor: AreaPredictor, given: Given) -> None:
+    def __init__(self, predictor: AreaPredictor, given: Given, may_convolve: bool = True) -> None:
         self._predictor = predictor
-        integrated = predictor.integrate(given, draws=True)
-        everything = range(len(predictor.indicators))
-        self._simulated = [
-            index
-            for index in everything
-            if index not in integrated or not predictor.noise_is_normal(given.psi, index, integrated[index])
-        ]
-        self.draws = np.empty((len(everything), given.effects.draws))
-        for index, result in integrated.items():
-            self.draws[index] = result.draws[0]
+        self._given = given
+        indicators = predictor.indicators
+        everything = range(len(indicators))
+        # Sums share one noise draw. Flip its sign for poverty measures, which fall as income rises.
+        self._noise = np.array([[-1.0 if one.needs_threshold else 1.0] for one in indicators]) * predictor.noise
+        self.draws = np.empty(self._noise.shape)
+        found = predictor.integrate(given, draws=True)
+        self._draw(found)
+        self._rest = [index for index in everything if index not in found]
+        skewed = [at for at, one in found.items() if not predictor.noise_is_normal(given.psi, at, one, self.draws[at])]
+        self._large = self._convolve(given, skewed) if self._rest and may_convolve else None
+        self._simulated = [] if self._large else sorted(self._rest + skewed)
+        if self._large:
+            found |= dict(zip(self._rest, self._large.centre(), strict=True))
+            self._draw(found)
         self.mean, self.variance = np.empty((2, len(everything)))
         if self._simulated:
-            indicators = [predictor.indicators[index] for index in self._simulated]
+            simulated = [indicators[index] for index in self._simulated]
             self.draws[self._simulated] = predictor.simulation.all_draws(
-                indicators, given.psi, given.effects, given.kept[0]
+                simulated, given.psi, given.effects, given.kept[0]
             )
             self.mean[:], self.variance[:] = _moments(self.draws)
-        for index, result in integrated.items():
+        for index, result in found.items():
             self.mean[index], self.variance[index] = result.mean[0], result.variance[0]
+
+    def _draw(self, found: dict[int, WithoutNoise]) -> None:
+        for index, result in found.items():
+            self.draws[index] = result.draws(self._noise[index], self._predictor.indicators[index].bounds)[0]
+
+    def _convolve(self, given: Given, skewed: list[int]) -> LargeArea | None:
+        """Convolve the indicators that are not integrated, and correlate the noise of all. Return None if inaccurate.
+
+        If one indicator needs simulated units, the others use them too, which keeps their joint distribution.
+        """
+        predictor = self._predictor
+        convolution, indicators = predictor.convolution, predictor.indicators
+        if convolution is None or not all(convolution.serves(indicators[index]) for index in self._rest + skewed):
+            return None
+        served = [index for index, indicator in enumerate(indicators) if convolution.serves(indicator)]
+        large = LargeArea(convolution, [indicators[at] for at in served], list(map(served.index, self._rest)), given)
+        if large.found is None or not large.is_accurate(list(map(served.index, skewed)), predictor.effective_units):
+            return None
+        white = predictor.generator("joint noise").standard_normal((len(served), len(predictor.noise)))
+        self._noise[served] = _standardised(joint_noise(large.found, white))
+        return large
 
     def vary(self, given: Given, draws: bool) -> tuple[Array, Array, Array]:
         """Return the means (K, B), variances (K, B) and sorted draws (K, B, L) of B replicates.
@@ -185,8 +164,13 @@ class OneAreaDistribution:
         predictor = self._predictor
         simulation = self._predictor.simulation
         everything = range(len(predictor.indicators))
-        integrated = predictor.integrate(given, draws and len(self._simulated) < len(everything))
-        simulated = [index for index in everything if index not in integrated or (draws and index in self._simulated)]
+        found = predictor.integrate(given, draws and len(self._simulated) < len(everything))
+        if self._large:
+            varied = self._large.vary(given, simulation.scores, simulation.anchors)
+            if varied is None or len(found) + len(varied) < len(everything):
+                return self._vary_by_simulation(given, draws)
+            found |= dict(zip(self._rest, varied, strict=True))
+        simulated = [index for index in everything if index not in found or (draws and index in self._simulated)]
         values = np.empty((len(everything), given.effects.batch, len(simulation.scores)))
         mean, variance = np.empty((2, *values.shape[:2]))
         if simulated:
@@ -197,11 +181,20 @@ class OneAreaDistribution:
                 extended = extend(self.draws[index], simulation.scores, few)
                 values[index] = np.clip(extended, min(lowest, few.min()), highest)
                 mean[index], variance[index] = _moments(values[index])
-        for index, result in integrated.items():
+        for index, result in found.items():
             mean[index], variance[index] = result.mean, result.variance
             if draws and index not in simulated:
-                values[index] = np.sort(result.draws, axis=1)
+                values[index] = result.draws(self._noise[index], predictor.indicators[index].bounds)
+                values[index].sort(axis=1)
         return mean, variance, values
+
+    def _vary_by_simulation(self, given: Given, draws: bool) -> tuple[Array, Array, Array]:
+        """Simulate the fit and its replicates alike, and keep only the differences between them."""
+        simulated = OneAreaDistribution(self._predictor, self._given, may_convolve=False)
+        mean, variance, values = simulated.vary(given, draws)
+        shift = (self.mean - simulated.mean)[:, None]
+        ratio = np.divide(self.variance, simulated.variance, out=np.ones(len(mean)), where=simulated.variance > 0)
+        return mean + shift, variance * ratio[:, None], values + shift[..., None] if draws else values
 
 
 def _moments(draws: Array) -> tuple[Array, Array]:

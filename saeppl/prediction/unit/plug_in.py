@@ -12,8 +12,9 @@ import numpy as np
 
 from saeppl.core.arrays import Array, Effects, Parameters, Rows
 from saeppl.core.contract import UnitResponse, is_linear
+from saeppl.prediction.unit.given import Given
 from saeppl.prediction.unit.integrals import Integrals
-from saeppl.prediction.unit.one_area import AreaPredictor, Given, OneAreaDistribution
+from saeppl.prediction.unit.one_area import AreaPredictor, OneAreaDistribution
 from saeppl.prediction.unit.simulation import AreaSimulation
 
 PREDICTORS = ("best", "marginal", "plug-in")

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from saeppl.core.arrays import AREA, CLUSTER, Areas, Array, Effects, Parameters, Rows, new_levels
+from saeppl.core.jit import kernel
+from saeppl.core.latent import Latent, Places, cluster_effects
 from saeppl.core.normals import normal_errors
 from saeppl.core.streams import generator, substream
 from saeppl.solvers.flexible.hierarchy import FREEDOM, Index
-from saeppl.solvers.flexible.mapping import N_ERRORS, respond
+from saeppl.solvers.flexible.mapping import GRID, N_ERRORS, STEP, respond
 
 AREA_EFFECTS = ("u", "u_slope", "u_scale")
 SPREADS = ("sigma_u", "sigma_slope", "sigma_scale")
@@ -63,6 +67,46 @@ class FlexibleResponse:
         return respond(
             centre, scale, noise.errors, np.ascontiguousarray(psi["_errors"]), np.ascontiguousarray(psi["_map"])
         )
+
+    def latent(self, psi: Parameters) -> Latent:
+        """Return the response as each draw's map of the centre plus an error from its table."""
+        errors = psi["_errors"]
+        width = (errors[:, 3 * N_ERRORS // 4] - errors[:, N_ERRORS // 4]) / 1.35
+
+        def below(points: Array) -> Array:
+            levels = (np.arange(N_ERRORS) + 0.5) / N_ERRORS
+            return np.array([np.interp(points, own, levels, 0, 1) for own in errors / width[:, None]])
+
+        return Latent(width, below, partial(_mapped, np.ascontiguousarray(psi["_map"])), is_smooth=False)
+
+    def leading_coefficients(self, psi: Parameters) -> Array:
+        """Return β. It is nearly proportional to the slopes of f, which sets a unit's curve and spread."""
+        return psi["beta"]
+
+    def place(self, psi: Parameters, rows: Rows, effects: Effects, fresh: Mapping[str, Array]) -> Places:
+        """Return the units' centres and the spreads of their errors."""
+        line, f = self.fixed_parts(psi, rows)
+        level, slope, log_scale = (effects.terms[AREA][0, ..., entry] for entry in range(len(AREA_EFFECTS)))
+        centres = slope[..., None] * f
+        centres += line[:, None]
+        if rows.groups:
+            centres += cluster_effects(rows, psi["sigma_v"][:, None] * fresh[CLUSTER][..., 0], effects, level)
+        else:
+            centres += level[..., None]
+        return Places(centres, scales(psi, f, log_scale.swapaxes(0, 1)[..., None]).swapaxes(0, 1))
+
+
+@kernel
+def _mapped(maps: Array, scores: Array) -> Array:
+    """Return the responses at scores (B, M), under one map for all rows or one for each."""
+    y = np.empty(scores.shape)
+    for row in range(len(y)):
+        line = maps[row % len(maps)]
+        for column in range(y.shape[1]):
+            position = min(max((scores[row, column] - GRID[0]) / STEP, 0.0), len(GRID) - 1.001)
+            point = np.uint32(position)
+            y[row, column] = line[point] + (position - point) * (line[point + np.uint32(1)] - line[point])
+    return y
 
 
 def scales(psi: Parameters, f: Array, log_scale: Array) -> Array:

@@ -7,14 +7,17 @@ is the sample's times ω − 1, cut off at zero. Here y is on the model's scale.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import special
 
 from saeppl.core.arrays import Array, Effects, Parameters, Rows
 from saeppl.core.contract import UnitResponse
 from saeppl.core.jit import kernel
+from saeppl.core.latent import Latent, Places
 from saeppl.core.normals import normal_errors
 from saeppl.core.streams import generator
 from saeppl.solvers.informative.weight_model import log_area_factor, log_weight_line
@@ -28,6 +31,8 @@ LEAST_RATE = 0.1
 _ATTEMPTS = 30
 _GRID_POINTS = 520
 _NO_MASS = 1e-6
+# Unsampled units are the population less the sample, if no unit is likely to be taken and ω is almost never below one.
+_LIKELIEST, _MOST_BELOW_ONE = 0.5, 1e-3
 _NO_TABLE = np.empty(0)
 
 
@@ -145,6 +150,39 @@ class ExactSampler:
         scale = np.tile(np.sqrt(variance), (effects.draws, 1))
         return _complement(_NO_TABLE, location, scale, intercept, slope, *noise)
 
+    def place(
+        self, psi: Parameters, rows: Rows, effects: Array, intercept: Array | None, slope: Array
+    ) -> Places | None:
+        """Return the places of the unsampled units, or of the whole population if `intercept` is None.
+
+        `effects` is (B, L, 1), and the line of the log weight is (B, 1, n).
+        """
+        sampled = (self.response.coefficients(psi) @ rows.x.T)[:, None] + effects
+        spreads = None
+        if isinstance(self.response, GammaResponse):
+            shape, mean = psi["shape"][:, None, None], np.exp(sampled)
+            rate = 1 - slope * mean / shape
+            if intercept is not None and rate.min() < LEAST_RATE:
+                return None
+            gain = -np.log(np.maximum(rate, LEAST_RATE))
+            centres, log_mean_weight = sampled + gain, shape * gain
+        else:
+            precision = self.response.precision(rows)
+            variance = psi["sigma2_e"][:, None, None] / precision
+            centres, log_mean_weight = sampled + slope * variance, slope * (sampled + slope * variance / 2)
+            spreads = None if (precision == 1).all() else precision**-0.5
+        if intercept is None:
+            return Places(centres, spreads)
+        chance = np.exp(-intercept - log_mean_weight)
+        if isinstance(self.response, GammaResponse):
+            under = special.gammainc(shape, np.maximum(-intercept / slope, 0) * shape / mean)
+            below_one = np.where(slope > 0, under, np.where(slope < 0, 1 - under, intercept < 0))
+        else:
+            below_one = special.ndtr(-(intercept + slope * sampled) / np.abs(slope * np.sqrt(variance)))
+        if not (chance.max() <= _LIKELIEST and (chance * below_one).mean(axis=-1).max() <= _MOST_BELOW_ONE):
+            return None
+        return Places(centres, spreads, (sampled, chance))
+
 
 @dataclass(frozen=True)
 class ResamplingSampler:
@@ -190,7 +228,29 @@ class WeightedResponse:
         """Return responses (L, n) on the user's scale, from L draws of the area's effect."""
         intercept, slope = log_weight_line(psi, rows)
         log_factor = np.inf if self.surveyed is None else log_area_factor(psi, *self.surveyed)
-        return self.scales.fixed.inverse(self.sampler.draw(psi, rows, effects, noise, intercept + log_factor, slope))
+        return self.scales.fixed.inverse(
+            self.sampler.draw(psi, rows, effects, noise, (intercept + log_factor)[0], slope[0])
+        )
+
+    def latent(self, psi: Parameters) -> Latent | None:
+        """Return the sample's latent form. Weighting moves a normal or gamma unit's centre, but not its error."""
+        if not isinstance(self.sampler, ExactSampler) or (latent := self.sampler.response.errors(psi).latent) is None:
+            return None
+        return replace(latent, respond=lambda scores: self.scales.fixed.inverse(latent.respond(scores)))
+
+    def leading_coefficients(self, psi: Parameters) -> Array | None:
+        """Return the sample's coefficients, unless the weights' slope differs between units."""
+        if not isinstance(self.sampler, ExactSampler) or "weight_xy" in psi.values:
+            return None
+        return self.sampler.response.coefficients(psi)
+
+    def place(self, psi: Parameters, rows: Rows, effects: Effects, fresh: Mapping[str, Array]) -> Places | None:
+        """Return the places of the population's units, less those that sampling takes if `surveyed` is given."""
+        assert isinstance(self.sampler, ExactSampler)
+        intercept, slope = log_weight_line(psi, rows)
+        own = None if self.surveyed is None else (intercept + log_area_factor(psi, *self.surveyed))[:, None]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            return self.sampler.place(psi, rows, effects.scalars[0, ..., None], own, slope[:, None])
 
 
 @dataclass(frozen=True)

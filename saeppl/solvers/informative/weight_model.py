@@ -10,20 +10,21 @@ _MOST_STEPS = 200
 
 
 def log_weight_line(psi: Parameters, rows: Rows) -> tuple[Array, Array]:
-    """Return the intercept and slope, each (n,), of each unit's log expected weight as a function of y.
+    """Return the intercept and slope, each (B, n), of each unit's log expected weight as a function of y.
 
-    `psi` is one parameter vector. The intercept leaves out the area's factor κ.
+    The intercept leaves out the area's factor κ.
     """
-    slope = psi["weight_y"][0] + (rows.x @ psi["weight_xy"][0] if "weight_xy" in psi.values else np.zeros(len(rows)))
-    return rows.x @ psi["weight_x"][0], slope
+    varying = psi["weight_xy"] @ rows.x.T if "weight_xy" in psi.values else np.zeros(len(rows))
+    return psi["weight_x"] @ rows.x.T, psi["weight_y"][:, None] + varying
 
 
-def log_area_factor(psi: Parameters, rows: Rows, y: Array, weights: Array) -> float:
-    """Return one area's log κ, fitted by least squares to its sampled units' responses and weights, each (n,)."""
+def log_area_factor(psi: Parameters, rows: Rows, y: Array, weights: Array) -> Array:
+    """Return one area's log κ (B, 1), fitted by least squares to its sampled units' responses and weights (n,)."""
     intercept, slope = log_weight_line(psi, rows)
     logs = intercept + slope * y
-    relative = np.exp(logs - logs.max())
-    return float(np.log(weights @ relative / (relative @ relative)) - logs.max())
+    highest = logs.max(axis=1, keepdims=True)
+    relative = np.exp(logs - highest)
+    return np.log(relative @ weights / np.vecdot(relative, relative))[:, None] - highest
 
 
 class UnitWeights:

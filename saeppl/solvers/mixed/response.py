@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from saeppl.core.arrays import AREA, CLUSTER, Array, Effects, Parameters, Rows, new_levels
 from saeppl.core.jit import kernel
+from saeppl.core.latent import Latent, Places, cluster_effects
 from saeppl.core.normals import normal_errors
 from saeppl.core.scales import PowerScale
 from saeppl.core.streams import substream
@@ -108,6 +109,32 @@ class MixedResponse:
             y = np.exp(out, out=out) * np.exp(line)
             return y - scale.shift if scale.shift else y
         return scale.inverse(np.add(out, line, out=out))
+
+    def _typical_sd(self, psi: Parameters) -> Array:
+        """Return the error's standard deviation (B, 1), or one where it differs between units."""
+        return np.ones((len(psi), 1)) if self.structure.has_variance_model else np.sqrt(psi["sigma2_e"][:, None])
+
+    def latent(self, psi: Parameters) -> Latent:
+        """Return the response as the inverse transformation of the centre plus a normal error."""
+        return NormalErrors(self.scales.at(psi), self._typical_sd(psi)).latent
+
+    def leading_coefficients(self, psi: Parameters) -> None:
+        """Return None, since units with the same x'β may differ in their clusters, slopes and variances."""
+
+    def place(self, psi: Parameters, rows: Rows, effects: Effects, fresh: Mapping[str, Array]) -> Places:
+        """Return each unit's x'β + z'u + v, and its error's spread if that differs between units."""
+        structure, area = self.structure, effects.terms[AREA][0]
+        if structure.has_clusters:
+            drawn = np.sqrt(structure.cluster_variance(psi))[:, None] * fresh[CLUSTER][..., 0]
+            centres = cluster_effects(rows, drawn, effects, area[..., 0])
+        else:
+            centres = area[..., :1].repeat(len(rows), axis=-1)
+        centres += (psi["beta"] @ rows.x.T)[:, None]
+        if structure.size > 1:
+            centres += area[..., 1:] @ structure.loadings(rows)[:, 1:].T
+        if not (structure.has_variance_model or structure.error_weights):
+            return Places(centres)
+        return Places(centres, (np.sqrt(structure.error_variance(psi, rows)) / self._typical_sd(psi))[:, None])
 
     def pooled(self, is_close: bool) -> NormalErrorResponse:
         """Return the response given the pooled effect. Unless `is_close`, it serves only an untransformed mean."""
