@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from saeppl.core.arrays import CLUSTER, Array, Rows
-from saeppl.data.codes import code_text, index_codes, labelled_like, match_areas, match_codes
+from saeppl.data.codes import code_text, distinct_codes, labelled_like, match_areas, match_codes
 from saeppl.data.columns import positive_numbers, require_complete
 from saeppl.data.files.notes import Record
 from saeppl.data.formulas.coding import Coding
 from saeppl.data.groups import Grouping
 from saeppl.data.population.crossing import Cells
+from saeppl.data.population.dealing import CHANGED
 from saeppl.data.population.domains import Domains
 from saeppl.data.population.large_matrix import grouped_positions, matrix_at
 from saeppl.data.population.linking import SurveyIds
@@ -157,11 +158,11 @@ class _Reader:
     def _units(self, frame: pd.DataFrame, cell_range: range, workers: Workers) -> list[AreaUnits]:
         require_complete(frame)
         cells = self.cells
-        (index, labels) = index_codes(frame[self.area])
-        area = match_codes(list(self.areas), list(labels)).position.astype(np.int32)[index]
+        index, labels = distinct_codes(frame[self.area])
+        area = match_codes(list(self.areas), list(labels)).position.astype(np.int32).take(index)
         cell = (area if self.domains is None else cells.find(self.domains.of_rows(frame), area)) - cell_range.start
         if cell.min() < 0 or not np.array_equal(np.bincount(cell, minlength=len(cell_range)), cells.rows[cell_range]):
-            raise InputError("The population changed while it was being read. Run again.")
+            raise InputError(CHANGED)
         names = [name for name in (self.weight_column, self.threshold) if isinstance(name, str)]
         values = {name: positive_numbers(frame[name], frame[self.area], "population") for name in names}
         surveyed = self.surveyed

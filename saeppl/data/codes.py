@@ -27,6 +27,15 @@ def _natural_order(code: Any) -> tuple[Any, ...]:
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], text
 
 
+def _highest_small_code(column: pd.Series) -> int | None:
+    """Return the highest code if all are whole numbers that can index a short table, which is faster than hashing."""
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind != "i" or not len(column):
+        return None
+    values = column.to_numpy()
+    highest = int(values.view(values.dtype.str.replace("i", "u")).max())  # read so, a negative code is too high
+    return highest if highest <= min(len(values), np.iinfo(values.dtype).max) else None
+
+
 def distinct_codes(column: pd.Series) -> tuple[Array, pd.Index]:
     """Return each row's position (n,) among the distinct codes, and those codes. 7 and "7" count as one code."""
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
@@ -34,6 +43,12 @@ def distinct_codes(column: pd.Series) -> tuple[Array, pd.Index]:
         is_used = np.bincount(index, minlength=len(column.cat.categories)) > 0
         index = index if is_used.all() else (is_used.cumsum() - 1)[index]
         codes = column.cat.categories[is_used]
+    elif (highest := _highest_small_code(column)) is not None:
+        values = column.to_numpy()
+        is_used = np.zeros(highest + 1, dtype=bool)
+        is_used[values] = True
+        index = (is_used.cumsum(dtype=np.int32) - 1).take(values)
+        codes = pd.Index(np.flatnonzero(is_used).astype(values.dtype))
     else:
         index, codes = pd.factorize(column)
     if isinstance(codes, pd.CategoricalIndex):
@@ -52,7 +67,9 @@ def index_codes(column: pd.Series) -> tuple[Array, pd.Index]:
     else:
         keys = [_natural_order(code) for code in codes]
         order = np.array(sorted(range(len(codes)), key=keys.__getitem__))
-    return np.argsort(order).astype(np.int32)[index], codes[order]
+    if (np.diff(order) > 0).all():
+        return index.astype(np.int32, copy=False), codes
+    return np.argsort(order).astype(np.int32).take(index), codes[order]
 
 
 def _loose_form(code: Any, decimals: bool) -> Any:

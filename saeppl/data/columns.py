@@ -49,7 +49,7 @@ def missing_cells(column: pd.Series) -> Array:
     is_coded = isinstance(column.dtype, pd.CategoricalDtype)
     index, values = (column.cat.codes.to_numpy(), column.cat.categories) if is_coded else pd.factorize(column)
     blank = [isinstance(value, str) and not value.strip() for value in values]
-    return np.array([*blank, True])[index]  # pandas gives missing cells the index -1
+    return np.array([*blank, True])[index] if any(blank) else index < 0  # pandas gives missing cells the index -1
 
 
 def find_missing(frame: pd.DataFrame) -> tuple[Array, str]:
@@ -80,8 +80,8 @@ def parse_numbers(column: pd.Series) -> Array:
 def numbers(column: pd.Series, role: str) -> Array:
     """Return the column as floats (n,), or raise an InputError if any cell is not a finite number."""
     values = parse_numbers(column)
-    stray = ~np.isfinite(values)
-    if stray.any():
+    if not (is_finite := np.isfinite(values)).all():
+        stray = ~is_finite
         raise InputError(
             f"Column {column.name!r} of the {role} must hold finite numbers, but has "
             f"{listing(column[stray].unique())} in {count(stray.sum(), 'row')}. Correct those cells."

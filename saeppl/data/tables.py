@@ -162,7 +162,7 @@ def _frames(file: File) -> Iterator[pd.DataFrame]:
     if not file.format.is_streamed:
         yield file.whole(Record())
         return
-    decided = file.tally([])[0]
+    decided = file.tally([]).file
     yield from (decided.frame([chunk]) for chunk in decided.chunks())
 
 

@@ -65,9 +65,7 @@ class PredictOptions:
 
     def placement(self, cleanup: ExitStack) -> Placement:
         """Return where the population's rows will be processed: in local threads, or on the cluster."""
-        if self.cluster is None:
-            return Placement(cleanup, self.workers)
-        return Placement(cleanup, self.workers, self.cluster.threads, self.cluster.run)
+        return Placement(cleanup, self.workers, self.cluster)
 
     def settled(self, automatic: Automatic, targets: Targets) -> PredictOptions:
         """Fill in the automatic choices, and refuse a method that does not apply to these targets."""

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import io
+import operator
 import pickle
 import queue
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +21,42 @@ from saeppl.runtime.workers import Result, Task, Workers, progress_bar
 _PATIENCE_SECONDS = 5
 
 
-def _run(function: bytes, task: bytes) -> Any:
-    return pickle.loads(function)(pickle.loads(task))
+@dataclass(frozen=True)
+class Held:
+    """Stands for a value that a cluster holds. In a task of `Cluster.map`, the value itself takes its place."""
+
+    future: Any
+
+
+def _pickled(task: Any) -> list[Any]:
+    """Return the task as bytes, followed by the futures of the values in it that the cluster holds."""
+    futures = []
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if not isinstance(value, Held):
+                return None
+            futures.append(value.future)
+            return len(futures) - 1
+
+    Pickler(stream := io.BytesIO()).dump(task)
+    return [stream.getvalue(), *futures]
+
+
+def _run(function: bytes, task: bytes, *held: Any) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, position: int) -> Any:
+            return held[position]
+
+    return pickle.loads(function)(Unpickler(io.BytesIO(task)).load())
+
+
+@contextmanager
+def _sending() -> Iterator[None]:
+    with warnings.catch_warnings():
+        # Dask's advice is to scatter, but it cannot recompute scattered data when a worker is lost.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
 
 
 @dataclass(frozen=True)
@@ -66,11 +104,9 @@ class Cluster:
         """Apply the function to each task, and return the results in order. `label` names the progress bar."""
         from distributed import KilledWorker
 
-        with warnings.catch_warnings():
-            # Dask's advice is to scatter, but it cannot recompute scattered data when a worker is lost.
-            warnings.filterwarnings("ignore", "Sending large graph")
+        with _sending():
             shared = self.client.submit(bytes, cloudpickle.dumps(function), pure=False)
-            futures = [self.client.submit(_run, shared, cloudpickle.dumps(task), pure=False) for task in tasks]
+            futures = [self.client.submit(_run, shared, *_pickled(task), pure=False) for task in tasks]
         try:
             results = {}
             with progress_bar(self.progress, label, len(tasks)) as advance:
@@ -84,6 +120,27 @@ class Cluster:
             ) from error
         finally:
             self.client.cancel([shared, *futures])
+
+    def deal(
+        self, function: Callable[[Task], Sequence[Any]], tasks: Sequence[Task], n_hands: int, cleanup: ExitStack
+    ) -> list[Held]:
+        """Apply a function that returns one item for each hand, and list each hand's items in the tasks' order.
+
+        The hands stay on the workers until `cleanup` closes. Dask moves them to disk when memory is short, and makes
+        them again if a worker is lost.
+        """
+        call = uuid.uuid4().hex
+        shared, dealt, item, hand = (f"{step}-{call}" for step in ("dealer", "deal", "item", "hand"))
+        graph: dict[Any, Any] = {shared: (bytes, cloudpickle.dumps(function))}
+        for number, task in enumerate(tasks):
+            graph[dealt, number] = (_run, shared, cloudpickle.dumps(task))
+            graph |= {(item, number, place): (operator.getitem, (dealt, number), place) for place in range(n_hands)}
+        for place in range(n_hands):
+            graph[hand, place] = (list, [(item, number, place) for number in range(len(tasks))])
+        with _sending():
+            futures = self.client.get(graph, [(hand, place) for place in range(n_hands)], sync=False)
+        cleanup.callback(self.client.cancel, futures)
+        return list(map(Held, futures))
 
     def _as_completed(self, futures: Sequence[Any]) -> Iterator[Any]:
         """Yield the futures as they finish.

@@ -25,6 +25,7 @@ _FIGURE = re.compile(
     r"(?:\s?(?P<after>[%$€£]))?"
     rf"(?P<flag>\s*(?:[*†‡¹²³⁴-⁹]+|{_BRACKETED_FLAG})|\s+(?:{_LETTER}|[bcdefinprsuz]{{2,3}})|(?P<touching>{_LETTER}))?"
 )
+_PLAIN_FIGURE = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 # "either" is 1.234 or 1,234, in which the mark could be for decimals or for thousands.
 _NOTATIONS = {
     "whole": r"\d+",
@@ -59,7 +60,7 @@ def is_symbol(cell: str) -> bool:
 
 def is_figure(cell: str) -> bool:
     """Return whether a tidied cell is a number in any notation."""
-    return "figure" in traits(cell)
+    return _PLAIN_FIGURE.fullmatch(cell) is not None or "figure" in traits(cell)
 
 
 def traits(cell: str) -> set[str]:

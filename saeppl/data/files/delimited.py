@@ -6,11 +6,12 @@ Arrow parses each block. A block that does not give exactly one row for each lin
 from __future__ import annotations
 
 import codecs
+import os
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,7 +20,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from saeppl.data.files.cells import tidy
-from saeppl.data.files.format import Format, Hint
+from saeppl.data.files.format import WHOLE, Format, Piece
 from saeppl.data.files.layout import EDGE_ROWS, Layout, names_found
 from saeppl.data.files.notes import Findings
 from saeppl.data.files.records import LONGEST_CELL, Dialect
@@ -52,10 +53,10 @@ class TextFile(Format):
         with source.open() as stream:
             start = stream.read(2000)
         encoding = _encoding(start, table.encoding)
-        with closing(_pieces(source, encoding)) as pieces:  # type: ignore[type-var]
+        with closing(_blocks(source, encoding)) as blocks:  # type: ignore[type-var]
             head = b""
-            for piece in pieces:
-                if len(head := head + piece) > 2 * LONGEST_CELL:
+            for block in blocks:
+                if len(head := head + block) > 2 * LONGEST_CELL:
                     head = head[: _line_end(head, 2 * LONGEST_CELL) or None]
                     break
         skip = table.skip or 0
@@ -100,19 +101,23 @@ class TextFile(Format):
             "lines_before_data": self.lines_before_data,
         }
 
-    def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
-        """Yield the wanted columns as text, one block at a time, without titles, footnotes or totals."""
+    def chunks(self, wanted: Sequence[str], findings: Findings, piece: Piece = WHOLE) -> Iterator[pa.Table]:
+        """Yield the wanted columns as text, one block at a time, without titles, footnotes or totals.
+
+        A bookmark is the number of bytes before a record.
+        """
         for note in self.layout.notes:
             findings.tell(note, note)
         places = [str(self.names.index(name)) for name in wanted]
+        position, stop = piece
         pending = b""
-        line = 0
-        for piece in _pieces(self.source, self.encoding):
-            pending += piece
+        line = self.lines_before_data if position else 0
+        for block in _blocks(self.source, self.encoding, position):
+            pending += block
             if line < self.lines_before_data:
                 above = pending.splitlines(keepends=True)[:-1][: self.lines_before_data - line]
-                pending = pending[sum(map(len, above)) :]
-                line = line + len(above)
+                cut = sum(map(len, above))
+                pending, position, line = pending[cut:], position + cut, line + len(above)
             if line >= self.lines_before_data and (cut := _line_end(pending, len(pending) - LOOK_AHEAD_BYTES)):
                 chunk = self._if_regular(pending[:cut], places, wanted[0])
                 n_lines = 0 if chunk is None else len(chunk)
@@ -122,17 +127,38 @@ class TextFile(Format):
                     chunk = self._mended(records, places)
                     cut = sum(map(len, lines[:n_lines]))
                 yield _as_text(chunk, wanted, findings)
-                pending = pending[cut:]
-                line = line + n_lines
+                pending, position, line = pending[cut:], position + cut, line + n_lines
+                findings.bookmark = position
+                if stop is not None and position >= stop:
+                    return
         lines = pending.splitlines(keepends=True)[max(self.lines_before_data - line, 0) :]
-        records = self._records(lines, len(lines), max(line, self.lines_before_data), findings)[0]
+        ending = self._ending(lines, max(line, self.lines_before_data), places, findings)
+        yield _as_text(ending, wanted, findings)
+
+    def _ending(self, lines: list[bytes], before: int, places: list[str], findings: Findings) -> pa.Table:
+        """Parse the file's last lines, without any footnotes or totals."""
+        parts = []
+        start = len(lines) - 2 * EDGE_ROWS
+        if start > 0 and self._is_plain(lines[: start + EDGE_ROWS]):
+            chunk = self._if_regular(b"".join(lines[:start]), places, self.names[int(places[0])])
+            if chunk is not None and all(map(self.dialect.is_regular, lines[start : start + EDGE_ROWS])):
+                parts, lines, before = [chunk], lines[start:], before + start
+        records = self._records(lines, len(lines), before, findings)[0]
         while records and not records[-1][0].strip(_BLANK):
             records.pop()
         last = [_row(self.dialect, record) for record, _ in records[-EDGE_ROWS:]]
         end, notes = self.layout.end_of_data(last, findings.role)
         for note in notes:
             findings.tell(note, note)
-        yield _as_text(self._mended(records[: len(records) - len(last) + end], places), wanted, findings)
+        parts.append(self._mended(records[: len(records) - len(last) + end], places))
+        return pa.concat_tables(parts).combine_chunks()
+
+    def _is_plain(self, lines: list[bytes]) -> bool:
+        """Return whether no line is blank, could repeat the header, or has a space before a quotation mark."""
+        text = b"".join(lines)
+        if b' "' in text or max(self.names, key=len).encode() in text:
+            return False
+        return all(map(bytes.strip, lines, repeat(_BLANK)))
 
     def _if_regular(self, block: bytes, places: list[str], first_name: str) -> pa.Table | None:
         """Parse a block directly, or return None if it needs repair."""
@@ -221,14 +247,23 @@ def _encoding(start: bytes, stated: str | None) -> str | None:
     return None
 
 
-def _pieces(source: Source, encoding: str | None) -> Iterator[bytes]:
-    """Yield the file's bytes in blocks, without a byte-order mark, converted to UTF-8 if the encoding is known."""
+def _blocks(source: Source, encoding: str | None, start: int = 0) -> Iterator[bytes]:
+    """Yield the file's bytes in blocks, without a byte-order mark, converted to UTF-8 if the encoding is known.
+
+    The first `start` of those bytes are left out, and the blocks end at the same places whatever it is.
+    """
     decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
     with source.open() as stream:
         mark = codecs.BOM_UTF8
-        while piece := stream.read(BLOCK_BYTES):
-            yield (decoder.decode(piece).encode() if decoder else piece).removeprefix(mark)
+        while block := stream.read(BLOCK_BYTES):
+            block = (decoder.decode(block).encode() if decoder else block).removeprefix(mark)
             mark = b""
+            if start < len(block):
+                yield block[start:]
+            start = max(start - len(block), 0)
+            if start and not decoder and not source.is_packed:
+                stream.seek(start - start % BLOCK_BYTES, os.SEEK_CUR)
+                start %= BLOCK_BYTES
 
 
 def _line_end(text: bytes, before: int) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import lzma
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from saeppl.core.arrays import Array
 from saeppl.data.files.evidence import Evidence
-from saeppl.data.files.format import Format
+from saeppl.data.files.format import WHOLE, Format, Piece
 from saeppl.data.files.notes import Findings, Record
 from saeppl.data.files.reading import Column, Reading, Use
 from saeppl.data.files.table import Table, advice
@@ -25,6 +25,26 @@ from saeppl.data.labels import JoinedName, join_columns, source_columns
 from saeppl.errors import InputError
 
 _DAMAGED = (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What one scan of a file found."""
+
+    file: File  # with its `readings`
+    cells: pa.Table  # the distinct combinations of raw cells in the counted columns
+    rows: Array  # the number of rows with each
+    bookmarks: Mapping[int, int]  # the number of rows before each place at which a reading can start
+
+    def pieces(self, most_rows: int) -> list[Piece]:
+        """Divide the file into pieces that end at the first bookmark after `most_rows` rows."""
+        starts = [0]
+        done = 0
+        for bookmark, before in self.bookmarks.items():
+            if before - done >= most_rows:
+                starts.append(bookmark)
+                done = before
+        return list(zip(starts, [*starts[1:], None], strict=True))
 
 
 @dataclass(frozen=True)
@@ -44,19 +64,22 @@ class File:
     notes: Sequence[str] = ()
     readings: Mapping[tuple[str, Use], Reading] = field(default_factory=dict)
 
-    def chunks(self, only: pa.Table | None = None, findings: Findings | None = None) -> Iterator[pa.Table]:
-        """Yield the raw cells in chunks, in row order. `only` keeps just the rows that match one of its rows."""
-        hint = None if only is None else (self.spellings[only.column_names[0]], only[0].unique())
-        file_names = list(dict.fromkeys(self.spellings.values()))
+    def chunks(
+        self, piece: Piece = WHOLE, findings: Findings | None = None, without: Collection[str] = ()
+    ) -> Iterator[pa.Table]:
+        """Yield the raw cells of a piece of the file in chunks, in row order, leaving out the columns `without`."""
+        spellings = {name: spelling for name, spelling in self.spellings.items() if name not in without}
+        file_names = list(dict.fromkeys(spellings.values()))
         with explained(self.table, self.role):
-            for chunk in self.format.chunks(file_names, findings or Findings(self.role), hint):
-                chunk = pa.table({name: chunk[spelling] for name, spelling in self.spellings.items()})
-                chunk = chunk if only is None else chunk.filter(pc.is_valid(positions_in(only, chunk)))
+            for chunk in self.format.chunks(file_names, findings or Findings(self.role), piece):
                 if len(chunk):
-                    yield chunk
+                    yield pa.table({name: chunk[spelling] for name, spelling in spellings.items()})
 
     def whole(self, record: Record, most_rows: float = float("inf")) -> pd.DataFrame | None:
         """Read all the rows into a frame, or return None if there are more than `most_rows`."""
+        with explained(self.table, self.role):
+            if most_rows < float("inf") and (self.format.n_rows or 0) > most_rows:
+                return None
         findings = Findings(self.role)
         chunks = []
         rows = 0
@@ -68,12 +91,14 @@ class File:
         decided.write_to(record)
         return decided.frame(chunks, record)
 
-    def tally(self, names: Sequence[str]) -> tuple[File, pa.Table, Array]:
+    def tally(self, names: Sequence[str], keep: Callable[[pa.Table], None] | None = None) -> Tally:
         """Scan the file to decide its `readings` and to count the combinations of values in the columns `names`.
 
-        Return the file with its `readings`, the distinct combinations as raw cells, and the number of rows with each.
+        `keep` is given every chunk. Without it, columns that are not counted and leave nothing to decide are not read.
         """
         keys = source_columns(names)
+        unread = [] if keep else [name for name in self._settled() if name not in (keys or list(self.spellings)[:1])]
+        bookmarks: dict[int, int] = {}
         findings = Findings(self.role)
         key_names = [str(position) for position in range(len(keys))]
         parts: list[pa.Table] = []
@@ -83,7 +108,12 @@ class File:
             return sums.select([*key_names, "count_all_sum"]).rename_columns([*key_names, "count_all"])
 
         def counted() -> Iterator[pa.Table]:
-            for chunk in self.chunks(findings=findings):
+            rows = 0
+            for chunk in self.chunks(findings=findings, without=unread):
+                bookmarks.setdefault(findings.bookmark, rows)
+                rows += len(chunk)
+                if keep:
+                    keep(chunk)
                 if keys:
                     cells = pa.table([plain(chunk[key]) for key in keys], names=key_names)
                     counts = cells.group_by(key_names, use_threads=False).aggregate([([], "count_all")])
@@ -94,7 +124,13 @@ class File:
 
         decided = self._decided(counted(), findings)
         found = merged() if keys else pa.table({"count_all": [0]})
-        return decided, found.select(key_names).rename_columns(keys), found["count_all"].to_numpy()
+        return Tally(decided, found.select(key_names).rename_columns(keys), found["count_all"].to_numpy(), bookmarks)
+
+    def _settled(self) -> list[str]:
+        """Return the columns that will be read as they are stored, whatever their cells hold."""
+        with explained(self.table, self.role):
+            numbers = self.format.stored_as_numbers(list(dict.fromkeys(self.spellings.values())))
+        return [name for name, own in self.spellings.items() if own in numbers and not self.table._missing_in(name)]
 
     def _decided(self, chunks: Iterable[pa.Table], findings: Findings) -> File:
         """Return a copy of the file with `readings` and `notes` decided from these chunks."""
@@ -103,15 +139,16 @@ class File:
         schema = None
         for chunk in chunks:
             schema = chunk.schema
-            for name, gathered in evidence.items():
-                gathered.add(chunk[name])
+            for name in chunk.column_names:
+                evidence[name].add(chunk[name])
         if schema is None:
             raise InputError(f"The {self.role} has no rows.")
         readings = {}
         notes = [*self.notes, *findings.told.values()]
         for name, use in wanted:
             column = Column(name, self.role, use, evidence[name], self.table._decimal_mark, self.format.usual_mark)
-            readings[name, use], column_notes = column.decide(schema.field(name).type)
+            stored = schema.field(name).type if name in schema.names else pa.float64()  # a settled column is not read
+            readings[name, use], column_notes = column.decide(stored)
             notes += column_notes
         return replace(self, readings=readings, notes=list(dict.fromkeys(notes)))
 
@@ -123,10 +160,18 @@ class File:
         filled = list(chunks)
         if not filled:
             raise InputError(f"The {self.role} has no rows.")
-        cells = pa.concat_tables(filled)
+        return self.frame_of(self.values(pa.concat_tables(filled)), record)
+
+    def values(self, cells: pa.Table) -> pa.Table:
+        """Convert raw cells into values. The result has a column for each reading, since a column may have two."""
+        readings = {key: reading for key, reading in self.readings.items() if key[0] in cells.column_names}
+        return pa.table({f"{use} {name}": reading.apply(cells[name]) for (name, use), reading in readings.items()})
+
+    def frame_of(self, converted: pa.Table, record: Record | None = None) -> pd.DataFrame:
+        """Turn the result of `values` into a frame, with value labels and joined columns."""
 
         def values(name: str, use: Use) -> pd.Series:
-            column = self.readings[name, use].apply(cells[name]).to_pandas()
+            column = converted[f"{use} {name}"].to_pandas().rename(None)
             if book := self.format.labels(self.spellings[name]):
                 column, notes = with_labels(column.rename(name), book, use, self.role)
                 if record is not None:
@@ -137,7 +182,7 @@ class File:
 
         columns = {}
         for name in self.uses:
-            if set(source_columns([name])) <= set(cells.column_names):
+            if all(f"{use} {source}" in converted.column_names for source, use in self._sources(name)):
                 parts = [values(*source) for source in self._sources(name)]
                 columns[name] = join_columns(parts, name.parts) if isinstance(name, JoinedName) else parts[0]
         return pd.DataFrame(columns, copy=False)

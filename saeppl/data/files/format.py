@@ -12,8 +12,9 @@ from saeppl.data.files.notes import Findings
 from saeppl.data.files.source import Source
 from saeppl.data.files.table import Table
 
-# A column's name and the values wanted in it. A reader may skip rows with other values, but need not.
-Hint: TypeAlias = tuple[str, pa.Array] | None
+# A run of rows, between two of the bookmarks that a streamed reader leaves. An end of None is the end of the file.
+Piece: TypeAlias = tuple[int, int | None]
+WHOLE: Piece = (0, None)
 
 
 class Format(ABC):
@@ -34,8 +35,20 @@ class Format(ABC):
         """Return the names of the columns."""
 
     @abstractmethod
-    def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
-        """Yield the raw cells of the wanted columns in chunks, in row order."""
+    def chunks(self, wanted: Sequence[str], findings: Findings, piece: Piece = WHOLE) -> Iterator[pa.Table]:
+        """Yield the raw cells of the wanted columns in chunks, in row order.
+
+        A streamed format sets `findings.bookmark` wherever a later reading could start, and reads only the `piece`.
+        """
+
+    @property
+    def n_rows(self) -> int | None:
+        """Return the number of rows, if the file states it."""
+        return None
+
+    def stored_as_numbers(self, wanted: Sequence[str]) -> Collection[str]:
+        """Return the wanted columns that are known to hold no text, without reading them."""
+        return ()
 
     @property
     def usual_mark(self) -> str | None:

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeAlias
 
 from saeppl.data.files.cells import is_figure, is_symbol, tidy
@@ -20,6 +21,7 @@ _CAPTION = re.compile(r"(?i)(sources?|(foot)?notes?|fuentes?|fontes?|notas?|quel
 _PROSE = re.compile(r"^[^\w\s+-]|^[¹²³_]|^\w{1,2}[).] |: |:$|(\S+\s+){3}\S|^(?i:sources?|(foot)?notes?)\b")
 
 
+@lru_cache(maxsize=1024)
 def name_key(name: str) -> str:
     """Normalise a column's name so that case, spacing and Unicode form are ignored when it is compared."""
     return " ".join(tidy(name).casefold().split())
@@ -159,6 +161,8 @@ def _is_total(cell: str) -> bool:
 
 
 def _is_total_row(row: Row, ordinary: Collection[int]) -> bool:
+    if not any(map(_TOTAL.fullmatch, row)):
+        return False
     words = [(place, cell) for place, cell in enumerate(row) if cell and not is_figure(cell) and not is_symbol(cell)]
     return bool(words) and all(_is_total(cell) and place not in ordinary for place, cell in words)
 

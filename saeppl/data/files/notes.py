@@ -48,6 +48,7 @@ class Findings:
 
     role: str
     told: dict[str, str] = field(default_factory=dict)
+    bookmark: int = 0  # the last place so far at which a reading could start, in the reader's own units
 
     def tell(self, kind: str, note: str) -> None:
         """Keep the note, unless there is already one of its kind."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import ClassVar
 
 import pyarrow as pa
 import pyarrow.dataset as ds
 
-from saeppl.data.files.format import Format, Hint
+from saeppl.data.files.format import WHOLE, Format, Piece
 from saeppl.data.files.notes import Findings
 from saeppl.data.files.source import Source
 from saeppl.data.files.table import Table
@@ -37,31 +38,31 @@ class ParquetFile(Format):
         with self.source.on_disk() as path:
             return list(_open(path).schema.names)
 
-    def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
-        """Yield the wanted columns in batches, filtering the rows by `hint` where Arrow can."""
+    @property
+    def n_rows(self) -> int | None:
+        """Return the number of rows that the footers state."""
+        with self.source.on_disk() as path:
+            return int(_open(path).count_rows())
+
+    def stored_as_numbers(self, wanted: Sequence[str]) -> Collection[str]:
+        """Return the wanted columns whose type is numeric or Boolean."""
+        with self.source.on_disk() as path:
+            return [field.name for field in _schema(_open(path), wanted) if _is_number(field.type)]
+
+    def chunks(self, wanted: Sequence[str], findings: Findings, piece: Piece = WHOLE) -> Iterator[pa.Table]:
+        """Yield the wanted columns in batches. A bookmark is the number of a row group."""
         with self.source.on_disk() as path:
             dataset = _open(path)
-            fragments = list(dataset.get_fragments())
-            schemas = [dataset.schema, *(fragment.physical_schema for fragment in fragments)]
-            schema = pa.schema([(name, _common_type(name, schemas)) for name in wanted])
-            # Arrow cannot compare views of strings, and a filter would drop the nulls.
-            can_filter = (
-                hint and not hint[1].null_count and not any(_has_view(file_schema, hint[0]) for file_schema in schemas)
-            )
-            wanted_rows = ds.field(hint[0]).isin(hint[1]) if hint and can_filter else None
+            schema = _schema(dataset, wanted)
             unbuffered = ds.ParquetFragmentScanOptions(pre_buffer=False, use_buffered_stream=True)
-            for fragment in fragments:
-                # One row group at a time, since a scan of them all reads ahead of a slow consumer.
-                for group in fragment.split_by_row_group():
-                    batches = group.to_batches(
-                        schema,
-                        list(wanted),
-                        wanted_rows,
-                        CHUNK_ROWS,
-                        batch_readahead=1,
-                        fragment_scan_options=unbuffered,
-                    )
-                    yield from (pa.Table.from_batches([batch]) for batch in batches if len(batch))
+            # One row group at a time, since a scan of them all reads ahead of a slow consumer.
+            groups = (group for fragment in dataset.get_fragments() for group in fragment.split_by_row_group())
+            for number, group in islice(enumerate(groups), *piece):
+                findings.bookmark = number
+                batches = group.to_batches(
+                    schema, list(wanted), None, CHUNK_ROWS, batch_readahead=1, fragment_scan_options=unbuffered
+                )
+                yield from (pa.Table.from_batches([batch]) for batch in batches if len(batch))
 
 
 def _open(path: Path) -> ds.Dataset:
@@ -75,8 +76,13 @@ def _open(path: Path) -> ds.Dataset:
     return ds.dataset(path, partitioning=as_text)
 
 
-def _has_view(schema: pa.Schema, name: str) -> bool:
-    return name in schema.names and schema.field(name).type == pa.string_view()
+def _schema(dataset: ds.Dataset, wanted: Sequence[str]) -> pa.Schema:
+    schemas = [dataset.schema, *(fragment.physical_schema for fragment in dataset.get_fragments())]
+    return pa.schema([(name, _common_type(name, schemas)) for name in wanted])
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_boolean(kind) or pa.types.is_floating(kind)
 
 
 def ordinary_type(kind: pa.DataType) -> pa.DataType:
@@ -96,5 +102,4 @@ def _common_type(name: str, schemas: Sequence[pa.Schema]) -> pa.DataType:
         return types.pop() if types else pa.null()
     if all(pa.types.is_integer(kind) or pa.types.is_boolean(kind) for kind in types):
         return pa.int64()
-    is_number = (pa.types.is_integer, pa.types.is_boolean, pa.types.is_floating)
-    return pa.float64() if all(any(test(kind) for test in is_number) for kind in types) else pa.string()
+    return pa.float64() if all(map(_is_number, types)) else pa.string()

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import pyarrow as pa
 
 from saeppl.data.files.cells import tidy
-from saeppl.data.files.format import Format, Hint
+from saeppl.data.files.format import WHOLE, Format, Piece
 from saeppl.data.files.layout import EDGE_ROWS, Layout
 from saeppl.data.files.notes import Findings
 from saeppl.data.files.source import Source
@@ -57,7 +57,7 @@ class Sheet(Format):
         """Return the number of rows above the data."""
         return {"rows_before_data": self.rows_before_data}
 
-    def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
+    def chunks(self, wanted: Sequence[str], findings: Findings, piece: Piece = WHOLE) -> Iterator[pa.Table]:
         """Yield the wanted columns as one chunk, without blank rows, footnotes or totals."""
         filled = [index for index, row in enumerate(self.rows) if any(str(cell).strip() for cell in row)]
         stop = filled[-1] + 1 if filled else 0

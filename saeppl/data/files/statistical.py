@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from saeppl.data.files.cells import tidy
-from saeppl.data.files.format import Format, Hint
+from saeppl.data.files.format import WHOLE, Format, Piece
 from saeppl.data.files.notes import Findings
 from saeppl.data.files.source import Source, decode
 from saeppl.data.files.table import Table
@@ -65,7 +65,7 @@ class StatisticalFile(Format):
                 book[code] = text
         return book
 
-    def chunks(self, wanted: Sequence[str], findings: Findings, hint: Hint = None) -> Iterator[pa.Table]:
+    def chunks(self, wanted: Sequence[str], findings: Findings, piece: Piece = WHOLE) -> Iterator[pa.Table]:
         """Yield the wanted columns as one chunk."""
         places = [self.names.index(name) for name in wanted]
 

@@ -104,7 +104,7 @@ def _distinct_rows(table: Table, names: list[str], placement: Placement) -> tupl
         return counts.index.to_frame(index=False), counts.to_numpy()
     file = open_file(table, "population", names, codes=names)
     job = partial(file.tally, names)
-    file, cells, rows = placement.run(job) if file.format.is_streamed else job()
-    frame = file.frame([cells])
-    require_complete_tally(frame, rows)
-    return frame, rows
+    tally = placement.run(job) if file.format.is_streamed else job()
+    frame = tally.file.frame([tally.cells])
+    require_complete_tally(frame, tally.rows)
+    return frame, tally.rows

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from saeppl.core.arrays import Array
 from saeppl.data.codes import index_codes
 from saeppl.data.columns import missing_cells, require_complete, require_complete_tally
-from saeppl.data.files.file import File, positions_in
+from saeppl.data.files.file import File
 from saeppl.data.files.notes import Record
+from saeppl.data.population.dealing import Dealer, Scratch, gather
 from saeppl.data.tables import Table, is_path, open_file, read_table
-from saeppl.runtime.workers import Workers
+from saeppl.runtime.cluster import Cluster
+from saeppl.runtime.workers import Result, Workers
 
 _ROLE = "population"
 
@@ -47,8 +47,16 @@ class Placement:
 
     cleanup: ExitStack  # closes the scratch files when the work is done
     threads: Workers
-    workers: int = 0  # the number of cluster workers, each of which reads the file itself
-    run: Callable[[Callable[[], Any]], Any] = lambda job: job()
+    cluster: Cluster | None = None
+
+    @property
+    def workers(self) -> int:
+        """The number of the cluster's threads, or zero without a cluster."""
+        return self.cluster.threads if self.cluster else 0
+
+    def run(self, job: Callable[[], Result]) -> Result:
+        """Run a job that reads the population, on the cluster if there is one."""
+        return self.cluster.run(job) if self.cluster else job()
 
 
 def split_population(
@@ -71,21 +79,32 @@ def split_population(
         return _split_frame(file.whole(record), key, most_rows, placement.workers)
     if not placement.workers and (frame := file.whole(record, most_rows)) is not None:
         return _split_frame(frame, key, most_rows, 0)
-    file, cells, rows = placement.run(partial(file.tally, [key]))
-    file.write_to(record)
-    distinct = file.frame([cells])[[key]]
-    require_complete_tally(distinct, rows)
-    index, labels = index_codes(distinct[key])
-    counts = np.bincount(index, rows).astype(int)
-    parts = _portion_slices(counts, most_rows, placement.workers)
-    portion_of = np.searchsorted([part.stop for part in parts], index, side="right")
-    if placement.workers:
-        loaders = [partial(_scan, file, cells.filter(portion_of == portion)) for portion in range(len(parts))]
-    else:
-        loaders = [
-            partial(_read_back, file, scratch_file)
-            for scratch_file in _spill(file, cells, portion_of, placement.cleanup)
-        ]
+    return _split_file(file, key, most_rows, placement, record)
+
+
+def _split_file(file: File, key: str, most_rows: int, placement: Placement, record: Record) -> Split:
+    """Count the rows of each code, and then deal the rows out to their portions."""
+    cluster = placement.cluster
+    with ExitStack() as until_dealt:
+        # Text must be parsed in full to be counted, so its cells are kept and not parsed again.
+        parsed = None if cluster or file.format.is_typed else Scratch(until_dealt)
+        tally = placement.run(partial(file.tally, [key], parsed and parsed.keep))
+        tally.file.write_to(record)
+        distinct = tally.file.frame([tally.cells])[[key]]
+        require_complete_tally(distinct, tally.rows)
+        index, labels = index_codes(distinct[key])
+        counts = np.bincount(index, tally.rows).astype(int)
+        parts = _portion_slices(counts, most_rows, placement.workers)
+        portion_of = np.searchsorted([part.stop for part in parts], index, side="right")
+        dealer = Dealer(tally.file, tally.cells, portion_of, most_rows)
+        if cluster:
+            pieces = tally.pieces(_balanced(most_rows, counts, placement.workers))
+            hands = cluster.deal(dealer.deal_piece, pieces, len(parts), placement.cleanup)
+            loaders = [partial(gather, tally.file, hand) for hand in hands]
+        else:
+            scratch = Scratch(placement.cleanup)
+            dealer.deal(parsed.tables() if parsed else file.chunks(), scratch.write)
+            loaders = [partial(scratch.load, tally.file, portion) for portion in range(len(parts))]
     return Split(labels, counts, list(map(Portion, parts, loaders)))
 
 
@@ -109,8 +128,7 @@ def _split_frame(frame: pd.DataFrame, key: str, most_rows: int, workers: int) ->
 
 def _portion_slices(counts: Array, most_rows: int, workers: int) -> list[slice]:
     """Group consecutive codes into slices of at most `most_rows` rows. A code with more rows gets its own slice."""
-    if workers:  # aim for two portions per worker, to balance the load
-        most_rows = min(most_rows, int(counts.sum() / (2 * workers)) + 1)
+    most_rows = _balanced(most_rows, counts, workers)
     ends = counts.cumsum()
     starts = [0]
     while starts[-1] < len(counts):
@@ -119,27 +137,6 @@ def _portion_slices(counts: Array, most_rows: int, workers: int) -> list[slice]:
     return list(map(slice, starts[:-1], starts[1:]))
 
 
-def _scan(file: File, only: pa.Table) -> pd.DataFrame:
-    return file.frame(file.chunks(only))
-
-
-def _spill(file: File, cells: pa.Table, portion_of: Array, cleanup: ExitStack) -> list[IO[bytes]]:
-    """Write each portion's rows to a temporary file in one pass. The files are unnamed, so a crash leaves none."""
-    files: list[IO[bytes]] = [cleanup.enter_context(tempfile.TemporaryFile()) for _ in range(portion_of.max() + 1)]  # noqa: SIM115
-    writers: list[pa.ipc.RecordBatchStreamWriter] = []
-    for chunk in file.chunks():
-        writers = writers or [pa.ipc.new_stream(scratch_file, chunk.schema) for scratch_file in files]
-        portions = portion_of.astype(np.uint16)[positions_in(cells, chunk).to_numpy()]
-        ordered = chunk.take(np.argsort(portions, kind="stable"))
-        sizes = np.bincount(portions)
-        for writer, size, end in zip(writers, sizes, sizes.cumsum(), strict=False):
-            if size:
-                writer.write_table(ordered[end - size : end])
-    for writer in writers:
-        writer.close()
-    return files
-
-
-def _read_back(file: File, scratch_file: IO[bytes]) -> pd.DataFrame:
-    scratch_file.seek(0)
-    return file.frame([pa.ipc.open_stream(scratch_file).read_all()])
+def _balanced(most_rows: int, counts: Array, workers: int) -> int:
+    """Lower the limit on a task's rows so that each of a cluster's threads gets two tasks, which balances the load."""
+    return min(most_rows, int(counts.sum() / (2 * workers)) + 1) if workers else most_rows
