@@ -25,36 +25,22 @@ _FEWEST_ROWS = 30
 _LEAST_MOVE = 0.1  # the smallest shift in an area's mean worth a note, in standard deviations of the response
 _PROBED_ROWS = 200
 _PROBE_DRAWS = 20
-_ROWS_AT_ONCE = 16
 FAR_OUTSIDE = "The estimate rests on covariates far outside the survey's range"
 
 
 @kernel
 def _column_summary(x: Array, centre: Array) -> Array:
     """Return four rows (4, p): each column's sum and sum of squares about `centre`, its minimum and its maximum."""
-    # Several rows are taken side by side, since one is too short for vector instructions.
-    terms = x.shape[1]
-    width = terms * _ROWS_AT_ONCE
-    lanes = np.zeros((5, width))
-    for lane in range(width):
-        lanes[2, lane], lanes[3, lane], lanes[4, lane] = np.inf, -np.inf, centre[lane % terms]
-    sums, squares, lowest, highest, centres = lanes[0], lanes[1], lanes[2], lanes[3], lanes[4]
-    cells = x.ravel()
-    for start in range(0, len(cells), width):
-        run = cells[start : start + width]
-        for lane in range(len(run)):
-            value = run[lane]
-            sums[lane] += value - centres[lane]
-            squares[lane] += (value - centres[lane]) ** 2
-            lowest[lane] = value if value < lowest[lane] else lowest[lane]
-            highest[lane] = value if value > highest[lane] else highest[lane]
-    for lane in range(terms, width):
-        term = lane % terms
-        sums[term] += sums[lane]
-        squares[term] += squares[lane]
-        lowest[term] = min(lowest[term], lowest[lane])
-        highest[term] = max(highest[term], highest[lane])
-    return lanes[:4, :terms]
+    summary = np.zeros((4, x.shape[1]))
+    summary[2], summary[3] = np.inf, -np.inf
+    for row in range(x.shape[0]):
+        for term in range(x.shape[1]):
+            value = x[row, term]
+            summary[0, term] += value - centre[term]
+            summary[1, term] += (value - centre[term]) ** 2
+            summary[2, term] = min(summary[2, term], value)
+            summary[3, term] = max(summary[3, term], value)
+    return summary
 
 
 @dataclass(frozen=True)
@@ -114,7 +100,7 @@ class SurveyRange:
                 extrapolation = self.extrapolation(x[far])
         if POOLED in cell.rows.columns:  # a row of means says nothing of the spread
             summary[1] = np.nan
-        return CellSummary(cell.sampled, len(x), summary[:2].copy(), extrapolation)
+        return CellSummary(cell.sampled, len(x), summary[:2], extrapolation)
 
     def extrapolation(self, x: Array) -> Extrapolation | None:
         """Describe the most extreme entry of x (n, p), or return None if no row is far outside the range."""

@@ -212,7 +212,14 @@ def _solve_portion(
 ) -> tuple[list[list[BlockResult]], list[tuple[CellSummary, Array | None]]]:
     """Load one portion of the areas. Return its blocks' results and a summary of each cell's covariates."""
     blocks = portion(workers)
-    summaries = [(summarise(cell), cell.clusters_found) for cell in blocks.cells] if summarise else []
+    summaries: list[tuple[CellSummary, Array | None]] = []
+    if summarise:
+        size = len(blocks.cells) // (4 * workers.n_jobs) + 1  # a task for each cell would cost more than it saves
+        runs = [blocks.cells[start : start + size] for start in range(0, len(blocks.cells), size)]
+        found = replace(workers, progress=False).map(
+            lambda cells: [(summarise(cell), cell.clusters_found) for cell in cells], runs, ""
+        )
+        summaries = [summary for own in found for summary in own]
 
     def run(part: slice) -> list[BlockResult]:
         # Overflow in a heavy tail is expected; what it spoils is flagged in the result.

@@ -1,14 +1,19 @@
 """A census that is read in portions gives the numbers of one that is read whole."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import saeppl as sp
 from saeppl.data import census as census_module
 from saeppl.data.files import delimited, parquet
 from saeppl.data.formulas.coding import Formula
+from saeppl.data.population.dealing import Dealer, gather
 from saeppl.data.population.large_matrix import matrix_at
+from saeppl.data.tables import open_file
 from saeppl.runtime.workers import Workers
 
 OPTIONS = {"indicators": ["mean", "gap", "gini"], "threshold": "line", "draws": 30, "replicates": 10, "seed": 1}
@@ -91,3 +96,40 @@ def test_the_large_matrix_is_formulaics(terms):
     )
     wanted = design.matrix(census.astype({"household": float}), "population")
     np.testing.assert_array_equal(matrix_at(design, census, positions, "population", Workers(2))[positions], wanted)
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("t.parquet", None), ("t.csv", "utf-8-sig"), ("t.csv", "utf-16"), ("t.csv.gz", "utf-8")]
+)
+def test_pieces_deal_every_row_once_and_in_order(name, encoding, tmp_path, in_small_pieces):
+    in_small_pieces()
+    row = np.arange(4000)
+    table = pd.DataFrame({"area": row % 3, "wide": row**2 - 128, "text": np.where(row % 7, "né", "two\nlines")})
+    if encoding:
+        table.to_csv(tmp_path / name, index=False, encoding=encoding)
+    else:
+        table.to_parquet(tmp_path / name, row_group_size=250)
+    tally = open_file(tmp_path / name, "population", list(table)).tally(["area"])
+    pieces = tally.pieces(200)
+    assert len(pieces) > 4
+    dealer = Dealer(tally.file, tally.cells, tally.cells["area"].cast(pa.int64()).to_numpy(), 100)
+    for area, packets in enumerate(zip(*map(dealer.deal_piece, pieces), strict=True)):
+        wanted = table[table["area"] == area].reset_index(drop=True)
+        pd.testing.assert_frame_equal(gather(tally.file, packets), wanted, check_dtype=False)
+
+
+def test_the_flexible_model_reads_each_covariate_once(case, tmp_path, in_small_pieces, monkeypatch):
+    census, chunks, rows = case[1], parquet.ParquetFile.chunks, []
+
+    def counted(*arguments):
+        for chunk in chunks(*arguments):
+            rows.append(len(chunk) * ("age" in chunk.column_names))
+            yield chunk
+
+    fit = sp.FlexibleNestedError("income ~ age + education + urban", area="district").fit(sp.datasets.income()[0])
+    path = saved(census.assign(district="D" + census["district"].str[1:]), "parquet", tmp_path)
+    in_small_pieces()
+    monkeypatch.setattr(parquet.ParquetFile, "chunks", counted)
+    with warnings.catch_warnings(action="ignore", category=sp.SaepplWarning):
+        fit.predict(path, draws=20, seed=1, mse=None, interval=None)
+    assert sum(rows) == len(census)

@@ -15,7 +15,8 @@ from saeppl.data.labels import shown
 from saeppl.errors import InputError
 from saeppl.runtime.workers import Workers
 
-_CHUNK_CELLS = 1 << 19
+_COPIED_CELLS = 1 << 16  # a chunk that stays in the processor's cache
+_COMPUTED_CELLS = 1 << 19  # each call of formulaic has a fixed cost
 _FORMULAIC_LOCK = threading.Lock()  # formulaic runs under a warnings filter, which all threads share
 
 
@@ -42,7 +43,6 @@ def matrix_at(design: Coding, frame: pd.DataFrame, positions: Array, role: str, 
     frame = conform(frame, design.columns, design.levels, role)
     spec = design.spec
     x = np.empty((len(frame), len(design.terms)))
-    chunk_rows = max(_CHUNK_CELLS // len(design.terms), 1000)
     # formulaic is ten times slower than copying, so it evaluates only terms that cannot be copied or looked up.
     copied_columns = {}
     level_tables = []
@@ -56,6 +56,7 @@ def matrix_at(design: Coding, frame: pd.DataFrame, positions: Array, role: str, 
         else:
             computed_terms.append(term)
     computed_spec = spec.subset(computed_terms) if computed_terms else None
+    chunk_rows = max((_COMPUTED_CELLS if computed_terms else _COPIED_CELLS) // len(design.terms), 1000)
 
     def fill(start: int) -> None:
         part = slice(start, start + chunk_rows)

@@ -88,7 +88,7 @@ def _split_file(file: File, key: str, most_rows: int, placement: Placement, reco
     with ExitStack() as until_dealt:
         # Text must be parsed in full to be counted, so its cells are kept and not parsed again.
         parsed = None if cluster or file.format.is_typed else Scratch(until_dealt)
-        tally = placement.run(partial(file.tally, [key], parsed and parsed.keep))
+        tally = placement.run(partial(file.tally, [key], parsed.keep if parsed else None))
         tally.file.write_to(record)
         distinct = tally.file.frame([tally.cells])[[key]]
         require_complete_tally(distinct, tally.rows)
