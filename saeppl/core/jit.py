@@ -1,4 +1,9 @@
-"""Compile loops with Numba, with the same settings throughout the package."""
+"""Compile loops with Numba, with the same settings throughout the package.
+
+A user's first run waits for the compiler. Every NumPy function or array expression in a kernel is compiled too, and can
+cost more than the kernel itself, as does each further signature. So the kernels of common jobs are plain loops that fill
+arrays which the caller made.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +16,11 @@ from functools import partial
 from typing import Any
 
 from numba import njit
+from numba.extending import register_jitable
 
 # Reassociation lets sums vectorise; infinities and NaN keep their meaning.
-_compile = partial(njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_SETTINGS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+_compile = partial(njit, nogil=True, **_SETTINGS)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -22,6 +29,11 @@ def kernel(function: Callable[..., Any]) -> Any:
         return _compile(cache=True)(function)
     except RuntimeError:  # a read-only install, run by an account with no home
         return _compile()(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that allocates nothing and that only kernels call. It needs no wrapper for Python."""
+    return register_jitable(**_SETTINGS, _nrt=False)(function)
 
 
 def _find_room_for_caches() -> None:

@@ -20,10 +20,8 @@ _LINES = np.column_stack([_KNOTS[:-1], np.diff(_KNOTS) / (1 << _CELL_BITS)]).ast
 
 
 @kernel
-def _look_up(bits: Array, lines: Array) -> tuple[Array, Array]:
-    """Return the interpolated draws, and the positions of those that fall in the table's outer cells."""
-    scores = np.empty(len(bits), dtype=np.float32)
-    outer = np.empty(len(bits), dtype=np.uint32)
+def _look_up(bits: Array, lines: Array, scores: Array, outer: Array) -> int:
+    """Fill `scores` with interpolated draws. List those in the table's outer cells in `outer`, and return how many."""
     found = 0
     for index in range(len(bits)):
         cell = np.uint64(bits[index] >> _CELL_BITS)
@@ -33,12 +31,13 @@ def _look_up(bits: Array, lines: Array) -> tuple[Array, Array]:
         if cell - np.uint64(_OUTER_CELLS) >= np.uint64(_CELLS - 2 * _OUTER_CELLS):
             outer[found] = index
             found += 1
-    return scores, outer[:found]
+    return found
 
 
 def normal_errors(seed: np.random.SeedSequence, draws: int, units: int) -> Array:
     """Return standard normal draws (draws, units), in single precision."""
     bits = np.random.SFC64(seed).random_raw((draws * units + 1) // 2).view(np.uint32)[: draws * units]
-    scores, outer = _look_up(bits, _LINES)
+    scores, outer = np.empty(len(bits), dtype=np.float32), np.empty(len(bits), dtype=np.uint32)
+    outer = outer[: _look_up(bits, _LINES, scores, outer)]
     scores[outer] = special.ndtri((bits[outer] + 0.5) / 2**32)
     return scores.reshape(draws, units)

@@ -126,15 +126,25 @@ class Integrals:
         ]
 
 
-@kernel
 def _within_reach(effects: Array, typical: Array, widths: Array) -> Array:
     """Pull in a heavy tail's furthest nodes, which would stretch the table for no gain."""
     near = np.empty(effects.shape)
+    _pull_in(effects, typical, widths, near)
+    return near
+
+
+@kernel
+def _pull_in(effects: Array, typical: Array, widths: Array, near: Array) -> None:
+    count = typical.shape[1]
     for row in range(len(effects)):
-        middle = typical[row].mean()
-        spread = typical[row].std()
+        total = squares = 0.0
+        for draw in range(count):
+            offset = typical[row, draw] - typical[row, 0]
+            total += offset
+            squares += offset * offset
+        middle = typical[row, 0] + total / count
+        spread = math.sqrt((squares - total * total / count) / count)
         width = widths[row % len(widths)]
         reach = max(12 * spread, 40 * min(max(spread, width), 5 * width))  # a table spans 512 widths at most
         for column in range(effects.shape[1]):
             near[row, column] = min(max(effects[row, column], middle - reach), middle + reach)
-    return near

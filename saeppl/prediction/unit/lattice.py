@@ -26,26 +26,22 @@ def _add_powers(positions: Array, weights: Array, origin: int, powers: Array) ->
     A cell's first four entries are weighted by the units' weights, and its last four by their squares.
     """
     for row in range(len(positions)):
-        own = positions[row]
-        cells = powers[row].reshape(-1)
-        for unit in range(len(own)):
-            position = own[unit] - origin
+        for unit in range(positions.shape[1]):
+            position = positions[row, unit] - origin
             point = np.uint32(position)
             t = position - point
-            at = np.uint64(8) * np.uint64(point)
-            terms = (1.0, t, t * t, t * t * t)
             weight = weights[unit] if len(weights) else 1.0
+            terms = (weight, weight * t, weight * t * t, weight * t * t * t)
             for power in range(4):
-                cells[at + np.uint64(power)] += weight * terms[power]
+                powers[row, point, power] += terms[power]
             if len(weights):
                 for power in range(4):
-                    cells[at + np.uint64(4 + power)] += weight * weight * terms[power]
+                    powers[row, point, 4 + power] += weight * terms[power]
 
 
 @kernel
-def _masses(powers: Array, is_weighted: bool) -> Array:
+def _add_masses(powers: Array, is_weighted: bool, mass: Array) -> None:
     """Turn each cell's sums of powers into masses (B, 2, points) at the four nearest lattice points."""
-    mass = np.zeros((len(powers), 2, powers.shape[1]))
     for row in range(len(powers)):
         for point in range(1, powers.shape[1] - 2):
             for moment in range(2):
@@ -54,7 +50,6 @@ def _masses(powers: Array, is_weighted: bool) -> Array:
                     for power in range(4):
                         share += _LAGRANGE[offset, power] * powers[row, point, 4 * moment * is_weighted + power]
                     mass[row, moment, point - 1 + offset] += share
-    return mass
 
 
 def spread_units(x: Array, slopes: Array, weights: Array | None, most_points: int) -> tuple[int, Array] | None:
@@ -79,42 +74,49 @@ def spread_units(x: Array, slopes: Array, weights: Array | None, most_points: in
             origin = origin - before
             powers = grown
         _add_powers(positions, np.empty(0) if weights is None else weights[start : start + size], origin, powers)
-    return origin, _masses(powers, weights is not None)
+    mass = np.zeros((len(slopes), 2, powers.shape[1]))
+    _add_masses(powers, weights is not None, mass)
+    return origin, mass
 
 
-@kernel
 def add_shifted_sums(mass: Array, table: Array, offset: int, shifts: Array, totals: Array) -> None:
     """Add Σ mass[k] table[offset + k + shift], for real shifts (B, M), to totals (summands, 2, B, M).
 
     `mass` (B, 2, points) and `table` (B, summands, 2, points) may each hold one row for all.
     """
-    summands = table.shape[1]
     columns = shifts.shape[1]
-    at = np.empty(columns, dtype=np.uint64)
-    shares = np.empty((columns, 4))
+    room = np.empty(columns, dtype=np.uint64), np.empty((columns, 4)), np.empty(table.shape[3])
+    _add_shifted_sums(mass, table, offset, shifts, totals, *room)
+
+
+@kernel
+def _add_shifted_sums(
+    mass: Array, table: Array, offset: int, shifts: Array, totals: Array, at: Array, shares: Array, sums: Array
+) -> None:
+    """Sum at each whole shift, and interpolate. The last three arrays are room to work in."""
     for row in range(len(shifts)):
-        first = math.floor(shifts[row].min()) - 1
-        sums = np.empty(math.floor(shifts[row].max()) + 3 - first)
-        for column in range(columns):
+        first, last = len(sums), 0
+        for column in range(len(at)):
             whole = math.floor(shifts[row, column])
             t = shifts[row, column] - whole
-            at[column] = whole - first - 1
+            start = offset + whole - 1
+            at[column] = start
+            first = start if start < first else first
+            last = start if start > last else last
             for point in range(4):
                 c = _LAGRANGE[point]
                 shares[column, point] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
-        for summand in range(summands):
-            for moment in range(2):
+        for summand in range(table.shape[1]):
+            for moment in range(mass.shape[1]):
                 masses = mass[row % len(mass), moment]
                 values = table[row % len(table), summand, moment]
-                for index in range(len(sums)):
-                    window = values[offset + first + index :]
+                for index in range(first, last + 4):
                     total = 0.0
                     for point in range(len(masses)):
-                        total += masses[point] * window[point]
+                        total += masses[point] * values[np.uint64(index + point)]
                     sums[index] = total
-                out = totals[summand, moment, row]
-                for column in range(columns):
+                for column in range(len(at)):
                     total = 0.0
                     for point in range(4):
                         total += shares[column, point] * sums[at[column] + np.uint64(point)]
-                    out[column] += total
+                    totals[summand, moment, row, column] += total

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
 
 from saeppl.core.arrays import Array, Parameters, Rows, Sample, weighted_moments
 from saeppl.core.contract import IndependentSolver, ScalarLaw, Simulated
 from saeppl.core.independence import DrawsByQuantile
 from saeppl.solvers.fay_herriot.exact import VARIANCE, by_area
+from saeppl.solvers.fay_herriot.patches import MomentPatches
 
 _CHUNK = 256  # (area, replicate) pairs handled at a time, so that the work fits in the CPU cache
 # The shared rule is trusted where its nodes are closer than this many sampling standard errors,
@@ -42,7 +43,8 @@ class StandardEffect:
         self._nodes = nodes[weights > 1e-100]
         self._log_weights = np.log(weights[weights > 1e-100])
         # Nodes crowd at the ends of a panel, so the gap that counts is the widest one nearby.
-        self._gaps = maximum_filter1d(np.r_[0, np.diff(self._nodes), 0], 15)
+        self._gaps = sliding_window_view(np.pad(np.diff(self._nodes), 8), 15).max(axis=1)
+        self.patches = MomentPatches(self.moments)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw `count` surveys by shifting and scaling draws of the standardised effect."""
@@ -94,7 +96,7 @@ class ReplicateLaw(DrawsByQuantile):
         return self.standard.graph.law_given(self.psi, self.sample)
 
     def moments(self) -> tuple[Array, Array]:
-        """Return the mean and the variance, each (A, B), from the shared quadrature rule."""
+        """Return the mean and the variance, each (A, B), interpolated from the shared quadrature rule."""
         sample = self.sample
         variance = self.psi["sigma2_u"]
         assert sample.area_rows is not None
@@ -107,7 +109,7 @@ class ReplicateLaw(DrawsByQuantile):
         informed = np.isfinite(noise) & (sd > 0)
         mean = np.zeros(residual.shape)
         standard_variance = np.ones(residual.shape)
-        mean[informed], standard_variance[informed] = self.standard.moments(residual[informed], noise[informed])
+        mean[informed], standard_variance[informed] = self.standard.patches.moments(residual[informed], noise[informed])
         return synthetic + sd * mean, variance * standard_variance
 
     def nodes(self) -> tuple[Array, Array]:

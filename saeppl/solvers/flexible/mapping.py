@@ -51,9 +51,10 @@ def response_maps(
     masses = _histograms(centre, scale, weights, errors, firsts, min(-(-_SIMULATED // len(y)), N_ERRORS))
     masses /= masses.sum(axis=1, keepdims=True)
     order = np.argsort(y, kind="stable")
+    ordered = y[order]
     shares = weights[order] * rng.standard_exponential(centre.shape)
     shares /= shares.sum(axis=1, keepdims=True)
-    return np.array([_one_map(y[order], *pair, rng.standard_normal()) for pair in zip(shares, masses, strict=True)])
+    return np.array([_one_map(ordered, *pair, rng.standard_normal()) for pair in zip(shares, masses, strict=True)])
 
 
 def _one_map(ordered: Array, shares: Array, mass: Array, luck: float) -> Array:

@@ -11,41 +11,71 @@ from saeppl.core.jit import kernel
 
 
 @kernel
-def assign_components(
-    scores: Array,
-    limits: Array,
-    centre: Array,
-    scale: Array,
-    mixture: Array,
-    power: Array,
-    chance: Array,
-    normal: Array,
-) -> tuple[Array, Array]:
-    """Draw each unit's component, and move the scores of heaped units within their `limits` (2, n).
+def log_densities(errors: Array, mixture: Array, found: Array) -> None:
+    """Fill `found` (3, n) with each component's log share of the density of `errors` (n,), less the largest of them.
 
-    `mixture` (3, K) holds the shares, means and standard deviations. Return the components (n,), and each one's
-    weighted count, sum and sum of squares of the errors, (3, K).
+    `mixture` (3, 3) holds the shares, means and standard deviations.
     """
-    count = mixture.shape[1]
-    components, sums, cumulative = np.empty(len(scores), np.int64), np.zeros((3, count)), np.empty(count)
-    for unit in range(len(scores)):
-        error, total = (scores[unit] - centre[unit]) / scale[unit], 0.0
-        for one in range(count):
-            squared = min(((error - mixture[1, one]) / mixture[2, one]) ** 2, 1400.0)
-            total += mixture[0, one] / mixture[2, one] * math.exp(-squared / 2)
-            cumulative[one] = total
-        own = 0
-        while own < count - 1 and cumulative[own] < chance[unit] * total:
-            own += 1
-        # A proposal from the component itself is accepted exactly when it lies within the heap's limits.
-        proposed = mixture[1, own] + mixture[2, own] * normal[unit]
-        if limits[0, unit] < centre[unit] + scale[unit] * proposed < limits[1, unit]:
-            error, scores[unit] = proposed, centre[unit] + scale[unit] * proposed
-        components[unit] = own
-        sums[0, own] += power[unit]
-        sums[1, own] += power[unit] * error
-        sums[2, own] += power[unit] * error * error
-    return components, sums
+    shares, means, sds = mixture[0], mixture[1], mixture[2]
+    heights = (math.log(shares[0] / sds[0]), math.log(shares[1] / sds[1]), math.log(shares[2] / sds[2]))
+    centres = (means[0], means[1], means[2])
+    curvatures = (0.5 / sds[0] ** 2, 0.5 / sds[1] ** 2, 0.5 / sds[2] ** 2)
+    for unit in range(len(errors)):
+        first = heights[0] - curvatures[0] * (errors[unit] - centres[0]) ** 2
+        second = heights[1] - curvatures[1] * (errors[unit] - centres[1]) ** 2
+        third = heights[2] - curvatures[2] * (errors[unit] - centres[2]) ** 2
+        largest = max(first, second, third)
+        # exp is slow where it underflows.
+        found[0, unit] = max(first - largest, -80.0)
+        found[1, unit] = max(second - largest, -80.0)
+        found[2, unit] = max(third - largest, -80.0)
+
+
+@kernel
+def choose_components(densities: Array, chance: Array, components: Array) -> None:
+    """Draw `components` (n,) in proportion to `densities` (3, n), given uniform numbers (n,)."""
+    for unit in range(len(chance)):
+        first = np.float64(densities[0, unit])
+        both = first + densities[1, unit]
+        point = chance[unit] * (both + densities[2, unit])
+        components[unit] = np.int64(first < point) + np.int64(both < point)
+
+
+@kernel
+def component_sums(errors: Array, components: Array, power: Array, sums: Array) -> None:
+    """Fill `sums` (3, 3) with each component's weighted count, sum and sum of squares of the errors."""
+    for one in range(sums.shape[1]):
+        count = total = squares = 0.0
+        for unit in range(len(errors)):
+            weight = power[unit] * (components[unit] == one)
+            count += weight
+            total += weight * errors[unit]
+            squares += weight * errors[unit] * errors[unit]
+        sums[0, one], sums[1, one], sums[2, one] = count, total, squares
+
+
+@kernel
+def trend_gain(errors: Array, offsets: Array, factors: Array, power: Array) -> float:
+    """Return the fall in half the weighted squares of `errors` − `offsets`, when the errors are multiplied by `factors`."""
+    gain = 0.0
+    for unit in range(len(errors)):
+        gain += power[unit] * ((errors[unit] - offsets[unit]) ** 2 - (errors[unit] * factors[unit] - offsets[unit]) ** 2)
+    return gain / 2
+
+
+@kernel
+def area_sums(errors: Array, offsets: Array, power: Array, sizes: Array, sums: Array) -> None:
+    """Fill `sums` (3, A) with each area's weighted count, sum of squared errors, and sum of errors times offsets."""
+    start = 0
+    for area in range(len(sizes)):
+        count = squares = products = 0.0
+        for offset in range(sizes[area]):
+            unit = np.uint64(start + offset)
+            count += power[unit]
+            squares += power[unit] * errors[unit] * errors[unit]
+            products += power[unit] * errors[unit] * offsets[unit]
+        sums[0, area], sums[1, area], sums[2, area] = count, squares, products
+        start += sizes[area]
 
 
 @kernel
@@ -90,15 +120,21 @@ def move_scales(sums: Array, logs: Array, tails: Array, sd: float, prior: float,
 
 
 @kernel
-def cluster_sums(columns: Array, precision: Array, cluster: Array, count: int) -> Array:
-    """Return each cluster's weighted products (C, 2, q) of the first two columns, 1 and f, with every column."""
-    sums = np.zeros((count, 2, columns.shape[1]))
-    for unit in range(len(precision)):
-        own, weight = sums[cluster[unit]], precision[unit]
-        for column in range(columns.shape[1]):
-            own[0, column] += weight * columns[unit, column]
-            own[1, column] += weight * columns[unit, 1] * columns[unit, column]
-    return sums
+def add_cluster_sums(columns: Array, precision: Array, cluster: Array, runs: Array, sums: Array) -> None:
+    """Add to `sums` (C, 2, q) each cluster's weighted products of the first two `columns` (q, n), 1 and f, with all.
+
+    `runs` holds the bounds of the stretches of units that share a cluster.
+    """
+    for run in range(len(runs) - 1):
+        start, own = runs[run], cluster[runs[run]]
+        for column in range(len(columns)):
+            plain = by_f = 0.0
+            for offset in range(runs[run + 1] - start):
+                unit = np.uint64(start + offset)
+                plain += precision[unit] * columns[column, unit]
+                by_f += precision[unit] * columns[column, unit] * columns[1, unit]
+            sums[own, 0, column] += plain
+            sums[own, 1, column] += by_f
 
 
 @kernel

@@ -15,7 +15,9 @@ from saeppl.core.adjustment import adjusted_form, adjustment_power, is_adjusted
 from saeppl.core.arrays import AREA, Array, Effects, Observed, Parameters, Sample, sum_segments
 from saeppl.core.contract import Assessment, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
+from saeppl.core.jit import kernel
 from saeppl.solvers.gamma_gamma.law import LogGammaLaw
+from saeppl.solvers.gram import weighted_gram
 from saeppl.solvers.responses.gamma import GammaResponse, gamma_quantile
 
 _MOST_STEPS = 100
@@ -34,8 +36,25 @@ class _Batch:
     log_sums: Array  # (B, A), the sum of log y in each area
 
     def take(self, index: Array) -> _Batch:
-        """Return the data sets at these positions."""
+        """Return the data sets at these positions, which are in increasing order."""
+        if len(index) == len(self.y):
+            return self
         return _Batch(self.y[index], self.included[index], self.log_sums[index])
+
+
+@kernel
+def _area_moments(values: Array, basis: Array, sizes: Array, moments: Array) -> None:
+    """Fill `moments` (B, A, p) with each area's sums of `values` (B, n) times `basis` (p, n)."""
+    for row in range(len(values)):
+        for term in range(len(basis)):
+            start = 0
+            for area in range(len(sizes)):
+                total = 0.0
+                for offset in range(sizes[area]):
+                    unit = np.uint64(start + offset)
+                    total += values[row, unit] * basis[term, unit]
+                moments[row, area, term] = total
+                start += sizes[area]
 
 
 class ExactGammaGamma(AreaByArea):
@@ -51,6 +70,7 @@ class ExactGammaGamma(AreaByArea):
         self._power = adjustment_power(sample)
         orthonormal, triangle = np.linalg.qr(sample.rows.x / np.sqrt(len(sample.y)))
         self._basis = orthonormal * np.sqrt(len(sample.y))
+        self._basis_by_term = np.ascontiguousarray(self._basis.T)
         self._triangle = triangle
         self._to_terms = np.linalg.inv(triangle)
         self._basis_sums = sum_segments(self._basis, sample.sizes, axis=0)
@@ -195,7 +215,9 @@ class ExactGammaGamma(AreaByArea):
 
     def _parts(self, points: Array, batch: _Batch) -> tuple[Array, ...]:
         """Return y × exp(x'γ) for each unit, its sums by area, each area's size × shape, the shape, and delta."""
-        scaled = batch.y * np.exp(points[:, :-2] @ self._basis.T)
+        scaled = points[:, :-2] @ self._basis_by_term
+        np.exp(scaled, out=scaled)
+        scaled *= batch.y
         shape = np.exp(points[:, -2:-1])
         delta = np.exp(points[:, -1:])
         return scaled, sum_segments(scaled, self.sample.sizes), self.sample.sizes * shape, shape, delta
@@ -220,7 +242,8 @@ class ExactGammaGamma(AreaByArea):
         mean_u = posterior_shape / rate
         digamma = special.digamma(posterior_shape)
         trigamma = special.polygamma(1, posterior_shape)
-        moments = sum_segments(scaled[..., None] * self._basis, sizes, axis=1)  # (B, A, p)
+        moments = np.empty((*totals.shape, len(self._triangle)))
+        _area_moments(scaled, self._basis_by_term, sizes, moments)
 
         def total(values: Array) -> Array:
             return (values * included).sum(axis=1)
@@ -238,7 +261,8 @@ class ExactGammaGamma(AreaByArea):
 
         hessian = np.empty((*points.shape, points.shape[1]))
         hessian[:, :-2, :-2] = (moments * (included * mean_u / rate)[..., None]).swapaxes(1, 2) @ moments
-        hessian[:, :-2, :-2] -= (self._basis.T * (scaled * (included * mean_u)[:, self._area])[:, None]) @ self._basis
+        scaled *= (included * mean_u).repeat(sizes, axis=1)
+        hessian[:, :-2, :-2] -= [weighted_gram(self._basis_by_term, weights) for weights in scaled]
         hessian[:, -2, :-2] = hessian[:, :-2, -2] = shape_times_x - along_terms(information / rate)
         hessian[:, -1, :-2] = hessian[:, :-2, -1] = along_terms(delta * (information - totals) / rate**2)
         hessian[:, -2, -2] = by_shape + total(

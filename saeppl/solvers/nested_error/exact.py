@@ -16,7 +16,7 @@ from saeppl.core.arrays import Array, Observed, Parameters, Sample, precision_of
 from saeppl.core.contract import Assessment, Simulated
 from saeppl.core.independence import AreaByArea
 from saeppl.errors import InputError
-from saeppl.solvers.nested_error.variance_search import AreaRegression, maximise_variance
+from saeppl.solvers.nested_error.variance_search import AreaRegression, CovariateMeans, maximise_variance
 from saeppl.solvers.normal_law import NormalLaw
 
 METHODS = ("reml", "ml", "adjusted-reml", "adjusted-ml")
@@ -31,8 +31,14 @@ class _Statistics:
     means: Array  # (B, A)
     within_xy: Array  # (B, p)
     within_yy: Array  # (B,)
-    within_xx: Array  # (B, p, p)
-    included: Array  # (B, A), 1 or 0
+    within_xx: Array  # (B, p, p), or one for all
+    included: Array  # (B, A), 1 or 0, or one row for all
+
+    def take(self, index: Array) -> _Statistics:
+        """Return the data sets at these positions, which are in increasing order."""
+        if len(index) == len(self.means):
+            return self
+        return _Statistics(*(part if len(part) == 1 else part[index] for part in vars(self).values()))
 
 
 class NormalNestedError(AreaByArea):
@@ -51,8 +57,8 @@ class NormalNestedError(AreaByArea):
         self._power = adjustment_power(sample, None if error_weights else orthonormal)
         self._area = sample.area
         self._totals = sum_segments(self._precision, sample.sizes)
-        self._x_means = self._means(self._basis.T).T
-        self._centred = self._basis - self._x_means[self._area]
+        self._x_means = CovariateMeans(self._means(self._basis.T).T)
+        self._centred = self._basis - self._x_means.x[self._area]
         self._within_xx = (self._centred.T * self._precision) @ self._centred
 
     def check_identified(self, y: Array) -> None:
@@ -99,7 +105,7 @@ class NormalNestedError(AreaByArea):
 
     def _estimate(self, statistics: _Statistics, method: str) -> Parameters:
         ratio, converged = self._best_ratio(statistics, method)
-        regression, rss = self._regress(statistics, ratio, slice(None))
+        regression, rss = self._regress(statistics, ratio)
         sigma2_e = rss / self._freedom(statistics, method)
         beta = solve_triangular(
             self._triangle, (regression.coefficients + statistics.least_squares).T, check_finite=False
@@ -111,13 +117,13 @@ class NormalNestedError(AreaByArea):
         """Return the maximised log-likelihoods (B,) of data sets `y` (B, n), up to a constant."""
         statistics = self._statistics(y)
         ratio, _ = self._best_ratio(statistics, method)
-        return self._objective(statistics, ratio, slice(None), method)[0]
+        return self._objective(statistics, ratio, method)[0]
 
     def assess(self, psi: Parameters, method: str) -> Assessment:
         """Return the log-likelihoods of one fit, and standard errors from the expected information."""
         sigma2_e = psi["sigma2_e"][0]
         ratio = psi["sigma2_u"] / sigma2_e
-        regression, rss = self._regress(self._statistics(self.sample.y[None]), ratio, slice(None))
+        regression, rss = self._regress(self._statistics(self.sample.y[None]), ratio)
         n, p = self._basis.shape
         full = -0.5 * (
             n * np.log(2 * np.pi * sigma2_e)
@@ -129,7 +135,7 @@ class NormalNestedError(AreaByArea):
         restricted = full + 0.5 * (p * np.log(2 * np.pi * sigma2_e) - log_determinant)
 
         to_terms = solve_triangular(self._triangle, np.eye(p))
-        of_beta = sigma2_e * (to_terms @ np.linalg.inv(regression.information[0]) @ to_terms.T)
+        of_beta = sigma2_e * (to_terms @ regression.inverse[0] @ to_terms.T)
         # The expected information of (σu², σe²), in units of σe⁻⁴.
         gradients = regression.weights[0] * np.stack([np.ones_like(self._totals), 1 / self._totals])
         information = 0.5 * (gradients @ gradients.T + np.diag([0, n - self.sample.n_areas]))
@@ -144,8 +150,10 @@ class NormalNestedError(AreaByArea):
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw `count` sets of area effects and unit responses from the model."""
         effects = np.sqrt(psi["sigma2_u"])[:, None] * rng.standard_normal((count, self.sample.n_areas))
-        y = rng.standard_normal((count, len(self._area))) * np.sqrt(psi["sigma2_e"][:, None] / self._precision)
-        y += psi["beta"] @ self.sample.rows.x.T + effects[:, self._area]
+        y = rng.standard_normal((count, len(self._area)))
+        y *= np.sqrt(psi["sigma2_e"][:, None] / self._precision)
+        y += psi["beta"] @ self.sample.rows.x.T
+        y += effects.repeat(self.sample.sizes, axis=1)
         return Simulated.with_scalar_effects(effects, {"y": y})
 
     def law_given(self, psi: Parameters, sample: Sample) -> NormalLaw:
@@ -156,32 +164,34 @@ class NormalNestedError(AreaByArea):
         gain = psi["sigma2_u"] / (psi["sigma2_e"] + psi["sigma2_u"] * totals)
         return NormalLaw(gain * sum_segments(residuals * precision, sample.sizes).T, gain * psi["sigma2_e"])
 
+    def _weighted(self, values: Array) -> Array:
+        return values if self._error_weights is None else values * self._precision
+
     def _means(self, values: Array) -> Array:
-        return sum_segments(values * self._precision, self.sample.sizes) / self._totals
+        return sum_segments(self._weighted(values), self.sample.sizes) / self._totals
 
     def _statistics(self, y: Array) -> _Statistics:
-        least_squares = (y * self._precision) @ self._basis
-        residuals = y - least_squares @ self._basis.T
+        least_squares = self._weighted(y) @ self._basis
+        residuals = least_squares @ self._basis.T
+        np.subtract(y, residuals, out=residuals)
         means = self._means(residuals)
-        residuals -= means[:, self._area]
-        weighted = residuals * self._precision
+        residuals -= means.repeat(self.sample.sizes, axis=1)
+        weighted = self._weighted(residuals)
         return _Statistics(
             least_squares,
             means,
             weighted @ self._centred,
-            np.einsum("bn,bn->b", weighted, residuals),
-            np.broadcast_to(self._within_xx, (len(y), *self._within_xx.shape)),
-            np.ones(means.shape, dtype=bool),
+            np.vecdot(weighted, residuals),
+            self._within_xx[None],
+            np.ones((1, means.shape[1]), dtype=bool),
         )
 
-    def _regress(self, data: _Statistics, ratio: Array, index: Array | slice) -> tuple[AreaRegression, Array]:
+    def _regress(self, data: _Statistics, ratio: Array) -> tuple[AreaRegression, Array]:
         """Return the generalised least squares fits at these variance ratios, and their residual sums of squares."""
-        weights = data.included[index] / (ratio[:, None] + 1 / self._totals)
-        within_xx = data.within_xx[index]
-        within_xy = data.within_xy[index]
-        fit = AreaRegression.solve(self._x_means, data.means[index], weights, within_xx, within_xy)
-        within = np.vecdot(fit.coefficients, np.vecdot(within_xx, fit.coefficients[:, None]) - 2 * within_xy)
-        return fit, data.within_yy[index] + within + (weights * fit.residuals**2).sum(axis=1)
+        weights = data.included / (ratio[:, None] + 1 / self._totals)
+        fit = AreaRegression.solve(self._x_means, data.means, weights, data.within_xx, data.within_xy)
+        within = np.vecdot(fit.coefficients, np.vecdot(data.within_xx, fit.coefficients[:, None]) - 2 * data.within_xy)
+        return fit, data.within_yy + within + np.vecdot(weights, fit.residuals**2)
 
     def _freedom(self, data: _Statistics, method: str) -> Array:
         """Return the divisors (B,) that turn the residual sums of squares into estimates of σe².
@@ -192,17 +202,17 @@ class NormalNestedError(AreaByArea):
         p = self._basis.shape[1]
         return n - p * method.endswith("reml") - 2 * self._power * is_adjusted(method)
 
-    def _objective(self, data: _Statistics, ratio: Array, index: Array | slice, method: str) -> tuple[Array, Array]:
-        """Return the profile log-likelihood and its derivative in the ratio, for the data sets at `index`."""
-        fit, rss = self._regress(data, ratio, index)
-        freedom = self._freedom(data, method)[index]
+    def _objective(self, data: _Statistics, ratio: Array, method: str) -> tuple[Array, Array]:
+        """Return each data set's profile log-likelihood, and its derivative in the ratio."""
+        fit, rss = self._regress(data, ratio)
+        freedom = self._freedom(data, method)
         squared_weights = fit.weights**2
         with np.errstate(divide="ignore", invalid="ignore"):
-            value = np.log(fit.weights).sum(axis=1, where=data.included[index]) - freedom * np.log(rss)
-            slope = freedom * (squared_weights * fit.residuals**2).sum(axis=1) / rss - fit.weights.sum(axis=1)
+            value = np.log(fit.weights).sum(axis=1, where=data.included) - freedom * np.log(rss)
+            slope = freedom * np.vecdot(squared_weights, fit.residuals**2) / rss - fit.weights.sum(axis=1)
             if method.endswith("reml"):
                 value -= fit.log_determinant
-                slope += (squared_weights * fit.leverage).sum(axis=1)
+                slope += (self._x_means.gram(squared_weights) * fit.inverse).sum(axis=(1, 2))
             if is_adjusted(method):
                 value += 2 * self._power * np.log(ratio)
                 slope += 2 * self._power / ratio
@@ -210,7 +220,7 @@ class NormalNestedError(AreaByArea):
 
     def _best_ratio(self, data: _Statistics, method: str) -> tuple[Array, Array]:
         return maximise_variance(
-            lambda ratio, index: self._objective(data, ratio, index, method),
+            lambda ratio, index: self._objective(data.take(index), ratio, method),
             _RATIO_GRID / self._totals.mean(),
             len(data.means),
         )

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import elementwise
 
 from saeppl.core.arrays import Array
 from saeppl.core.scales import Number, PowerScale, box_cox_scale
@@ -59,6 +58,8 @@ class ScaleSearch:
 
     def best(self, y: Array, method: str) -> tuple[Array, Array]:
         """Search for the best value for each data set (B, n). Return it and whether it is at an edge, each (B,)."""
+        from scipy.optimize import elementwise  # slow to import, and a fixed transformation does without it
+
         # A replicate's transformation is applied to the survey too, so it must suit both.
         lowest = np.minimum(y.min(axis=1), self.survey_y.min())
         grid = _POWERS if self.name == "lambda" else _LOG_MARGINS + np.log(self.survey_y.std())
@@ -66,11 +67,25 @@ class ScaleSearch:
         def value_at(point: Array, index: Array) -> Array:
             return point if self.name == "lambda" else np.exp(point) - lowest[index]
 
+        def log_ratios(y: Array, shift: Number) -> Array:
+            return PowerScale(0.0, shift, self._median + shift).forward(y)
+
+        logs = log_ratios(y, self.reference.shift) if self.name == "lambda" else None  # the same at every power
+        spread = self.survey_y.std()
+
         def loss(point: Array, index: Array) -> Array:
-            scale = replace(self.at(value_at(point, index)), level=0.0)
+            shape = self._shape(value_at(point, index)[:, None])
+            power, shift = shape["power"], shape["shift"]
+            curve = log_ratios(y[index], shift) if logs is None else logs[index]
             # Dividing by the geometric mean of the slope stands in for the Jacobian.
-            slope = np.exp(scale.log_slope(y[index]).mean(axis=1, keepdims=True))
-            return -self.profile(scale.forward(y[index]) / (slope * self.survey_y.std()), method)
+            divisor = np.exp((power - 1) * curve.mean(axis=1, keepdims=True)) * spread / (self._median + shift)
+            if logs is not None:
+                power = np.where(power == 0, 1e-30, power)
+                curve *= power
+                np.expm1(curve, out=curve)
+                divisor *= power
+            curve *= 1 / divisor
+            return -self.profile(curve, method)
 
         data_sets = np.arange(len(y))
         losses = np.array([loss(np.full(len(y), point), data_sets) for point in grid])

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from saeppl.core.arrays import Array
-from saeppl.core.jit import kernel
+from saeppl.core.jit import inner, kernel
 from saeppl.uncertainty.method import IntervalMethod, IntervalOfBlock, View
 from saeppl.uncertainty.quantiles import (
     central_interval,
@@ -15,53 +16,73 @@ from saeppl.uncertainty.quantiles import (
     normal_cdf,
     probability_of,
     quantile_at,
+    sd_of,
     two_sided_score,
 )
 from saeppl.uncertainty.resampling import Resampler
 
 # A Gini over millions of units varies little given the parameters, and can need a score of 30.
 _LARGEST_SCORE = 256.0
+_TOLERANCE = 2.5e-4  # the score found is at most this far above the smallest that would do
+_SECANT_STEPS = 8  # tied draws make the coverage jump, and then bisection takes over
 
 
-@kernel
+@inner
 def _coverage(truth: Array, refitted: Array, sds: Array, last: float, score: float) -> float:
     """Return the mean probability that a refit's interval covers θ, whose sorted draws are `truth` (L,).
 
     `refitted` (B, L) holds each refit's sorted draws. `sds` holds their standard deviations, and then the truth's.
     """
-    tail = normal_cdf(-score)
     covered = 0.0
-    for row in range(len(refitted)):
-        lower = quantile_at(refitted[row], sds[row], last, -score, tail)
-        upper = quantile_at(refitted[row], sds[row], last, score, 1 - tail)
-        covered += probability_of(truth, sds[-1], last, upper, True)
-        covered -= probability_of(truth, sds[-1], last, lower, False)
+    for sign in range(-1, 2, 2):
+        probability = normal_cdf(sign * score)
+        for row in range(len(refitted)):
+            limit = quantile_at(refitted[row], sds[row], last, sign * score, probability)
+            covered += sign * probability_of(truth, sds[-1], last, limit, sign > 0)
     return covered / len(refitted)
 
 
+@inner
+def _straightened(coverage: float) -> float:
+    """Return roughly the normal score that has this coverage, by Pólya's formula. It is nearly linear in the score."""
+    return math.sqrt(-math.pi / 2 * math.log(1 + 1e-12 - coverage * coverage))
+
+
 @kernel
+def _search(truth: Array, refitted: Array, last: float, level: float, sds: Array, scores: Array) -> None:
+    """Fill `scores` by secant steps within a bracket. `sds` (B + 1,) is room to work in."""
+    wanted = _straightened(level)
+    for cell in range(len(truth)):
+        sds[-1] = sd_of(truth[cell])
+        has_sds = False
+        low, high = 0.0, math.inf
+        score, previous, at_previous, steps = wanted, 0.0, 0.0, 0
+        while high - low > _TOLERANCE and low < _LARGEST_SCORE:
+            if score >= last and not has_sds:  # only now must every draw be read
+                for row in range(refitted.shape[1]):
+                    sds[row] = sd_of(refitted[cell, row])
+                has_sds = True
+            coverage = _coverage(truth[cell], refitted[cell], sds, last, score)
+            is_enough = coverage >= level
+            low, high = (low, score) if is_enough else (score, high)
+            at_score = _straightened(coverage)
+            step = (wanted - at_score) * (score - previous) / (at_score - at_previous)
+            previous, at_previous, steps = score, at_score, steps + 1
+            # Going a little past the root closes the bracket from the other side.
+            score += step + (-0.4 if is_enough else 0.4) * _TOLERANCE
+            if steps > _SECANT_STEPS or not low < score < high:
+                score = (low + high) / 2 if high < math.inf else 2 * low + 1
+            score = score if score < _LARGEST_SCORE else _LARGEST_SCORE
+        scores[cell] = high if high < math.inf else math.nan
+
+
 def _calibrate(truth: Array, refitted: Array, last: float, level: float) -> Array:
-    """Find by bisection the smallest normal score (N,) whose intervals reach the level, or NaN if none does.
+    """Find the smallest normal score (N,) whose intervals reach the level, or NaN if none does.
 
     `truth` is (N, L) and `refitted` is (N, B, L), for N pairs of an indicator and an area.
     """
-    scores = np.full(len(truth), np.nan)
-    sds = np.empty(refitted.shape[1] + 1)
-    for cell in range(len(truth)):
-        for row in range(refitted.shape[1]):
-            sds[row] = refitted[cell, row].std()
-        sds[-1] = truth[cell].std()
-        low, high = 0.0, 4.0
-        while high <= _LARGEST_SCORE and not _coverage(truth[cell], refitted[cell], sds, last, high) >= level:
-            low, high = high, 2 * high
-        if high <= _LARGEST_SCORE:
-            for _ in range(14):
-                middle = (low + high) / 2
-                if _coverage(truth[cell], refitted[cell], sds, last, middle) >= level:
-                    high = middle
-                else:
-                    low = middle
-            scores[cell] = high
+    scores = np.empty(len(truth))
+    _search(truth, refitted, last, level, np.zeros(refitted.shape[1] + 1), scores)
     return scores
 
 

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from saeppl.core.arrays import Array, Parameters
 
@@ -111,6 +110,8 @@ class Surface:
         M1 is interpolated along each axis, so that the cost is linear in the number of areas. The ratios of several
         axes are multiplied, which is right to the order of the method.
         """
+        from scipy.interpolate import PchipInterpolator  # slow to import, and no other method needs it
+
         leading = self.at_fit.copy()
         for index, axis in enumerate(np.eye(moves.shape[-1])):
             distances = moves[..., index]
