@@ -16,7 +16,6 @@ import saeppl as sp
 from benchmarks.machine import setting
 
 AREAS, OUTER, INNER = 50, 400, 100
-AIM = 0.5  # seconds
 
 
 def survey() -> pd.DataFrame:
@@ -33,7 +32,7 @@ def report(label: str, fit: sp.Fit, repeats: int, adjusted: bool = True, predict
         fit.predict(interval=interval, mse=None, predictor=predictor, replicates=OUTER, seed=seed, progress=False)
         times.append((time.perf_counter() - wall, time.process_time() - cpu))
     wall, cpu = map(statistics.median, zip(*times, strict=True))
-    print(f"| {label} | {wall:.2f} | {cpu:.2f} | {wall / AIM:.2f} |", flush=True)
+    print(f"| {label} | {wall:.2f} | {cpu:.2f} |", flush=True)
 
 
 def main() -> None:
@@ -44,12 +43,12 @@ def main() -> None:
     def fit(formula: str = "y ~ 1", method: str | None = None, **options: sp.effects.Effect) -> sp.Fit:
         return sp.FayHerriot(formula, area="area", variance="v", **options).fit(survey(), method=method)
 
-    print(f"{setting('numba')}\n\n| Job | Seconds | CPU seconds | Share of the {AIM} s aim |\n|---|--:|--:|--:|")
+    print(f"{setting('numba')}\n\n| Job | Seconds | CPU seconds |\n|---|--:|--:|")
     report("Normal effect, defaults", fit(), repeats)
     report("The same with three covariates", fit("y ~ x1 + x2 + x3"), repeats)
     skewed = fit(method="fay-herriot", effect=sp.effects.ShiftedExponential())
     report("Shifted exponential, the paper's DB.FH", skewed, repeats, adjusted=False, predictor="eblup")
-    report("Shifted exponential, best predictor", skewed, 1)
+    report("Shifted exponential, best predictor", skewed, repeats)
 
 
 if __name__ == "__main__":

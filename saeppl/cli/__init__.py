@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import sys
 from collections import Counter
@@ -64,6 +66,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # An area name outside the terminal's code page must not cost the user a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        # The process is ours. Imports and the compiler make millions of lasting objects, which are not worth scanning.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     ARGUMENTS[:] = sys.argv[1:] if arguments is None else arguments
     with plain_messages():
         app(args=arguments, prog_name="saeppl")

@@ -1,8 +1,8 @@
 """Compile loops with Numba, with the same settings throughout the package.
 
 A user's first run waits for the compiler. Every NumPy function or array expression in a kernel is compiled too, and can
-cost more than the kernel itself, as does each further signature. So the kernels of common jobs are plain loops that fill
-arrays which the caller made.
+cost more than the kernel itself, as does each further signature. So the kernels of common jobs are plain loops that
+fill arrays which the caller made.
 """
 
 from __future__ import annotations
@@ -32,8 +32,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """Compile a function that allocates nothing and that only kernels call. It needs no wrapper for Python."""
-    return register_jitable(**_SETTINGS, _nrt=False)(function)
+    """Compile a function for kernels to call, without the cost of a wrapper. Python calls it uncompiled."""
+    return register_jitable(**_SETTINGS)(function)
 
 
 def _find_room_for_caches() -> None:

@@ -86,7 +86,8 @@ def central_interval(draws: Array, score: Array | float) -> tuple[Array, Array]:
     shape = draws.shape[:-1]
     count = draws.shape[-1]
     limits = np.empty((2, math.prod(shape)))
-    _central(draws.reshape(-1, count), np.full(shape, score).ravel(), last_score(count), limits)
+    rows = np.ascontiguousarray(draws.reshape(-1, count))  # another layout would be compiled again
+    _central(rows, np.full(shape, score).ravel(), last_score(count), limits)
     return limits[0].reshape(shape), limits[1].reshape(shape)
 
 

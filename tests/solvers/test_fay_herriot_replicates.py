@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import saeppl as sp
 from saeppl.core.arrays import Parameters
+from saeppl.solvers.fay_herriot.patches import MomentPatches
 
 SAMPLING = np.geomspace(1e-3, 30, 12)
 TABLE = pd.DataFrame({"area": range(12), "x": np.cos(np.arange(12)), "y": 9 + 3 * np.sin(np.arange(12) ** 2)})
@@ -43,6 +44,28 @@ def test_moments_match_a_fine_grid_for_outliers_and_sharp_data(effect, law):
         sd = (weights @ (u - weights @ u) ** 2) ** 0.5
         assert found - line[area] == pytest.approx(weights @ u, abs=1e-4 * sd)
         assert variance[area, index] ** 0.5 == pytest.approx(sd, rel=1e-4)
+
+
+@pytest.mark.parametrize("effect", [effect for effect, _ in LAWS])
+def test_patches_match_quadrature_and_spare_most_of_it(effect):
+    exact, asked, rng = solver_of(effect)._standard.moments, [], np.random.default_rng(1)
+    noise = np.exp(rng.uniform(-1.5, 1, 2000))
+    residual = rng.normal(0, np.hypot(1, noise))
+    patches = MomentPatches(lambda *cases: asked.append(len(cases[0])) or exact(*cases))
+    (mean, variance), expected = patches.moments(residual, noise), exact(residual, noise)
+    assert np.abs((mean - expected[0]) / np.sqrt(variance)).max() < 1e-5
+    np.testing.assert_allclose(variance, expected[1], rtol=1e-5)
+    asked.clear()
+    np.testing.assert_allclose(patches.moments(residual, noise), [mean, variance], rtol=1e-12)
+    assert sum(asked) < 200
+
+
+def test_patches_leave_a_kink_and_far_cases_to_quadrature():
+    def kinked(residual, noise):
+        return np.array([np.abs(residual - 0.3), noise])
+
+    cases = np.r_[np.linspace(-1, 1, 50), 40, 0], np.r_[np.ones(51), 1e-4]
+    np.testing.assert_allclose(MomentPatches(kinked).moments(*cases), kinked(*cases), atol=1e-8)
 
 
 def test_without_data_or_without_variance_the_moments_are_the_priors():

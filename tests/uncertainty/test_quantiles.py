@@ -70,3 +70,20 @@ def test_calibration_says_when_no_level_will_do():
     refitted = np.tile(truth, (10, 1))
     refitted[0] = 0  # one interval in ten has no width, whatever the level
     assert np.isnan(_calibrate(truth[None], refitted[None], last_score(100), 0.95)[0])
+
+
+@pytest.mark.parametrize("rounding", [8, 0], ids=["smooth", "tied"])
+@pytest.mark.parametrize("spread", [0.0, 0.3, 3.0])
+def test_calibration_finds_the_smallest_score_that_covers(rounding, spread):
+    rng, last = np.random.default_rng(2), last_score(60)
+    truth = np.sort(rng.gamma(3, size=(8, 60)))
+    refitted = (truth[:, None] * rng.lognormal(0, 0.1, (8, 15, 1)) + rng.normal(0, spread, (8, 15, 1))).round(rounding)
+    truth = truth.round(rounding)
+
+    def coverage(cell, score):
+        law = truth[cell], truth[cell].std(), last
+        limits = zip(*central_interval(refitted[cell], score), strict=True)
+        return np.mean([probability_of(*law, high, True) - probability_of(*law, low, False) for low, high in limits])
+
+    for cell, score in enumerate(_calibrate(truth, refitted, last, 0.9)):
+        assert coverage(cell, score - 2.6e-4) < 0.9 <= coverage(cell, score) + 1e-12

@@ -56,10 +56,11 @@ def component_sums(errors: Array, components: Array, power: Array, sums: Array) 
 
 @kernel
 def trend_gain(errors: Array, offsets: Array, factors: Array, power: Array) -> float:
-    """Return the fall in half the weighted squares of `errors` − `offsets`, when the errors are multiplied by `factors`."""
+    """Return the rise in the normal log-density of `errors` about `offsets`, when `factors` multiply them."""
     gain = 0.0
     for unit in range(len(errors)):
-        gain += power[unit] * ((errors[unit] - offsets[unit]) ** 2 - (errors[unit] * factors[unit] - offsets[unit]) ** 2)
+        before, after = errors[unit] - offsets[unit], errors[unit] * factors[unit] - offsets[unit]
+        gain += power[unit] * (before * before - after * after)
     return gain / 2
 
 

@@ -28,21 +28,6 @@ _SECANT_STEPS = 8  # tied draws make the coverage jump, and then bisection takes
 
 
 @inner
-def _coverage(truth: Array, refitted: Array, sds: Array, last: float, score: float) -> float:
-    """Return the mean probability that a refit's interval covers θ, whose sorted draws are `truth` (L,).
-
-    `refitted` (B, L) holds each refit's sorted draws. `sds` holds their standard deviations, and then the truth's.
-    """
-    covered = 0.0
-    for sign in range(-1, 2, 2):
-        probability = normal_cdf(sign * score)
-        for row in range(len(refitted)):
-            limit = quantile_at(refitted[row], sds[row], last, sign * score, probability)
-            covered += sign * probability_of(truth, sds[-1], last, limit, sign > 0)
-    return covered / len(refitted)
-
-
-@inner
 def _straightened(coverage: float) -> float:
     """Return roughly the normal score that has this coverage, by Pólya's formula. It is nearly linear in the score."""
     return math.sqrt(-math.pi / 2 * math.log(1 + 1e-12 - coverage * coverage))
@@ -50,19 +35,28 @@ def _straightened(coverage: float) -> float:
 
 @kernel
 def _search(truth: Array, refitted: Array, last: float, level: float, sds: Array, scores: Array) -> None:
-    """Fill `scores` by secant steps within a bracket. `sds` (B + 1,) is room to work in."""
+    """Fill `scores` by secant steps within a bracket. `sds` (B,) is room for the refits' standard deviations.
+
+    The coverage is the mean probability, under the truth's draws, that θ lies in a refit's interval.
+    """
     wanted = _straightened(level)
     for cell in range(len(truth)):
-        sds[-1] = sd_of(truth[cell])
-        has_sds = False
+        own = truth[cell]
+        sd, has_sds = sd_of(own), False
         low, high = 0.0, math.inf
         score, previous, at_previous, steps = wanted, 0.0, 0.0, 0
         while high - low > _TOLERANCE and low < _LARGEST_SCORE:
-            if score >= last and not has_sds:  # only now must every draw be read
-                for row in range(refitted.shape[1]):
-                    sds[row] = sd_of(refitted[cell, row])
-                has_sds = True
-            coverage = _coverage(truth[cell], refitted[cell], sds, last, score)
+            coverage = 0.0
+            for sign in range(-1, 2, 2):
+                probability = normal_cdf(sign * score)
+                for row in range(len(sds)):
+                    draws = refitted[cell, row]
+                    if score >= last and not has_sds:  # only now must every draw be read
+                        sds[row] = sd_of(draws)
+                    limit = quantile_at(draws, sds[row], last, sign * score, probability)
+                    coverage += sign * probability_of(own, sd, last, limit, sign > 0)
+                has_sds |= score >= last
+            coverage /= len(sds)
             is_enough = coverage >= level
             low, high = (low, score) if is_enough else (score, high)
             at_score = _straightened(coverage)
@@ -82,7 +76,9 @@ def _calibrate(truth: Array, refitted: Array, last: float, level: float) -> Arra
     `truth` is (N, L) and `refitted` is (N, B, L), for N pairs of an indicator and an area.
     """
     scores = np.empty(len(truth))
-    _search(truth, refitted, last, level, np.zeros(refitted.shape[1] + 1), scores)
+    _search(
+        np.ascontiguousarray(truth), np.ascontiguousarray(refitted), last, level, np.zeros(refitted.shape[1]), scores
+    )
     return scores
 
 
