@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from saeppl.core.arrays import Array
-from saeppl.core.jit import kernel
+from saeppl.core.jit import inner, kernel
 
 _FINE = np.linspace(-1, 0, 17)  # points within one cell, at which a response with jumps is searched
 
 
-@kernel
+@inner
 def _cubic_weights(t: float) -> tuple[float, float, float, float]:
     """The weights of points −1 to 2 in the integral, up to t, of the piecewise cubic through a grid's values."""
     return (
