@@ -87,7 +87,11 @@ class CustomModel(Model):
         graph = replace(graph, as_fitted=solver.graph)
         binding = Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
         if not self._is_area_level:
-            return allowing_for(self.informative, binding, survey)
+            if self.informative or engine.wants_graph:
+                return allowing_for(self.informative, binding, survey)
+            from saeppl.solvers.nested_error.graph_shortcuts import with_shortcuts
+
+            return replace(binding, solver=with_shortcuts(solver, method))
         from saeppl.engine.graph.direct_variable import direct_estimates
 
         direct = direct_estimates(graph.build())

@@ -41,6 +41,7 @@ class Functions:
 
     def __init__(self, form: StandardForm, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.form = form
+        self.graph, self.structure = form.graph, form.structure
         self.effects = form.effects
         self.parameters = list(shapes)
         self.observed = list(form.structure.observed)
@@ -79,9 +80,12 @@ class Functions:
     def named(self, name: str) -> Runnable:
         """Return the function that gives a named variable's entries for a row's own level, (Q, B, n, entries)."""
         if name not in self._named:
-            (variable,) = self.form.given([self.form.graph.model[name]])
-            self._named[name] = self._runnable(self._vectorised([self._one_row(variable).ravel()]))
+            self._named[name] = self.of_rows(self.graph.model[name])
         return self._named[name]
+
+    def of_rows(self, variable: Variable) -> Runnable:
+        """Return the function that gives any variable's entries for a row, (Q, B, n, entries)."""
+        return self._runnable(self._vectorised([self._one_row(*self.form.given([variable])).ravel()]))
 
     def reported_effects(self) -> dict[str, str]:
         """Return the term of each effect, and of each Deterministic that is built from one term's effects."""

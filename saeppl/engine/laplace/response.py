@@ -16,6 +16,7 @@ from saeppl.engine.laplace.quantiles import Quantiles
 from saeppl.engine.laplace.rows import RowModel, tabulate
 from saeppl.engine.linker.aligned import AlignedGenerator
 from saeppl.engine.linker.compilation import Compiled
+from saeppl.engine.linker.program import Runnable
 from saeppl.engine.quadrature.response import repeated
 from saeppl.errors import ModelError, listing
 
@@ -82,6 +83,27 @@ class SeveralEffectsResponse:
         model = RowModel(functions, psi.values, repeated(noise.rows, copies), {}, tables)
         rng = AlignedGenerator(noise.seed, noise.memory, copies, len(noise.rows))
         return model.draw(functions.draw_response, [own.ravel() for own in scores], rng)[0].reshape(count, size)
+
+    def zero_effects(self, batch: int) -> tuple[Effects, dict[str, Array]]:
+        """Return one draw of zero for the scores of an unsampled area, and of one new level in each term."""
+        sizes = {term: len(entries) for term, entries in self.functions.terms.items()}
+        own = np.zeros((1, batch, 1, sizes.pop(AREA) + sizes.pop(SHARED, 0)))
+        fresh = {term: np.zeros((1, batch, 1, size)) for term, size in sizes.items()}
+        return Effects({AREA: own} | {term: scores[:0] for term, scores in fresh.items()}), fresh
+
+    def evaluate(
+        self, programs: Sequence[Runnable], psi: Parameters, rows: Rows, effects: Effects, fresh: Mapping[str, Array]
+    ) -> list[Array]:
+        """Return the values (B, L, n) of functions from `Functions.of_rows`, given the new levels' scores `fresh`."""
+        refuse_crossed(self.crossed)
+        scores = list(effects.terms[AREA].T)
+        for term in (term for term in self.functions.terms if term not in (AREA, SHARED)):
+            (places, count), seen = new_levels(rows.groups[term]), effects.terms[term]
+            new = np.broadcast_to(fresh[term][:count], (count, *seen.shape[1:])) if count else seen[:0]
+            scores += list(np.concatenate([new, seen]).T.take(places, axis=-1))
+        psi = psi.take(np.arange(effects.batch) % len(psi))
+        model = RowModel(self.functions, psi.values, rows, {}, self._tables_at(psi))
+        return [model.evaluate(program, scores)[..., 0].swapaxes(0, 1) for program in programs]
 
     def _tables_at(self, psi: Parameters) -> Mapping[int, Quantiles]:
         if not self.functions.tabulated:

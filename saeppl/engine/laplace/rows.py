@@ -103,9 +103,13 @@ class RowModel:
 
     def named(self, name: str, scores: Sequence[Array]) -> Array:
         """Return the entries of one of the graph's variables at each row's own level, (Q, B, n, entries)."""
+        return self.evaluate(self.functions.named(name), scores)
+
+    def evaluate(self, program: Runnable, scores: Sequence[Array]) -> Array:
+        """Return the values (Q, B, n, entries) of a function from `Functions.of_rows`."""
         parts = []
         for _, inputs, _ in self._chunks(scores):
-            (values,) = self.functions.named(name)(inputs)
+            (values,) = program(inputs)
             parts.append(np.broadcast_to(values, (*inputs(("score", "0")).shape, values.shape[-1])))
         return np.concatenate(parts, axis=2)
 

@@ -14,6 +14,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
+from saeppl.engine.graph.additive import Form, forms
 from saeppl.engine.graph.densities import AREA, EFFECT, Densities, Key, X
 from saeppl.engine.graph.gradients import gradients
 from saeppl.engine.graph.sparing import spared
@@ -55,6 +56,8 @@ class Functions:
         self.parameters = list(densities.shapes)
         self.is_discrete = densities.is_discrete
         self._densities = densities
+        self.graph, self.structure = densities.graph, densities.structure
+        self.effect_input = densities.inputs[EFFECT]
         self._row = self._row_inputs()
         self._simplified: dict[Variable, Variable] = {}
         self.prior = self._term(densities.prior)
@@ -63,14 +66,20 @@ class Functions:
         self.targets: dict[str, Runnable] = {}
         self.targets |= {name: self.target(name) for name in targets}
         self.observed = list(densities.structure.observed)
-        self.draw_observed = self._generative(list(densities.structure.observed.values()))
-        self.draw_response = self._generative([densities.structure.observed["y"]])
+        self.draw_observed = self.graph.function(*self._generative(list(self.structure.observed.values())))
+        inputs, outputs = self._generative([self.structure.observed["y"]])
+        self.draw_response = self.graph.function(inputs, outputs)
+        self.fixed_parts, self.draw_from_parts = self._split_at_covariates(inputs, outputs)
 
     def target(self, name: str) -> Runnable:
         """Return the function that gives the named variable, which has one value for each area."""
         if name in self.targets:
             return self.targets[name]
-        return self._compile(self._one_row(*self._densities.given([self._densities.graph.model[name]])), _values)
+        return self.of_rows(self.graph.model[name])
+
+    def of_rows(self, variable: Variable) -> Runnable:
+        """Return the function that gives a variable of the model at K effects for R rows, (K, R)."""
+        return self._compile(self._one_row(*self._densities.given([pt.atleast_1d(variable)])), _values)
 
     def effect_names(self) -> list[str]:
         """Return the names of the effect and of each Deterministic of it that involves no data and enters the model."""
@@ -140,12 +149,24 @@ class Functions:
             _remembered[key] = self._densities.graph.function(batched, outputs)
         return _remembered[key]
 
-    def _generative(self, variables: list[Variable]) -> Runnable:
-        """Return a function that draws the variables for rows with their own effects, under one parameter vector."""
+    def _generative(self, variables: list[Variable]) -> tuple[dict[Key, Variable], list[Variable]]:
+        """Return a graph that draws the variables for rows with their own effects, under one parameter vector."""
         inputs = {key: variable.type() for key, variable in self._densities.inputs.items() if key != AREA}
         rows = inputs[EFFECT].shape[0]
         swaps, skip_lookup = self._own_areas(inputs, pt.arange(rows), rows)
-        return self._densities.graph.function(inputs, rebuild(self._densities.given(variables), swaps, skip_lookup))
+        return inputs, rebuild(self._densities.given(variables), swaps, skip_lookup)
+
+    def _split_at_covariates(
+        self, inputs: dict[Key, Variable], outputs: list[Variable]
+    ) -> tuple[dict[Key, Runnable], Runnable]:
+        """Return the functions of each x'β in a sampler, which no draw changes, and the sampler that takes them."""
+        roles = {one: Form.FIXED if kind == "parameter" else Form.OTHER for (kind, _), one in inputs.items()}
+        found = forms(outputs, roles | {inputs[X]: Form.SUM})
+        linear = [one for one, form in found.items() if form is Form.SUM and one.ndim == 1]
+        parts = {("part", str(index)): one for index, one in enumerate(linear)}
+        slots = {key: one.type() for key, one in parts.items()}
+        sampler = self.graph.function(inputs | slots, rebuild(outputs, {parts[key]: slots[key] for key in parts}))
+        return {key: self.graph.function(inputs, [parts[key]]) for key in parts if key in sampler.needs}, sampler
 
 
 def _values(inputs: dict[Key, Variable], values: Variable) -> list[Variable]:

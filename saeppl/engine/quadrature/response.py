@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,18 +22,18 @@ def draw_rows(
     program: Runnable, functions: Functions, psi: Parameters, rows: Rows, effects: Array, rng: np.random.Generator
 ) -> list[Array]:
     """Draw each of the program's variables (n,) given the rows and their effects (n,), under one parameter vector."""
+    return run_sampler(program, partial(_input, functions, psi, rows, effects), rng)
 
-    def value_of(key: Key) -> Array:
-        kind, name = key
-        if kind == "effect":
-            return effects.astype(np.int64) if functions.is_discrete else effects
-        if kind == "parameter":
-            return psi[name][0, ...]
-        if kind == "observed":
-            return np.broadcast_to(0.0, len(rows))  # only its length is read
-        return rows.x if kind == "x" else rows.columns[name]
 
-    return run_sampler(program, value_of, rng)
+def _input(functions: Functions, psi: Parameters, rows: Rows, effects: Array, key: Key) -> Array:
+    kind, name = key
+    if kind == "effect":
+        return effects.astype(np.int64) if functions.is_discrete else effects
+    if kind == "parameter":
+        return psi[name][0, ...]
+    if kind == "observed":
+        return np.broadcast_to(0.0, len(effects))  # only its length is read
+    return rows.x if kind == "x" else rows.columns[name]
 
 
 def run_sampler(program: Runnable, value_of: Callable[[Key], Array], rng: np.random.Generator) -> list[Array]:
@@ -55,7 +56,7 @@ def repeated(rows: Rows, times: int) -> Rows:
 
 @dataclass(frozen=True)
 class _Noise:
-    rows: Rows  # once for each draw
+    draws: int
     seed: np.random.SeedSequence
     memory: dict[Any, Array]
 
@@ -71,13 +72,17 @@ class GraphResponse:
         """Return infinite edges, since no transformation limits the range of the draws."""
         return -np.inf, np.inf
 
+    def zero_effects(self, batch: int) -> tuple[Effects, dict[str, Array]]:
+        """Return one draw of zero for an area's effect, and the scores of its new levels, of which there are none."""
+        return Effects.from_scalars(np.zeros((1, batch, 1))), {}
+
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> _Noise:
         """Return the seed and an empty cache, through which calls to `draw` share their random numbers."""
-        return _Noise(repeated(rows, draws), seed, {})
+        return _Noise(draws, seed, {})
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: _Noise) -> Array:
         """Draw responses (L, n) under one parameter vector, from L draws of the effect of the rows' area."""
-        copies = effects.draws * len(rows) // len(noise.rows)
+        copies = effects.draws // noise.draws
         if copies > 1 and isinstance(self.functions.draw_response, Compiled):
             # PyTensor's samplers cannot repeat their numbers within a call, so each copy starts from the seed.
             return np.vstack(
@@ -86,14 +91,15 @@ class GraphResponse:
                     for part in np.split(np.arange(effects.draws), copies)
                 ]
             )
-        functions = self.functions
-        rng = AlignedGenerator(noise.seed, noise.memory, copies, len(noise.rows))
-        (y,) = draw_rows(
-            functions.draw_response,
-            functions,
-            psi,
-            repeated(noise.rows, copies),
-            effects.scalar_draws.repeat(len(rows)),
-            rng,
-        )
-        return y.reshape(effects.draws, len(rows))
+        functions, drawn = self.functions, effects.scalar_draws.repeat(len(rows))
+
+        def value_of(key: Key) -> Array:
+            if key in functions.fixed_parts:
+                (values,) = functions.fixed_parts[key](partial(_input, functions, psi, rows, drawn[: len(rows)]))
+            else:
+                values = _input(functions, psi, rows, drawn, key)
+            is_by_row = key[0] in ("part", "x", "column")
+            return np.tile(values, (effects.draws, *[1] * (values.ndim - 1))) if is_by_row else values
+
+        rng = AlignedGenerator(noise.seed, noise.memory, copies, noise.draws * len(rows))
+        return run_sampler(functions.draw_from_parts, value_of, rng)[0].reshape(effects.draws, len(rows))

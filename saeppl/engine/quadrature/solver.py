@@ -25,7 +25,17 @@ from saeppl.engine.quadrature.likelihood import MarginalLikelihood
 from saeppl.engine.quadrature.response import GraphResponse, draw_rows, repeated
 from saeppl.engine.quadrature.start import StartSearch
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.engine.search.optimise import Maximum, bfgs, first_guess, is_loose, newton, on_ridge, shortened, steadied
+from saeppl.engine.search.optimise import (
+    Maximum,
+    Objective,
+    bfgs,
+    first_guess,
+    is_loose,
+    newton,
+    on_ridge,
+    shortened,
+    steadied,
+)
 from saeppl.engine.search.pinned import moved
 from saeppl.errors import ModelError
 
@@ -73,6 +83,7 @@ class GraphSolver(AreaByArea):
         self.graph = graph
         self._notes = pooling_notes(graph, structure)
         self._original: GraphSolver | None = None
+        self._fits: dict[str, Parameters] = {}  # to the survey itself, by method
         self.response = GraphResponse(self._functions)
         functions = self._functions
         predicting = [functions.prior.value, functions.centre, *functions.targets.values()]
@@ -86,7 +97,7 @@ class GraphSolver(AreaByArea):
         """Return a solver that reuses these functions for another survey with the same columns in the same units."""
         other = copy.copy(self)
         other.sample = with_observed_columns(sample, list(self._functions.observed))
-        other._original = self
+        other._original, other._fits = self, {}
         return other
 
     @cached_property
@@ -102,9 +113,26 @@ class GraphSolver(AreaByArea):
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
         """Fit each data set of a batch, starting from the fits in `start` if they are given."""
         sample = self.sample.observing(observed)
-        count = len(observed["y"])
         if start is not None:
             return self._refit(sample, method, start)
+        if observed is not self.sample.observed:
+            return self._estimate(sample, method)
+        if method not in self._fits:
+            self._fits[method] = self._estimate(sample, method)
+        return self._fits[method]
+
+    def refit(self, observed: Observed, method: str, start: Parameters, quick: Objective) -> Parameters:
+        """Refit each data set from `start` by a quicker form of the likelihood, and by quadrature where that fails."""
+        return self._refit(self.sample.observing(observed), method, start, quick=quick)
+
+    def adjustment(self, method: str) -> float:
+        """Return the power of the area variance by which the method multiplies the likelihood."""
+        if is_adjusted(method) and not self.coordinates.spread:
+            raise ModelError("No single parameter of this graph scales the area effect, so it has no adjusted form.")
+        return adjustment_power(self.sample) if is_adjusted(method) else 0.0
+
+    def _estimate(self, sample: Sample, method: str) -> Parameters:
+        count = len(sample.observed["y"])
         if self._original and (warm := self._original._warm_start):
             psi = self._refit(sample, method, warm)
             if psi.converged.all():
@@ -116,12 +144,20 @@ class GraphSolver(AreaByArea):
         observed = take_columns(self.sample.observed, np.zeros(len(areas), dtype=int))
         return self._refit(self.sample.observing(observed), method, start, areas)
 
-    def _refit(self, sample: Sample, method: str, start: Parameters, omitted: Array | None = None) -> Parameters:
+    def _refit(
+        self,
+        sample: Sample,
+        method: str,
+        start: Parameters,
+        omitted: Array | None = None,
+        quick: Objective | None = None,
+    ) -> Parameters:
         count = len(sample.observed["y"])
         starts = start.take(np.arange(count) * len(start) // count)
-        quick, likelihood = (self._likelihood(sample, method, tolerance, omitted) for tolerance in (_REPLICATE, _ROUGH))
+        likelihood = self._likelihood(sample, method, _ROUGH, omitted)
         # The jackknife magnifies small differences, so its refits must be exact.
         if omitted is None:
+            quick = quick or self._likelihood(sample, method, _REPLICATE)
             points, converged = bfgs(quick, starts["_point"], starts["_basis"])
             enough = 1e-4
         else:
@@ -215,9 +251,7 @@ class GraphSolver(AreaByArea):
     def _likelihood(
         self, sample: Sample, method: str, tolerance: float, omitted: Array | None = None
     ) -> MarginalLikelihood:
-        if is_adjusted(method) and not self.coordinates.spread:
-            raise ModelError("No single parameter of this graph scales the area effect, so it has no adjusted form.")
-        adjustment = adjustment_power(self.sample) if is_adjusted(method) else 0.0
+        adjustment = self.adjustment(method)
         return MarginalLikelihood(self._functions, self.coordinates, sample, tolerance, adjustment, omitted)
 
     def _fit(self, sample: Sample, method: str, index: int) -> Maximum:

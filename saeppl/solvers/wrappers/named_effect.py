@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class _TermLaw(DrawsByQuantile):
+class TermLaw(DrawsByQuantile):
     """The distribution of a function, `term`, of an effect whose distribution is `inner`."""
 
     inner: ScalarLaw
@@ -78,4 +78,4 @@ class TermSolver(Forwarding):
 
     def law_given(self, psi: Parameters, sample: Sample) -> ScalarLaw:
         """Return the distribution of the named term in each area, given the sample."""
-        return _TermLaw(self.inner.law_given(psi, sample), partial(self.inner.evaluate, self.term, psi, sample))
+        return TermLaw(self.inner.law_given(psi, sample), partial(self.inner.evaluate, self.term, psi, sample))

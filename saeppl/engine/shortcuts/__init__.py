@@ -1,0 +1,1 @@
+"""Faster forms of prediction and refitting, for the graphs that show that they allow them."""
