@@ -14,7 +14,7 @@ from saeppl.core.contract import POVERTY_ORDER
 from saeppl.engine.shortcuts.family import Formula
 
 # PyMC has no formulas for variances, and a count's support is too long to sum over far out in an effect's tail.
-# The names are those of the random operations, and of their samplers in `AlignedGenerator`.
+# The names are those of the samplers in `AlignedGenerator`.
 MEAN_AND_VARIANCE: dict[str, Callable[..., list[Array]]] = {
     "bernoulli": lambda p: [p, p * (1 - p)],
     "binomial": lambda n, p: [n * p, n * p * (1 - p)],

@@ -103,7 +103,7 @@ class CountResponse(LinearGraphResponse):
         seed, memory, draws = noise
         centres = self._centres(psi, rows, effects)
         arguments = [one[0] for one in self.predictor.arguments(psi.values, centres.reshape(1, -1))]
-        rng = AlignedGenerator(seed, memory, effects.draws // draws, draws * len(rows))
+        rng = AlignedGenerator.branch(AlignedGenerator(seed, memory, effects.draws // draws, draws * len(rows)))
         with np.errstate(all="ignore"):
             return getattr(rng, self._family.name)(*arguments).astype(float).reshape(centres.shape)
 

@@ -89,7 +89,8 @@ def _read_count(functions: Functions, arguments: list[Variable], found: dict[Var
     """Find the last linear predictor through which everything passes, if only smooth operations follow it."""
     structure = functions.structure
     y = structure.observed["y"]
-    if y.owner.op.name not in MEAN_AND_VARIANCE:
+    name = y.owner.op.name.replace("nbinom", "negative_binomial")
+    if name not in MEAN_AND_VARIANCE:
         return None
     roots = _roles(functions.graph, structure, Form.FREE)
     for cut in reversed([one for one, form in found.items() if form in (Form.SUM, Form.PRODUCT) and one.ndim == 1]):
@@ -103,6 +104,6 @@ def _read_count(functions: Functions, arguments: list[Variable], found: dict[Var
         centre = pt.log(cut) if is_product else cut
         fixed = {parameter: parameter for parameter in structure.parameters}
         linked = rebuild(arguments, fixed | {cut: pt.exp(slot) if is_product else slot})
-        family = CountFamily(y.owner.op.name, Formula(y), Formula(y, _logcdf))
+        family = CountFamily(name, Formula(y), Formula(y, _logcdf))
         return Reading(family, functions.of_rows(centre), [*map(functions.of_rows, linked)], [], has_one_index=True)
     return None
