@@ -22,7 +22,7 @@ from saeppl.engine.shortcuts.counts import MEAN_AND_VARIANCE, CountFamily
 from saeppl.engine.shortcuts.family import Formula, LocationFamily, arguments_of
 
 _SMOOTH = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Reciprocal", "Exp", "Expm1", "Sigmoid", "Softplus", "Erf", "Erfc"}
-_SMOOTH |= {"Identity", "ViewOp", "DimShuffle", "SpecifyShape"}
+_SMOOTH |= {"Log", "Identity", "ViewOp", "DimShuffle", "SpecifyShape"}
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,9 @@ def _read_count(functions: Functions, arguments: list[Variable], found: dict[Var
     if name not in MEAN_AND_VARIANCE:
         return None
     roots = _roles(functions.graph, structure, Form.FREE)
-    for cut in reversed([one for one, form in found.items() if form in (Form.SUM, Form.PRODUCT) and one.ndim == 1]):
+    # A mean comes first, since PyMC may turn it into a logit that falls as the effect rises.
+    cuts = [one for kind in (Form.SUM, Form.PRODUCT) for one, form in found.items() if form is kind and one.ndim == 1]
+    for cut in reversed(cuts):
         behind = sources(arguments, [cut, *roots])
         if any(root in behind and form is not Form.FIXED for root, form in roots.items()):
             continue
