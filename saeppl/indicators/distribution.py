@@ -14,7 +14,7 @@ import numpy as np
 from saeppl.core.arrays import Array
 from saeppl.core.jit import inner, kernel
 
-_FINE = np.linspace(-1, 0, 17)  # points within one cell, at which a response with jumps is searched
+_FINE = np.linspace(0, 1, 17)  # points within one cell, at which the response is searched for a value
 
 
 @inner
@@ -66,7 +66,20 @@ def _positions_of_shares(shares: Array, levels: Array, positions: Array) -> None
             positions[case, index] = cell + t
 
 
-@dataclass(frozen=True)
+@kernel
+def _crossings(y: Array, values: Array) -> Array:
+    """Return the position (E,) at which the line through each increasing row first reaches its value."""
+    positions = np.empty(len(y))
+    for case in range(len(y)):
+        point = 1
+        while point < y.shape[1] - 1 and y[case, point] < values[case]:
+            point += 1
+        lower = y[case, point - 1]
+        positions[case] = point - 1 + min(max((values[case] - lower) / max(y[case, point] - lower, 1e-300), 0.0), 1.0)
+    return positions
+
+
+@dataclass
 class Distribution:
     """The expected distribution of an area's people given its effects. Arrays are (E, G), for G points."""
 
@@ -78,6 +91,15 @@ class Distribution:
     threshold: float | None
     people: float  # as quantiles count them
     units: float  # the number of equally weighted units whose mean would be as precise
+    _poor: Array | None = None
+
+    @property
+    def poor(self) -> Array:
+        """The weights (E, G) of a sum over the people below the threshold."""
+        assert self.threshold is not None
+        if self._poor is None:
+            self._poor = self.weights_below(self.position_of(np.full(len(self.y), self.threshold)))
+        return self._poor
 
     def weights_below(self, positions: Array) -> Array:
         """Return the weights (E, G) of a sum over the people below these positions (E,)."""
@@ -91,13 +113,7 @@ class Distribution:
         _positions_of_shares(self.shares, np.array(levels), positions)
         return positions
 
-    def position_of(self, value: Array | float) -> Array:
-        """Return the position (E,) at which the response first reaches a value, which is one number or (E,)."""
-        value = np.reshape(value, (-1, 1))
-        first = np.count_nonzero(self.y < value, axis=1)
-        fine = self.respond(first[:, None] + _FINE)
-        step = np.count_nonzero(fine < value, axis=1).clip(1, len(_FINE) - 1)
-        cases = np.arange(len(fine))
-        lower, upper = fine[cases, step - 1], fine[cases, step]
-        onward = np.clip((value[:, 0] - lower) / np.maximum(upper - lower, 1e-300), 0, 1)
-        return first - 1 + (step - 1 + onward) / (len(_FINE) - 1)
+    def position_of(self, values: Array) -> Array:
+        """Return the positions (E,) at which the response first reaches these values (E,)."""
+        cell = np.floor(_crossings(self.y, values))
+        return cell + _crossings(self.respond(cell[:, None] + _FINE), values) / (len(_FINE) - 1)

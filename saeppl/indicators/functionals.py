@@ -6,11 +6,13 @@ mean's expectation. Constants in an influence therefore do not matter.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from saeppl.core.arrays import Array
+from saeppl.core.jit import kernel
 from saeppl.indicators.distribution import Distribution
 
 _MOST_CURVATURE = 0.1  # of the quantile function, across two standard errors either side of a percentile
@@ -24,7 +26,7 @@ class Linearised:
     value: Array
     influence: Array
     square: Array  # the influence's mean square over a cell, which exceeds its square where it has a step
-    is_close: Array | bool = True  # whether the first order is enough
+    is_close: Array | None = None  # (E,) whether the first order is enough, if that can fail
 
 
 def mean(area: Distribution) -> Linearised:
@@ -36,31 +38,47 @@ def mean(area: Distribution) -> Linearised:
 def poverty(order: int, area: Distribution) -> Linearised:
     """Return what the modelled units add to the headcount (order 0), gap (1) or severity (2)."""
     assert area.threshold is not None
-    influence = square = area.weights_below(area.position_of(area.threshold))
+    influence = square = area.poor
     if order:
-        shortfall = (1 - area.y / area.threshold) ** order
+        shortfall = 1 - area.y * (1 / area.threshold)
+        shortfall = shortfall if order == 1 else shortfall * shortfall
         influence = influence * shortfall
         square = influence * shortfall
     return Linearised(np.vecdot(area.modelled, influence), influence, square)
 
 
+@kernel
+def _gini(y: Array, shares: Array, values: Array, influence: Array) -> None:
+    for case in range(len(y)):
+        own, people, distance = y[case], shares[case], influence[case]
+        average = below = income_below = differences = 0.0
+        for point in range(len(own)):
+            average += people[point] * own[point]
+        for point in range(len(own)):
+            below += people[point]
+            income_below += people[point] * own[point]
+            distance[point] = own[point] * (2 * below - 1) - 2 * income_below + average  # to everyone, on average
+            differences += people[point] * distance[point]
+        for point in range(1, len(own)):  # people in the same cell differ too
+            differences += people[point] * people[point - 1] * (own[point] - own[point - 1]) * (1 / 6)
+        value = values[case] = differences / (2 * average) if average > 0 else np.nan
+        gain = 1 / average
+        for point in range(len(own)):
+            distance[point] = (distance[point] - value * own[point]) * gain
+
+
 def gini(area: Distribution) -> Linearised:
     """Return the Gini coefficient: the mean absolute difference over twice the mean."""
-    y, shares = area.y, area.shares
-    incomes = np.cumsum(shares * y, axis=1)
-    average = incomes[:, -1:]
-    distance = y * (2 * np.cumsum(shares, axis=1) - 1) - 2 * incomes + average  # from each point to everyone
-    within_cells = np.vecdot(shares[:, 1:] * shares[:, :-1], y[:, 1:] - y[:, :-1]) / 6
-    value = (np.vecdot(shares, distance) + within_cells) / (2 * average[:, 0])
-    influence = (distance - value[:, None] * y) / average
+    value, influence = np.empty(len(area.y)), np.empty(area.y.shape)
+    _gini(area.y, area.shares, value, influence)
     # A unit is at no distance from itself.
-    return Linearised(value * (1 - 1 / area.units), influence, influence**2, average[:, 0] > 0)
+    return Linearised(value * (1 - 1 / area.units), influence, influence * influence)
 
 
 def percentile(level: float, area: Distribution) -> Linearised:
     """Return a percentile. Its slope is measured across the range that the units' noise can move it."""
     level += (1 - 2 * level) / (area.people + 1)  # the expected rank of R's type 7 quantile
-    reach = min(2 * np.sqrt(level * (1 - level) / area.units), 0.9 * level, 0.9 * (1 - level))
+    reach = min(2 * math.sqrt(level * (1 - level) / area.units), 0.9 * level, 0.9 * (1 - level))
     positions = area.positions_of_shares(level - reach, level - reach / 2, level, level + reach / 2, level + reach)
     y = area.respond(positions)
     slope = (y[:, 3:4] - y[:, 1:2]) / reach
@@ -71,6 +89,33 @@ def percentile(level: float, area: Distribution) -> Linearised:
     return Linearised(value, -slope * below, slope**2 * below, is_straight)
 
 
+@kernel
+def _quintile_share(
+    y: Array, shares: Array, cuts: Array, units: float, lowest: Array, most: Array, values: Array, is_close: Array
+) -> None:
+    """`lowest` and `most` hold the weights below each cut, and are replaced by the influence and its square."""
+    for case in range(len(y)):
+        own, people, first, second = y[case], shares[case], lowest[case], most[case]
+        poor = rich = poor_income = rich_income = divisor_variance = 0.0
+        for point in range(len(own)):
+            poor += people[point] * first[point]
+            rich += people[point] * (1 - second[point])
+            poor_income += people[point] * first[point] * own[point]
+            rich_income += people[point] * (1 - second[point]) * own[point]
+        value = values[case] = rich_income * poor / (poor_income * rich)
+        # Noise moves a cut, unless it lies well inside a heap of equal responses.
+        poor_pivot = poor_income / poor if (poor - 0.2) ** 2 * units > 0.16 else cuts[case, 0]
+        rich_pivot = rich_income / rich if (rich - 0.2) ** 2 * units > 0.16 else cuts[case, 1]
+        poor_gain, rich_gain = -value / poor_income, value / rich_income
+        for point in range(len(own)):
+            if_poor, if_rich = (own[point] - poor_pivot) * poor_gain, (own[point] - rich_pivot) * rich_gain
+            of_poor, of_rich = if_poor * first[point], if_rich * (1 - second[point])
+            divisor_variance += people[point] * of_poor * if_poor
+            first[point], second[point] = of_poor + of_rich, of_poor * if_poor + of_rich * if_rich
+        # The ratio is nearly linear only while the poorest fifth's mean is known to within a tenth.
+        is_close[case] = poor_income > 0 and divisor_variance < (0.1 * value) ** 2 * units
+
+
 def quintile_share(area: Distribution) -> Linearised:
     """Return the mean above the 80th percentile over the mean up to the 20th."""
     positions = area.positions_of_shares(0.2, 0.8)
@@ -78,19 +123,7 @@ def quintile_share(area: Distribution) -> Linearised:
     if not area.is_smooth:  # everyone who ties with a cut lies below it
         ends = [area.position_of(cut + _TIE * np.abs(cut)) for cut in cuts.T]
         positions = np.maximum(positions, np.column_stack(ends))
-    parts = area.weights_below(positions[:, 0]), 1 - area.weights_below(positions[:, 1])
-    means, terms = [], []
-    for part, cut in zip(parts, cuts.T, strict=True):
-        people = area.shares * part
-        share = people.sum(axis=1)
-        means.append(np.vecdot(people, area.y) / share)
-        # Noise moves a cut, unless it lies well inside a heap of equal responses.
-        pivot = np.where(np.abs(share - 0.2) > 0.4 / np.sqrt(area.units), means[-1], cut)
-        terms.append((area.y - pivot[:, None]) / (share * means[-1])[:, None])
-    value = means[1] / means[0]
-    poor, rich = (term * (sign * value[:, None]) for term, sign in zip(terms, (-1, 1), strict=True))
-    of_poor, of_rich = poor * parts[0], rich * parts[1]
-    # The ratio is nearly linear only while the poorest fifth's mean is known to within a tenth.
-    divisor_variance = np.vecdot(area.shares * of_poor, poor) / (value**2 * area.units)
-    is_close = (means[0] > 0) & (divisor_variance < 0.1**2)
-    return Linearised(value, of_poor + of_rich, of_poor * poor + of_rich * rich, is_close)
+    lowest, most = area.weights_below(positions[:, 0]), area.weights_below(positions[:, 1])
+    value, is_close = np.empty(len(cuts)), np.empty(len(cuts), dtype=bool)
+    _quintile_share(area.y, area.shares, cuts, area.units, lowest, most, value, is_close)
+    return Linearised(value, lowest, most, is_close)

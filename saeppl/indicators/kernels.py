@@ -12,7 +12,9 @@ from saeppl.core.jit import kernel
 def poverty(y: Array, weights: Array, threshold: Array, reciprocal: Array) -> Array:
     """Return the Foster-Greer-Thorbecke headcount, gap and severity, (3, L). Weights and thresholds are (N,)."""
     out = np.empty((3, len(y)))
-    total = weights.sum()
+    total = 0.0
+    for unit in range(len(weights)):
+        total += weights[unit]
     for draw in range(len(y)):
         poor = gap = severity = 0.0
         for unit in range(y.shape[1]):

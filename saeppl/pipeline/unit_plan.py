@@ -29,7 +29,6 @@ from saeppl.prediction.unit.integrals import Integrals
 from saeppl.prediction.unit.plug_in import PREDICTORS
 
 _MOST_POSTERIOR_DRAWS = 50_000  # each has tables of its own
-_CHECKING_DRAWS = 20  # at the posterior mean, where they serve only to find each indicator's range
 _MOST_PEOPLE = 2_000_000
 
 
@@ -61,15 +60,16 @@ def unit_level_plan(
     if len(portions) == 1 and not request.placement.workers:  # read now, so that a fault shows before the bootstrap
         areas = portions[0](request.placement.threads)
         portions = [lambda workers: areas]
-    posterior, draws, context_notes = request.posterior, options.draws, list[str]()
+    posterior, context_notes = request.posterior, list[str]()
     if has_posterior(solver):
-        draws = _CHECKING_DRAWS
         if posterior is None:
             check_limit("draws", options.draws, _MOST_POSTERIOR_DRAWS, 3000)
             portions, posterior, context_notes = posterior_in_context(solver, portions, census.cell_areas, options)
         else:
             posterior = solver.with_tables(posterior, options.seed)
-    targets = UnitTargets(solver, portions, chosen, options.seed, draws, predictor)
+    targets = UnitTargets(
+        solver, portions, chosen, options.seed, options.draws, predictor, posterior if has_posterior(solver) else None
+    )
     described = {name: value for name, value in vars(population).items() if name != "table" and value}
     plan = PredictionPlan(
         targets=targets,
@@ -166,7 +166,8 @@ def _check_area_means(
     if nonlinear:
         raise InputError(
             f"Area means do not determine {listing(nonlinear)} under this model. They serve the mean and total "
-            "of NestedError with no transformation and engine='auto'; anything else needs a table of units."
+            "of a linear model with normal errors, no transformation and engine='auto'; "
+            "anything else needs a table of units."
         )
     if means.size is None and (domains or any(indicator.is_total for indicator in indicators)):
         raise InputError("A total, or a region's mean, needs the population sizes: give AreaMeans(table, size=...).")

@@ -48,6 +48,7 @@ class UnitTargets:
     seed: int
     draws: int
     predictor: str
+    posterior: Parameters | None = None  # draws that stand in for the fit, under a solver that has its own
     area_by_area = None
 
     @property
@@ -106,6 +107,8 @@ class UnitBlock:
         self._areas = areas
         self._indicators = targets.indicators
         self._seed = targets.seed
+        self.posterior = targets.posterior
+        self._last_draws: tuple[Parameters, Array] | None = None
         self._last_law: tuple[Parameters, EffectLaw] | None = None
         self._sampled = np.array([area.sampled for area in areas])
         self._sample = self._solver.sample.select(self._sampled)
@@ -166,7 +169,10 @@ class UnitBlock:
 
     def draw_each(self, psi: Parameters) -> Array:
         """Simulate one population under each parameter vector, and return its indicators (K, A, B)."""
-        return self._populations(psi, one_effect_each(self._solver, psi, self.selection, self._seed), self._sample)
+        if self._last_draws is None or self._last_draws[0] is not psi:
+            effects = one_effect_each(self._solver, psi, self.selection, self._seed)
+            self._last_draws = psi, self._populations(psi, effects, self._sample)
+        return self._last_draws[1]
 
     def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
         parts = zip(self.predictors, effects.by_area(self.selection), self._kept(sample), strict=True)
@@ -273,15 +279,19 @@ class UnitLevelDistribution:
     def __init__(self, block: UnitBlock, psi: Parameters) -> None:
         self._block = block
         self._psi = psi
-        given = list(block.given(psi, is_centre=True))
-        self._areas = [OneAreaDistribution(*pair) for pair in zip(block.predictors, given, strict=True)]
-        self.mean = np.stack([area.mean for area in self._areas], axis=1)
-        self.variance = np.stack([area.variance for area in self._areas], axis=1)
-        pairs = zip(self._areas, block.predictors, strict=True)
-        self._draws = np.stack([area.draws[:, predictor.shuffle] for area, predictor in pairs], axis=1)
+        given = [] if block.posterior is not None else list(block.given(psi, is_centre=True))
+        self._areas = list(map(OneAreaDistribution, block.predictors, given))
+        if block.posterior is not None:
+            self._draws = block.draw_each(block.posterior)
+            self.mean, self.variance = self._draws.mean(axis=-1), self._draws.var(axis=-1, ddof=1)
+        else:
+            self.mean = np.stack([area.mean for area in self._areas], axis=1)
+            self.variance = np.stack([area.variance for area in self._areas], axis=1)
+            pairs = zip(self._areas, block.predictors, strict=True)
+            self._draws = np.stack([area.draws[:, predictor.shuffle] for area, predictor in pairs], axis=1)
         self.estimate, self.leading, self.sorted_draws = self.mean, self.variance, np.sort(self._draws)
         self._stand_ins = [
-            StandInEstimate(predictor, one) for predictor, one in zip(block.stand_ins, given, strict=True) if predictor
+            StandInEstimate(predictor, one) for predictor, one in zip(block.stand_ins, given, strict=False) if predictor
         ]
         if self._stand_ins:
             self.estimate = np.stack([area.estimate for area in self._stand_ins], axis=1)

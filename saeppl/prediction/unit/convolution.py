@@ -92,7 +92,8 @@ class Convolution:
         `psi` and `kept` have 1 or B entries. The batch shares its random numbers, unless a `purpose` is given for
         independent ones.
         """
-        mean, variance, is_close = np.empty((3, len(indicators), effects.batch, effects.draws))
+        mean, variance = np.empty((2, len(indicators), effects.batch, effects.draws))
+        far = np.zeros(len(indicators), dtype=int)
         shape: tuple[Array, Array] | None = None
         shared: dict[object, dict[str, Array]] = {}
         for batch in _runs(effects.batch, max(_CASES // effects.draws, 1)):
@@ -105,11 +106,10 @@ class Convolution:
                     return None
                 mixture = Mixture(table, classes, self._roster, kept[batch] if len(kept) > 1 else kept, self._threshold)
                 found = [one.of_distribution(mixture.distribution) for one in indicators if one.of_distribution]
-                for index, one in enumerate(found):
-                    block = mean[index, batch, draws].shape
-                    mean[index, batch, draws] = one.value.reshape(block)
-                    variance[index, batch, draws] = mixture.noise_variance(one).reshape(block)
-                    is_close[index, batch, draws] = np.reshape(one.is_close, block if np.ndim(one.is_close) else ())
+                block = mean[:, batch, draws].shape
+                mean[:, batch, draws] = np.array([one.value for one in found]).reshape(block)
+                variance[:, batch, draws] = mixture.noise_variances(found).reshape(block)
+                far += [0 if one.is_close is None else len(one.value) - np.count_nonzero(one.is_close) for one in found]
                 if with_shape and shape is None:
                     middle = classes.origin + classes.step * classes.sums[..., 0].sum(axis=1).argmax(axis=1)
                     case = int(middle.argsort()[len(middle) // 2])
@@ -118,13 +118,13 @@ class Convolution:
                     shape = mixture.noise_shape(found, case, self._cubes)
         sd = np.sqrt(variance)
         for index, indicator in enumerate(indicators):
-            if indicator.summand:
+            if indicator.is_total or (indicator.summand and kept.size):
                 scale = self._roster.total if indicator.is_total else 1.0
                 mean[index] = scale * mean[index] + sampled_part(indicator, kept, self._roster)[:, None]
                 sd[index] *= scale
         if not np.isfinite(mean + sd).all():
             return None
-        return Convolved(mean, sd, is_close.mean(axis=(1, 2)) >= 0.75, *(shape or ()))
+        return Convolved(mean, sd, far <= mean[0].size / 4, *(shape or ()))
 
     def _classes(
         self,

@@ -57,8 +57,11 @@ class WithoutNoise:
         centred = mean - overall[:, None]
         return WithoutNoise(overall, np.vecdot(centred, centred) / (count - 1) + noise, noise, mean, sd)
 
-    def draws(self, noise: Array, bounds: tuple[float, float]) -> Array:
-        """Return draws (B, L) that have this standardised noise (L,)."""
-        values = self.noise_sd * noise
-        values += self.given_effects
-        return values if bounds[0] == -np.inf else values.clip(*bounds, out=values)
+    def draw(self, noise: Array, bounds: tuple[float, float], out: Array) -> None:
+        """Fill `out` (B, L) with the draws that have this standardised noise (L,)."""
+        np.multiply(self.noise_sd, noise, out=out)
+        out += self.given_effects
+        if bounds[0] > -np.inf and out.min() < bounds[0]:
+            np.maximum(out, bounds[0], out=out)
+        if bounds[1] < np.inf and out.max() > bounds[1]:
+            np.minimum(out, bounds[1], out=out)

@@ -82,6 +82,8 @@ class Integrals:
             if (totals := self._tabulated_sums(psi, area, near, summands, binner)) is not None:
                 if errors.link == "log" and "y" in summands:  # rescaling undoes the clipping of effects exactly
                     totals[summands.index("y")] *= np.exp([effects - near, 2 * (effects - near)])
+                if summands == list(self._additive.values()):  # the usual case, which needs no copy
+                    return list(self._additive), totals
                 sums |= dict(zip(summands, totals, strict=True))
         done = [index for index, summand in self._additive.items() if summand in sums]
         return done, np.array([sums[self._additive[index]] for index in done]).reshape(-1, 2, *effects.shape)

@@ -30,7 +30,7 @@ def _is_accurate(indicators: Sequence[Indicator], found: Convolved, mean: Array,
     skewness = np.abs(found.skewness)
     lowest, highest = np.array([indicator.bounds for indicator in indicators]).T[..., None]
     # A normal understates the chance that nobody is poor, and an interval would then leave out zero.
-    is_clear = (np.minimum(mean - lowest, highest - mean) >= _CLEAR_OF_BOUNDS * sd).mean(axis=1) >= 0.99
+    is_clear = (np.minimum(mean - lowest, highest - mean) >= _CLEAR_OF_BOUNDS * sd).mean(axis=1) >= 0.98
     is_mild = (skewness * share**1.5 <= MOST_SKEWNESS) & ((skewness <= _MOST_OWN_SKEWNESS) | (share < 0.01))
     return found.is_close & is_mild & (is_clear | (units >= _MANY_UNITS))
 
@@ -68,17 +68,19 @@ class _Interpolation:
     def through(self, values: Array) -> Array:
         """Return the polynomials (K, B, L) that have these values (K, B, nodes)."""
         count = values.shape[-1]
-        return ((values @ _nodes(count)[1]).swapaxes(0, 1) @ self._powers[:, :count]).swapaxes(0, 1)
+        between = np.empty((*values.shape[:2], self._powers.shape[2]))
+        np.matmul((values @ _nodes(count)[1]).swapaxes(0, 1), self._powers[:, :count], out=between.swapaxes(0, 1))
+        return between
 
     def indicators(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Interpolate the means and standard deviations. Positive means are followed on the log scale."""
         is_positive: Any = (mean > 0).all(axis=(1, 2))
         size = np.where(is_positive[:, None, None], mean, 1.0)
         between = self.through(np.concatenate([np.where(is_positive[:, None, None], np.log(size), mean), sd / size]))
-        mean, sd = between[: len(mean)], np.abs(between[len(mean) :])
+        mean, sd = between[: len(mean)], between[len(mean) :]
         for index in np.flatnonzero(is_positive):
             sd[index] *= np.exp(mean[index], out=mean[index])
-        return mean, sd
+        return mean, np.abs(sd, out=sd)
 
 
 def _has_one_effect(effects: Effects) -> bool:

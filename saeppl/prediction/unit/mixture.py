@@ -88,6 +88,17 @@ def _fill_chances(
 
 
 @kernel
+def _densities(mixed: Array) -> Array:
+    """Turn the chances of cells, `mixed[:, 0]`, into samples of the density by Sheppard's correction."""
+    shares = np.zeros((len(mixed), mixed.shape[2]))
+    for case in range(len(mixed)):
+        cells, own = mixed[case, 0], shares[case]
+        for point in range(1, len(cells) - 1):
+            own[point] = (26 * cells[point] - cells[point - 1] - cells[point + 1]) * (1 / 24)
+    return shares
+
+
+@kernel
 def _add_kept(y: Array, kept: Array, weights: Array, shares: Array) -> None:
     """Share each sampled response between the two points around it, keeping its value on average.
 
@@ -126,38 +137,38 @@ class Mixture:
             widths = latent.width.repeat(cases // len(latent.width)) / classes.step
             spreads = np.sqrt(sums[..., 3] / np.maximum(sums[..., 2], 1e-300)) * widths[:, None]
             first, self._chances = table.probabilities(spreads, points)
-        self._squares = sums[..., 1] / roster.total**2
-        self._pooled_squares = self._over_classes(self._squares)
+        masses = np.multiply(sums[..., :2].swapaxes(1, 2), [[1 / roster.total], [1 / roster.total**2]], order="C")
+        mixed = self._over_classes(masses)
+        self._squares, self._pooled_squares = masses[:, 1], mixed[:, 1]
         step = classes.step[:, None] / table.fineness
         origin = classes.origin[:, None] - first * step
 
         def respond(positions: Array) -> Array:
             return latent.respond((origin + step * positions).reshape(len(latent.width), -1)).reshape(cases, -1)
 
-        # Sheppard's correction turns the chances of cells into samples of the density.
-        shares = modelled = self._over_classes(sums[..., 0] / roster.total)
-        change = (shares[:, 1:] - shares[:, :-1]) / 24
-        shares[:, 1:] += change
-        shares[:, :-1] -= change
+        shares = modelled = _densities(mixed)
         y = np.ascontiguousarray(respond(np.arange(shares.shape[1])))
         if kept.size:
             order, shares = kept.argsort(axis=1), shares.copy()
             weights = roster.weights[-kept.shape[1] :][order] / roster.total
             _add_kept(y, np.take_along_axis(kept, order, axis=1).astype(float), weights, shares)
-        units = 1 / self._squares[0].sum()
+        units = float(1 / self._squares[0].sum())
         self.distribution = Distribution(
             y, shares, modelled, respond, latent.is_smooth, threshold, roster.people, units
         )
 
     def _over_classes(self, masses: Array) -> Array:
-        return (masses.reshape(len(self._chances), -1, masses.shape[1]) @ self._chances).reshape(len(masses), -1)
+        """Mix the classes' chances with each of two sets of masses (E, 2, classes)."""
+        by_table = masses.reshape(len(self._chances), -1, masses.shape[2])
+        return (by_table @ self._chances).reshape(len(masses), 2, -1)
 
-    def noise_variance(self, indicator: Linearised) -> Array:
-        """Return the variance (E,) that the units' errors give an indicator. Each unit varies about its own mean."""
-        influence = indicator.influence.reshape(len(self._chances), -1, indicator.influence.shape[1])
-        expected = (influence @ self._chances.swapaxes(1, 2)).reshape(self._squares.shape)
-        variance = np.vecdot(self._pooled_squares, indicator.square) - np.vecdot(self._squares, expected**2)
-        return np.maximum(variance, 0)
+    def noise_variances(self, indicators: Sequence[Linearised]) -> Array:
+        """Return the variances (K, E) that the units' errors give the indicators. Each varies about its own mean."""
+        influences = np.concatenate([indicator.influence for indicator in indicators], axis=1)
+        expected = influences.reshape(len(self._chances), -1, self._chances.shape[2]) @ self._chances.swapaxes(1, 2)
+        expected = np.square(expected, out=expected).reshape(len(influences), len(indicators), -1)
+        squares = np.array([np.vecdot(self._pooled_squares, indicator.square) for indicator in indicators])
+        return np.maximum(squares - np.vecdot(expected, self._squares[:, None]).T, 0)
 
     def noise_shape(self, indicators: Sequence[Linearised], case: int, cubes: float) -> tuple[Array, Array]:
         """Return the correlations (K, K) and the skewness (K,) of the indicators' noise in one case.

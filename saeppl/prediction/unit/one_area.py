@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from saeppl.core.arrays import Array, Effects, Parameters
+from saeppl.core.jit import kernel
 from saeppl.core.streams import generator, stream
 from saeppl.indicators.catalogue import Indicator, sampled_part
 from saeppl.prediction.unit.anchors import extend
@@ -26,6 +28,17 @@ MANY_UNITS, SOME_UNITS, NOISE_SHARE = 10_000, 200, 0.1
 def _standardised(noise: Array) -> Array:
     noise = noise - noise.sum(axis=-1, keepdims=True) / noise.shape[-1]
     return noise / np.sqrt(np.vecdot(noise, noise) / noise.shape[-1])[..., None]
+
+
+@kernel
+def _rescale(means: Array, variances: Array, share: float, sampled: Array, lowest: float, highest: float) -> None:
+    """Turn a sum's means and variances (B, M) into the indicator's means and standard deviations, in place."""
+    for row in range(len(means)):
+        mean, variance, known = means[row], variances[row], sampled[row % len(sampled)]
+        for column in range(len(mean)):
+            # Cubic weights can undershoot zero far out in a tail.
+            mean[column] = min(max(mean[column] * share, lowest) + known, highest)
+            variance[column] = share * math.sqrt(max(variance[column], 0.0))
 
 
 class AreaPredictor:
@@ -63,22 +76,15 @@ class AreaPredictor:
         effects = np.concatenate([given.scalar.nodes, drawn], axis=1) if draws else np.array(given.scalar.nodes)
         done, sums = self._integrals.sums(given.psi, self.simulation.area, effects, drawn, self._binner)
         roster, nodes = self.simulation.roster, weights.shape[1]
-        # Cubic weights can undershoot zero far out in a tail.
-        means, variances = sums[:, 0], np.maximum(sums[:, 1], 0, out=sums[:, 1])
+        means, variances = sums[:, 0], sums[:, 1]
         for index, mean, variance in zip(done, means, variances, strict=True):
             indicator = self.indicators[index]
-            if not indicator.is_total:
-                mean *= 1 / roster.total
-                variance *= 1 / roster.total**2
-            if indicator.needs_threshold:
-                np.maximum(mean, 0, out=mean)
-            if given.kept.size:
-                mean += sampled_part(indicator, given.kept, roster)[:, None]
-            if indicator.bounds[1] < np.inf:
-                np.minimum(mean, indicator.bounds[1], out=mean)
-        overall, noise = np.vecdot(means[..., :nodes], weights), np.vecdot(variances[..., :nodes], weights)
+            share = 1.0 if indicator.is_total else 1 / roster.total
+            _rescale(mean, variance, share, sampled_part(indicator, given.kept, roster), *map(float, indicator.bounds))
+        sds, variances = variances[..., nodes:], variances[..., :nodes] ** 2
+        overall, noise = np.vecdot(means[..., :nodes], weights), np.vecdot(variances, weights)
         total = np.vecdot((means[..., :nodes] - overall[..., None]) ** 2, weights) + noise
-        results = map(WithoutNoise, overall, total, noise, means[..., nodes:], np.sqrt(variances[..., nodes:]))
+        results = map(WithoutNoise, overall, total, noise, means[..., nodes:], sds)
         return dict(zip(done, results, strict=True))
 
     def noise_is_normal(self, psi: Parameters, index: int, integrated: WithoutNoise, draws: Array) -> bool:
@@ -137,7 +143,7 @@ class OneAreaDistribution:
 
     def _draw(self, found: dict[int, WithoutNoise]) -> None:
         for index, result in found.items():
-            self.draws[index] = result.draws(self._noise[index], self._predictor.indicators[index].bounds)[0]
+            result.draw(self._noise[index], self._predictor.indicators[index].bounds, self.draws[index, None])
 
     def _convolve(self, given: Given, skewed: list[int]) -> LargeArea | None:
         """Convolve the indicators that are not integrated, and correlate the noise of all. Return None if inaccurate.
@@ -184,7 +190,7 @@ class OneAreaDistribution:
         for index, result in found.items():
             mean[index], variance[index] = result.mean, result.variance
             if draws and index not in simulated:
-                values[index] = result.draws(self._noise[index], predictor.indicators[index].bounds)
+                result.draw(self._noise[index], predictor.indicators[index].bounds, values[index])
                 values[index].sort(axis=1)
         return mean, variance, values
 
