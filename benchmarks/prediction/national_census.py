@@ -13,7 +13,11 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 import saeppl as sp
 from benchmarks.machine import seconds, setting
@@ -22,39 +26,80 @@ from benchmarks.prediction.country import DRAWS, FORMULA, THRESHOLD, tables
 ADDITIVE = ["mean", "headcount", "gap", "severity"]
 EVERYTHING = [*ADDITIVE, "gini", "median", "quintile_share"]
 ALONE, REPLICATES = {"mse": None, "interval": None}, {"replicates": 100}
-# Each job's options, the peer's job that it is held against, and the aim for the ratio of their times.
-JOBS: dict[str, tuple[dict[str, Any], str, int]] = {
-    "Mean, headcount, gap, severity": ({"indicators": ADDITIVE, **ALONE}, "additive", 30),
-    "Those with Gini, median, quintile share": ({"indicators": EVERYTHING, **ALONE}, "everything", 30),
-    "The first, with MSEs and intervals": ({"indicators": ADDITIVE, **REPLICATES}, "additive", 4),
-    "The second, with MSEs and intervals": ({"indicators": EVERYTHING, **REPLICATES}, "everything", 4),
+LOG_NORMAL = sp.NestedError(FORMULA, area="area", transform="log")
+FLEXIBLE = sp.FlexibleNestedError(FORMULA, area="area")
+# Each job's model and options, and the peer's job that it is held against.
+JOBS: dict[str, tuple[Any, dict[str, Any], str]] = {
+    "Mean, headcount, gap, severity": (LOG_NORMAL, {"indicators": ADDITIVE, **ALONE}, "additive"),
+    "Those with Gini, median, quintile share": (LOG_NORMAL, {"indicators": EVERYTHING, **ALONE}, "everything"),
+    "The first, with MSEs and intervals": (LOG_NORMAL, {"indicators": ADDITIVE, **REPLICATES}, "additive"),
+    "The second, with MSEs and intervals": (LOG_NORMAL, {"indicators": EVERYTHING, **REPLICATES}, "everything"),
     "The first, with the bootstrap MSE": (
+        LOG_NORMAL,
         {"indicators": ADDITIVE, "mse": "bootstrap", "interval": None, **REPLICATES},
         "bootstrap",
-        100,
     ),
-}
-LOG_NORMAL = sp.NestedError(FORMULA, area="area", transform="log")
-VARIANTS = {
-    "Household weights": (LOG_NORMAL, "size"),
-    "Box-Cox": (sp.NestedError(FORMULA, area="area", transform="box-cox"), None),
-    "Gamma-gamma": (sp.GammaGamma(FORMULA, area="area"), None),
-    "t9 effect": (sp.NestedError(FORMULA, area="area", transform="log", effect=sp.effects.StudentT(9)), None),
+    "The second, under the flexible model": (FLEXIBLE, {"indicators": EVERYTHING, **ALONE}, "everything"),
+    "That with MSEs and intervals": (FLEXIBLE, {"indicators": EVERYTHING}, "everything"),
 }
 
 
-def run(model: Any, weights: str | None, survey: Any, census: Any, options: dict[str, Any]) -> sp.Estimates:
-    population = sp.Population(census, weights=weights)
-    return model.fit(survey).predict(population, threshold=THRESHOLD, draws=DRAWS, seed=1, progress=False, **options)
+@sp.model(level="unit")
+def own_log_normal(data: Any) -> None:
+    import pymc as pm
+
+    u = pm.Normal("u", 0, pm.HalfNormal("sigma_u"), dims="area")
+    line = data.x @ pm.Normal("beta", 0, 10, dims="term") + u[data.area]
+    pm.LogNormal("y", line, pm.HalfNormal("sigma_e"), observed=data.y)
 
 
-def timed(model: Any, weights: str | None, data: tuple, options: dict[str, Any]) -> float:
-    """One run if it is long, and otherwise the median of three."""
-    run(model, weights, data[0], data[1].query("area < 2"), options | {"replicates": 2})
-    times = [seconds(lambda: run(model, weights, *data, options), 1)]
-    if times[0] < 2:
-        times += [seconds(lambda: run(model, weights, *data, options), 1) for _ in range(2)]
+INFORMATIVE = sp.NestedError(FORMULA, area="area", transform="log", informative=sp.Informative(weights="w"))
+# Each variant's model, and the arguments of its population.
+VARIANTS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "The same as a user's graph": (own_log_normal(FORMULA, area="area"), {}),
+    "Household weights": (LOG_NORMAL, {"weights": "size"}),
+    "Box-Cox": (sp.NestedError(FORMULA, area="area", transform="box-cox"), {}),
+    "Gamma-gamma": (sp.GammaGamma(FORMULA, area="area"), {}),
+    "t9 effect": (sp.NestedError(FORMULA, area="area", transform="log", effect=sp.effects.StudentT(9)), {}),
+    "Informative sampling": (INFORMATIVE, {}),
+    "That with the sampled units kept": (INFORMATIVE, {"excludes_sample": True}),
+}
+
+
+def predict(fit: sp.Fit, census: Any, options: dict[str, Any]) -> sp.Estimates:
+    return fit.predict(census, threshold=THRESHOLD, draws=DRAWS, seed=1, progress=False, **options)
+
+
+def run(model: Any, survey: Any, census: Any, options: dict[str, Any]) -> sp.Estimates:
+    return predict(model.fit(survey), census, options)
+
+
+def timed(job: Callable[[Any], object], census: Any) -> float:
+    """After a warm-up on a few areas, one run if it is long, and otherwise the median of three."""
+    job(census.query("area < 3"))
+    times = [seconds(lambda: job(census), 1)]
+    if times[0] < 3:
+        times += [seconds(lambda: job(census), 1) for _ in range(2)]
     return sorted(times)[len(times) // 2]
+
+
+def compare_variants(survey: Any, census: Any) -> None:
+    """Print each variant's time over the log-normal's in the first four jobs, without the fit."""
+    noise = np.random.default_rng(3).lognormal(0, 0.1, len(survey))
+    survey = survey.assign(w=125 * noise * (survey["income"] / survey["income"].median()) ** -0.2)
+
+    def times(model: Any, described: dict[str, Any]) -> np.ndarray:
+        fit = model.fit(survey)
+
+        def job(options: dict[str, Any], rows: Any) -> None:
+            predict(fit, sp.Population(rows, **described), options)
+
+        return np.array([timed(partial(job, options), census) for _, options, _ in list(JOBS.values())[:4]])
+
+    baseline = times(LOG_NORMAL, {})
+    print("\n| Time over the log-normal's | Job 1 | 2 | 3 | 4 |\n|---|--:|--:|--:|--:|")
+    for label, variant in VARIANTS.items():
+        print(f"| {label} | {' | '.join(f'{ratio:.1f}' for ratio in times(*variant) / baseline)} |", flush=True)
 
 
 def cold_starts() -> None:
@@ -70,15 +115,15 @@ def cold_starts() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has svy-sae 0.4.1")
-    parser.add_argument("--jobs", default="12345", help="which rows to run (default: 12345)")
+    parser.add_argument("--jobs", default="1234567", help="which rows to run (default: all)")
     parser.add_argument("--variants", action="store_true", help="time the other models too")
     parser.add_argument("--once", action="store_true", help="print the seconds of the first job, cold, and exit")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sp.SaepplWarning)
-    data, jobs = tables(), {name: job for at, (name, job) in enumerate(JOBS.items(), 1) if str(at) in arguments.jobs}
+    survey, census = tables()
     if arguments.once:
         start = time.perf_counter()
-        run(LOG_NORMAL, None, *data, next(iter(jobs.values()))[0])
+        run(LOG_NORMAL, survey, census, {"indicators": ADDITIVE, **ALONE})
         return print(time.perf_counter() - start)
 
     print(setting("numba"), end="\n\n")
@@ -88,21 +133,19 @@ def main() -> None:
         peer = json.loads(
             subprocess.run([arguments.peer, *script], stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1]
         )
-    print("| Job | Seconds | svy-sae | Ratio | Aim |\n|---|--:|--:|--:|--:|")
-    ours = {}
-    for name, (options, against, aim) in jobs.items():
-        ours[name], theirs = timed(LOG_NORMAL, None, data, options), peer.get(against, float("nan"))
-        print(f"| {name} | {ours[name]:.2f} | {theirs:,.1f} | {theirs / ours[name]:.1f} | {aim} |", flush=True)
+    print("| Job | Seconds | svy-sae | Ratio |\n|---|--:|--:|--:|")
+    for number, (name, (model, options, against)) in enumerate(JOBS.items(), 1):
+        if str(number) in arguments.jobs:
+            ours = timed(partial(run, model, survey, options=options), census)
+            theirs = peer.get(against, float("nan"))
+            print(f"| {number}. {name} | {ours:.2f} | {theirs:,.1f} | {theirs / ours:.0f} |", flush=True)
     if peer:
-        means = run(LOG_NORMAL, None, *data, {"indicators": "mean", **ALONE}).to_frame()["estimate"]
+        means = run(LOG_NORMAL, survey, census, {"indicators": "mean", **ALONE}).to_frame()["estimate"]
         print(f"\nThe area means differ from the peer's by {(means / peer['means'] - 1).abs().mean():.2%} on average.")
         print(f"The peer's first job in a new process: {peer['cold']:.1f} s.")
         cold_starts()
     if arguments.variants:
-        print(f"\n| Time over the log-normal's | {' | '.join(jobs)} |\n|---|{'--:|' * len(jobs)}")
-        for label, variant in VARIANTS.items():
-            ratios = [timed(*variant, data, options) / ours[name] for name, (options, *_) in jobs.items()]
-            print(f"| {label} | {' | '.join(f'{ratio:.1f}' for ratio in ratios)} |", flush=True)
+        compare_variants(survey, census)
     return None
 
 

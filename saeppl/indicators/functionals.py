@@ -17,6 +17,8 @@ from saeppl.indicators.distribution import Distribution
 
 _MOST_CURVATURE = 0.1  # of the quantile function, across two standard errors either side of a percentile
 _TIE = 1e-9
+_NORMAL_WEIGHTS = np.array([0.04, 0.24, 0.44, 0.24, 0.04])  # at five even steps from −1 to 1
+_NORMAL_SD = 0.2**0.5  # of those steps
 
 
 @dataclass(frozen=True)
@@ -81,11 +83,12 @@ def percentile(level: float, area: Distribution) -> Linearised:
     reach = min(2 * math.sqrt(level * (1 - level) / area.units), 0.9 * level, 0.9 * (1 - level))
     positions = area.positions_of_shares(level - reach, level - reach / 2, level, level + reach / 2, level + reach)
     y = area.respond(positions)
-    slope = (y[:, 3:4] - y[:, 1:2]) / reach
+    # Averaging across that range keeps the mean and variance right where the response jumps between heaps.
+    value = y @ _NORMAL_WEIGHTS
+    slope = np.sqrt((y - value[:, None]) ** 2 @ _NORMAL_WEIGHTS)[:, None] / (_NORMAL_SD * reach)
     below = area.weights_below(positions[:, 2])
     ends = y if area.is_smooth else positions
     is_straight = np.abs(ends[:, 0] + ends[:, 4] - 2 * ends[:, 2]) <= 2 * _MOST_CURVATURE * (ends[:, 4] - ends[:, 0])
-    value = (y[:, 1] + 2 * y[:, 2] + y[:, 3]) / 4 if area.is_smooth else y[:, 2]
     return Linearised(value, -slope * below, slope**2 * below, is_straight)
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import saeppl as sp
+from saeppl.prediction.unit import convolution
 from saeppl.prediction.unit import one_area as unit_area
 from saeppl.prediction.unit.anchors import extend
 from saeppl.prediction.unit.simulation import AreaSimulation
@@ -49,6 +50,7 @@ def redo_every_draw(monkeypatch):
     ],
 )
 def test_anchors_keep_mses_and_widths_within_the_stated_bounds(units, weights, draws, monkeypatch):
+    monkeypatch.setattr(convolution, "FEWEST_UNITS", np.inf)
     population = sp.Population(census(units), weights=weights, excludes_sample=True)
     indicators = ["headcount", "gini", "median", "q10", "quintile_share"]
     options = {"indicators": indicators, "threshold": LINE, "draws": draws, "replicates": 100, "seed": 1}

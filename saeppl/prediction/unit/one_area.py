@@ -75,6 +75,8 @@ class AreaPredictor:
         drawn, weights = given.scalar.draws, given.scalar.weights
         effects = np.concatenate([given.scalar.nodes, drawn], axis=1) if draws else np.array(given.scalar.nodes)
         done, sums = self._integrals.sums(given.psi, self.simulation.area, effects, drawn, self._binner)
+        if not done:
+            return {}
         roster, nodes = self.simulation.roster, weights.shape[1]
         means, variances = sums[:, 0], sums[:, 1]
         for index, mean, variance in zip(done, means, variances, strict=True):
@@ -130,7 +132,7 @@ class OneAreaDistribution:
         self._simulated = [] if self._large else sorted(self._rest + skewed)
         if self._large:
             found |= dict(zip(self._rest, self._large.centre(), strict=True))
-            self._draw(found)
+            self._draw({index: found[index] for index in self._rest})
         self.mean, self.variance = np.empty((2, len(everything)))
         if self._simulated:
             simulated = [indicators[index] for index in self._simulated]
@@ -159,7 +161,11 @@ class OneAreaDistribution:
         if large.found is None or not large.is_accurate(list(map(served.index, skewed)), predictor.effective_units):
             return None
         white = predictor.generator("joint noise").standard_normal((len(served), len(predictor.noise)))
-        self._noise[served] = _standardised(joint_noise(large.found, white))
+        for at, (index, noise) in enumerate(zip(served, _standardised(joint_noise(large.found, white)), strict=True)):
+            if index in self._rest:
+                self._noise[index] = noise
+            else:  # an integrated indicator keeps its draws, in the order that the joint ones have
+                self.draws[index, np.argsort(large.mean[at] + large.sd[at] * noise)] = np.sort(self.draws[index])
         return large
 
     def vary(self, given: Given, draws: bool) -> tuple[Array, Array, Array]:
