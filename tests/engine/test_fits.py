@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import saeppl as sp
-from saeppl.engine.search import optimise
+from saeppl.core import optimise
 from tests.engine.brute import fit_graph, likelihood, survey
 
 DATA = survey(np.arange(20) % 7 + 2)

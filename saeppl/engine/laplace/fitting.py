@@ -15,7 +15,7 @@ from saeppl.engine.laplace.refinement import LADDER, node_count
 from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
 from saeppl.engine.quadrature.solver import generic_direction
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.engine.search.optimise import Maximum, bfgs, curvature_basis, first_guess, is_loose, newton
+from saeppl.core.optimise import Maximum, bfgs, curvature_basis, first_guess, is_loose, newton
 from saeppl.engine.search.pinned import moved
 from saeppl.errors import ModelError
 

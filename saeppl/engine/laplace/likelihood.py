@@ -14,7 +14,7 @@ from saeppl.engine.laplace.quantiles import Quantiles
 from saeppl.engine.laplace.refinement import LADDER, Quadrature
 from saeppl.engine.laplace.rows import RowModel, tabulate
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.engine.search.optimise import Evaluation
+from saeppl.core.optimise import Evaluation
 
 BATCH_ROWS = 1 << 14  # data sets × rows whose modes are sought together
 _TABLE_STEP = 1e-4

@@ -33,7 +33,7 @@ from saeppl.engine.quadrature.checks import check_counts
 from saeppl.engine.quadrature.response import repeated
 from saeppl.engine.quadrature.solver import generic_direction, with_observed_columns
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.engine.search.optimise import Maximum, is_loose, on_ridge
+from saeppl.core.optimise import Maximum, is_loose, on_ridge
 from saeppl.errors import ModelError
 
 

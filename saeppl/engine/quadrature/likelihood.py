@@ -10,7 +10,7 @@ from saeppl.engine.quadrature.integrand import Integrand
 from saeppl.engine.quadrature.peaks import Peaks, locate
 from saeppl.engine.quadrature.rules import Rule, integrate, summation
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.engine.search.optimise import Evaluation
+from saeppl.core.optimise import Evaluation
 
 _NEGLIGIBLE = 1e-14
 

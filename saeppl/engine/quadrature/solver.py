@@ -25,7 +25,7 @@ from saeppl.engine.quadrature.likelihood import MarginalLikelihood
 from saeppl.engine.quadrature.response import GraphResponse, draw_rows, repeated
 from saeppl.engine.quadrature.start import StartSearch
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.engine.search.optimise import (
+from saeppl.core.optimise import (
     Maximum,
     Objective,
     bfgs,

@@ -6,13 +6,13 @@ maximum, basis @ basis.T is the covariance of the estimates.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from saeppl.core.arrays import Array
-from saeppl.engine.search.coordinates import Coordinates
 
 _LONGEST_STEP = 2.0  # on a log or logit scale, beyond which a plateau may begin
 _DIFFERENCE, _WIDE_DIFFERENCE = 1e-3, 0.05  # finite-difference steps, in standard errors
@@ -33,14 +33,37 @@ class Evaluation:
     error: Array  # (N,) a generous estimate of the numerical error in the value
 
 
+class Axes(Protocol):
+    """What the searches need to know about the optimiser's coordinates."""
+
+    @property
+    def is_transformed(self) -> Array:
+        """Which coordinates (d,) are logs, logits or angles, in which a step must be short."""
+
+    @property
+    def regressions(self) -> Sequence[slice]:
+        """The places of coefficients of orthonormal covariates."""
+
+    @property
+    def spread_indices(self) -> list[int]:
+        """The places of the coordinates that scale an effect, and are zero where it vanishes."""
+
+
 class Objective(Protocol):
     """A log-likelihood of several data sets, as a function of the optimiser's coordinates."""
 
-    coordinates: Coordinates
     tolerance: float  # the relative error of one area's likelihood
+
+    @property
+    def coordinates(self) -> Axes:
+        """The kinds of the coordinates."""
 
     def __call__(self, points: Array, data_sets: Array) -> Evaluation:
         """Evaluate at points (N, d). `data_sets` (N,) gives the position of the data set for each point."""
+
+
+class ObjectiveByArea(Objective, Protocol):
+    """An objective that is a sum over the areas."""
 
     def area_scores(self, point: Array, data_set: int) -> Array:
         """Return each area's own gradient, (A, d). Their spread gives a first guess at each coordinate's scale."""
@@ -57,7 +80,7 @@ class Maximum:
     converged: bool
 
 
-def first_guess(likelihood: Objective, point: Array, data_set: int) -> Maximum:
+def first_guess(likelihood: ObjectiveByArea, point: Array, data_set: int) -> Maximum:
     """Return a start for `newton` at a point (d,), with each coordinate's scale taken from the areas' scores."""
     coordinates = likelihood.coordinates
     with np.errstate(all="ignore"):
@@ -181,7 +204,7 @@ def _fall_in_gradient(likelihood: Objective, point: Array, columns: Array, step:
         return np.nan_to_num((before - after) / (2 * step), posinf=0, neginf=0)
 
 
-def on_ridge(likelihood: Objective, point: Array, basis: Array) -> Array:
+def on_ridge(likelihood: ObjectiveByArea, point: Array, basis: Array) -> Array:
     """Return which coordinates (d,) can move together without changing any area's likelihood.
 
     Newton's differences can mistake a curved ridge for a maximum, but along a ridge every area's score is zero.
