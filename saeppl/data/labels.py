@@ -21,6 +21,11 @@ def code_text(code: Any) -> str:
     return code.key if isinstance(code, RichCode) else str(code)
 
 
+def code_texts(codes: pd.Index) -> list[str]:
+    """Return the `code_text` of each code."""
+    return list(map(str if codes.dtype.kind in "iu" else code_text, codes.tolist()))
+
+
 def shown_text(code: Any) -> str:
     """Return the text to display for a code, which for a labelled value is its label."""
     return code.text if isinstance(code, RichCode) else code_text(code)

@@ -29,18 +29,16 @@ FAR_OUTSIDE = "The estimate rests on covariates far outside the survey's range"
 
 
 @kernel
-def _column_summary(x: Array, centre: Array) -> Array:
-    """Return four rows (4, p): each column's sum and sum of squares about `centre`, its minimum and its maximum."""
-    summary = np.zeros((4, x.shape[1]))
-    summary[2], summary[3] = np.inf, -np.inf
+def _summarise_columns(x: Array, centre: Array, summary: Array) -> None:
+    """Update four rows (4, p): each column's sum and sum of squares about `centre`, its minimum and its maximum."""
     for row in range(x.shape[0]):
         for term in range(x.shape[1]):
-            value = x[row, term]
-            summary[0, term] += value - centre[term]
-            summary[1, term] += (value - centre[term]) ** 2
-            summary[2, term] = min(summary[2, term], value)
-            summary[3, term] = max(summary[3, term], value)
-    return summary
+            value, lowest, highest = x[row, term], summary[2, term], summary[3, term]
+            offset = value - centre[term]
+            summary[0, term] += offset
+            summary[1, term] += offset * offset
+            summary[2, term] = value if value < lowest else lowest
+            summary[3, term] = value if value > highest else highest
 
 
 @dataclass(frozen=True)
@@ -74,8 +72,8 @@ class SurveyRange:
     @staticmethod
     def of(survey: Survey) -> SurveyRange:
         """Summarise the covariates and the response of a survey."""
-        x = survey.sample.rows.x
-        return SurveyRange(x.mean(axis=0), x.min(axis=0), x.max(axis=0), float(survey.sample.y.std()))
+        x = np.ascontiguousarray(survey.sample.rows.x.T)  # NumPy reduces long rows far faster than long columns
+        return SurveyRange(x.mean(axis=1), x.min(axis=1), x.max(axis=1), float(survey.sample.y.std()))
 
     def widths_beyond(self, x: Array) -> Array:
         """Return how far each entry of x (n, p) lies outside the survey's range, in widths of that range."""
@@ -87,7 +85,9 @@ class SurveyRange:
         x = cell.rows.x
         if not len(x):
             return CellSummary(cell.sampled, 0, np.zeros((2, x.shape[1])), None)
-        summary = _column_summary(np.ascontiguousarray(x), self.centre)
+        summary = np.zeros((4, x.shape[1]))
+        summary[2:] = x[0]
+        _summarise_columns(np.ascontiguousarray(x), self.centre, summary)
         extrapolation = None
         if self.widths_beyond(summary[2:]).max() > 1:
             distance = np.concatenate([self.widths_beyond(part).max(axis=1) for part in np.array_split(x, 16)])
@@ -224,10 +224,10 @@ class CovariateCheck:
     def of_areas(survey: Survey, x: Array) -> CovariateCheck:
         """Set up the check for an area-level model, whose areas have the covariates x (A, p)."""
         bounds = SurveyRange.of(survey)
-        is_far = bounds.widths_beyond(x).max(axis=1) > 1
-        return CovariateCheck(
-            survey, None, [bounds.extrapolation(row[None]) if far else None for row, far in zip(x, is_far, strict=True)]
-        )
+        found: list[Extrapolation | None] = [None] * len(x)
+        for area in np.unique(np.nonzero(bounds.widths_beyond(x) > 1)[0]):
+            found[area] = bounds.extrapolation(x[area, None])
+        return CovariateCheck(survey, None, found)
 
     def conclude(self, cells: Sequence[CellSummary]) -> tuple[list[str], Array]:
         """Return the notes, and a mask of the cells or areas whose covariates lie far outside the survey's range."""

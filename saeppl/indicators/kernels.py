@@ -8,22 +8,27 @@ from saeppl.core.arrays import Array
 from saeppl.core.jit import kernel
 
 
-@kernel
 def poverty(y: Array, weights: Array, threshold: Array, reciprocal: Array) -> Array:
     """Return the Foster-Greer-Thorbecke headcount, gap and severity, (3, L). Weights and thresholds are (N,)."""
     out = np.empty((3, len(y)))
+    _poverty(y, weights, threshold, reciprocal, out)
+    return out
+
+
+@kernel
+def _poverty(y: Array, weights: Array, threshold: Array, reciprocal: Array, out: Array) -> None:
     total = 0.0
     for unit in range(len(weights)):
         total += weights[unit]
     for draw in range(len(y)):
         poor = gap = severity = 0.0
         for unit in range(y.shape[1]):
-            shortfall = max((threshold[unit] - y[draw, unit]) * reciprocal[unit], 0.0)
+            shortfall = (threshold[unit] - y[draw, unit]) * reciprocal[unit]
+            shortfall = 0.0 if shortfall < 0 else shortfall
             poor += weights[unit] * (y[draw, unit] < threshold[unit])
             gap += weights[unit] * shortfall
             severity += weights[unit] * shortfall * shortfall
         out[0, draw], out[1, draw], out[2, draw] = poor / total, gap / total, severity / total
-    return out
 
 
 @kernel

@@ -9,9 +9,10 @@ import numpy as np
 from saeppl.core.area_contract import AreaFormulas, Predictor, direct_variances
 from saeppl.core.arrays import Array
 from saeppl.core.contract import Solver
-from saeppl.data.codes import code_text, match_codes
+from saeppl.data.codes import match_codes
 from saeppl.data.columns import positive_numbers
 from saeppl.data.files.notes import file_settings
+from saeppl.data.labels import code_texts
 from saeppl.data.population.area_table import read_area_table, rows_by_area
 from saeppl.data.population.records import Population
 from saeppl.data.survey import Survey
@@ -41,7 +42,7 @@ def area_level_plan(
     table = read_area_table(request.population, survey)
     notes = list[str]()
     area = request.area_column(survey.area_column)
-    keys = [code_text(label) for label in table.labels.tolist()]
+    keys = code_texts(table.labels)
     sizes = np.full(len(table.labels), np.nan)
     if isinstance(request.population, Population) and (size := request.population.weights):
         frame = rows_by_area(request.table, area, table.labels, [size], notes)

@@ -216,7 +216,7 @@ def label_estimates(
     table = pd.DataFrame(
         {
             "area": areas.repeat(len(indicators)),
-            "indicator": list(indicators) * len(areas),
+            "indicator": pd.Index(indicators).take(np.tile(np.arange(len(indicators)), len(areas))),
             "estimate": values["estimate"],
             "mse": values["mse"],
             "cv": cv,

@@ -11,6 +11,7 @@ import saeppl as sp
 from saeppl.core.arrays import Parameters
 from saeppl.engine.quadrature.solver import _PRECISE
 from saeppl.solvers.binding import Engine
+from saeppl.solvers.nested_error.linear_graph import LinearGraphSolver
 
 
 def survey(sizes=(6,) * 20, seed=0):
@@ -47,7 +48,13 @@ def parameters(**values):
     return Parameters(batch, np.array([True]))
 
 
+def graph_solver(solver):
+    """The solver of the whole graph, which a shortcut for prediction may wrap."""
+    return solver.inner if isinstance(solver, LinearGraphSolver) else solver
+
+
 def likelihood(solver):
+    solver = graph_solver(solver)
     return solver._likelihood(solver.sample, "ml", _PRECISE)
 
 

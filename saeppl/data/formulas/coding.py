@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import formulaic
@@ -78,7 +78,7 @@ class Formula:
         if spelling.most_terms > 4 * MOST_TERMS:  # the bound counts repeats, and the exact number is checked later
             check_terms(int(spelling.most_terms), 0, "about")
         try:
-            parsed = formulaic.Formula(f"{spelling.response} ~ {spelling.covariates}")
+            parsed = _parse(f"{spelling.response} ~ {spelling.covariates}")
             if isinstance(parsed.rhs, tuple) or len(parsed.lhs) != 1 or not _columns_of(parsed.lhs):
                 raise InputError(
                     f"The formula {text!r} needs one response and no '|'. The area effect comes from area=."
@@ -97,6 +97,8 @@ class Formula:
 
     def response(self, survey: pd.DataFrame) -> Array:
         """Evaluate the left side of the formula on the survey, and return the response (n,)."""
+        if [factor.eval_method.value for factor in self._left[0].factors] == ["lookup"]:  # a plain column
+            return numbers(survey[self.response_columns[0]], "survey").copy()
         frame = pd.DataFrame({name: numbers(survey[name], "survey") for name in self.response_columns})
         y = evaluate(self._left, frame, "survey")[0]
         if y.shape[1] != 1:
@@ -161,6 +163,12 @@ class Formula:
                     f"write I({left} - {right})."
                 )
         return notes
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> Any:
+    """Parse a formula. A model is checked where it is written and read again at each fit, and parsing is slow."""
+    return formulaic.Formula(text)
 
 
 def formula_for_terms(main: str, terms: str) -> Formula:

@@ -55,6 +55,8 @@ def factor_width(factor: Any, frame: pd.DataFrame) -> int:
     method = factor.eval_method.value
     if method == "literal":
         return 1
+    if method == "lookup" and factor.expr in frame and pd.api.types.is_numeric_dtype(frame[factor.expr]):
+        return 1
     try:
         with np.errstate(all="ignore"):
             names = {**TRANSFORMS, **FUNCTIONS, **{name: frame[name] for name in frame}}

@@ -20,15 +20,18 @@ _COMPUTED_CELLS = 1 << 19  # each call of formulaic has a fixed cost
 _FORMULAIC_LOCK = threading.Lock()  # formulaic runs under a warnings filter, which all threads share
 
 
-@kernel
 def grouped_positions(group: Array, starts: Array) -> Array:
     """Return each row's position (n,) after a stable sort by `group` (n,), given where each group starts."""
-    next_free = starts.copy()
     positions = np.empty(len(group), dtype=np.int64)
+    _take_places(group, starts.copy(), positions)
+    return positions
+
+
+@kernel
+def _take_places(group: Array, next_free: Array, positions: Array) -> None:
     for row in range(len(group)):
         positions[row] = next_free[group[row]]
         next_free[group[row]] += 1
-    return positions
 
 
 @kernel

@@ -9,9 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from saeppl.core.arrays import Array, Rows
+from saeppl.core.jit import kernel
 
 FEWEST_UNITS = 500
 _BINS_PER_WIDTH = 8
@@ -35,40 +35,60 @@ class BinnedUnits:
         return scatter if (scatter <= _WIDEST_SCATTER * width).all() else None
 
 
+@kernel
+def _add_to_bins(x: Array, weights: Array, place: Array, sums: Array) -> None:
+    """Add each unit's weighted covariates to its bin's row of `sums`, followed by its weight and squared weight."""
+    terms = x.shape[1]
+    for unit in range(len(x)):
+        own, weight = np.uint64(place[unit]), weights[unit]
+        for term in range(terms):
+            sums[own, term] += weight * x[unit, term]
+        sums[own, terms] += weight
+        sums[own, terms + 1] += weight * weight
+
+
 class Binner:
-    """Bins one area's units when first asked, along the coefficients of that first request."""
+    """Bins one area's units when first asked, along the first coefficients that it was shown."""
 
     def __init__(self, rows: Rows, weights: Array | None) -> None:
         self._rows = rows
         self._weights = weights
         self._bins: BinnedUnits | None = None
+        self._along: tuple[Array, Array] | None = None
         self._is_settled = len(rows) < FEWEST_UNITS or bool(rows.groups)
+
+    def show(self, coefficients: Array, width: Array) -> tuple[Array, Array]:
+        """Offer coefficients (B, p) and widths (B,) to bin along, and return the pair that will be used."""
+        self._along = self._along or (coefficients, width)
+        return self._along
 
     def bins(self, coefficients: Array, width: Array) -> BinnedUnits | None:
         """Return the bins, or None if the units are few, or differ in more than their covariates."""
         if not self._is_settled:
             self._is_settled = True
             if all((column == column[0]).all() for column in self._rows.columns.values()):
+                coefficients, width = self.show(coefficients, width)
                 self._bins = self._bin(coefficients.mean(axis=0) * (_BINS_PER_WIDTH / width.mean()))
         return self._bins
 
     def _bin(self, direction: Array) -> BinnedUnits | None:
-        x = self._rows.x
-        weights = np.ones(len(x)) if self._weights is None else np.asarray(self._weights, dtype=float)
+        x = np.ascontiguousarray(self._rows.x, dtype=float)
+        weights = np.ones(len(x)) if self._weights is None else np.array(self._weights, dtype=float)
         positions = x @ direction
         positions -= positions.min()
-        if not positions.max() < _MOST_BINS:
+        if not (highest := positions.max()) < _MOST_BINS:
             return None
         place = positions.astype(np.intp)
-        totals = np.bincount(place, weights)
-        is_used = totals > 0
-        sums = sparse.csc_array((weights, place, np.arange(len(x) + 1)), shape=(len(totals), len(x))) @ x
-        means = sums / np.where(is_used, totals, 1)[:, None]
+        sums = np.zeros((int(highest) + 1, x.shape[1] + 2))
+        _add_to_bins(x, weights, place, sums)
+        totals, squares = sums[:, -2], sums[:, -1]
+        used = np.flatnonzero(totals)
+        means = sums[:, :-2] / np.maximum(totals, 1e-300)[:, None]
         covariance = np.zeros((x.shape[1], x.shape[1]))
         for start in range(0, len(x), _CHUNK):
             part = slice(start, start + _CHUNK)
-            within = x[part] - means.take(place[part], axis=0)
+            within = means.take(place[part], axis=0)
+            within -= x[part]
             covariance += within.T @ (within if self._weights is None else within * weights[part, None])
-        squares = totals if self._weights is None else np.bincount(place, weights**2)
-        rows = Rows(means[is_used], self._rows.take(np.zeros(is_used.sum(), dtype=int)).columns)
-        return BinnedUnits(rows, totals[is_used], squares[is_used], covariance / totals.sum())
+        rows = Rows(means[used], {name: column[:1].repeat(len(used), 0) for name, column in self._rows.columns.items()})
+        return BinnedUnits(rows, totals[used], squares[used], covariance / totals.sum())

@@ -37,10 +37,10 @@ class PlacedUnits:
             spreads = np.hstack([np.ones(one.centres.shape) if one.spreads is None else one.spreads for one in parts])
         cases = max(len(part.weights) for part in parts)
         weights, squares = (
-            np.hstack([np.broadcast_to(own, (cases, own.shape[1])) for own in column])
+            np.concatenate([own.repeat(cases // len(own), axis=0) for own in column], axis=1)
             for column in zip(*((part.weights, part.squares) for part in parts), strict=True)
         )
-        return PlacedUnits(np.hstack([part.centres for part in parts]), spreads, weights, squares)
+        return PlacedUnits(np.concatenate([part.centres for part in parts], axis=1), spreads, weights, squares)
 
 
 @dataclass(frozen=True)

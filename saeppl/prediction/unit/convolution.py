@@ -106,7 +106,7 @@ class Convolution:
                     return None
                 mixture = Mixture(table, classes, self._roster, kept[batch] if len(kept) > 1 else kept, self._threshold)
                 found = [one.of_distribution(mixture.distribution) for one in indicators if one.of_distribution]
-                block = mean[:, batch, draws].shape
+                block = (len(found), batch.stop - batch.start, -1)
                 mean[:, batch, draws] = np.array([one.value for one in found]).reshape(block)
                 variance[:, batch, draws] = mixture.noise_variances(found).reshape(block)
                 far += [0 if one.is_close is None else len(one.value) - np.count_nonzero(one.is_close) for one in found]

@@ -55,7 +55,12 @@ class WithoutNoise:
         count = mean.shape[1]
         noise, overall = np.vecdot(sd, sd) / count, mean.sum(axis=1) / count
         centred = mean - overall[:, None]
-        return WithoutNoise(overall, np.vecdot(centred, centred) / (count - 1) + noise, noise, mean, sd)
+        return WithoutNoise(overall, np.vecdot(centred, centred) / max(count - 1, 1) + noise, noise, mean, sd)
+
+    def row(self, index: int) -> WithoutNoise:
+        """Return the record of one entry of the batch."""
+        own = slice(index, index + 1)
+        return WithoutNoise(*(values[own] for values in vars(self).values()))
 
     def draw(self, noise: Array, bounds: tuple[float, float], out: Array) -> None:
         """Fill `out` (B, L) with the draws that have this standardised noise (L,)."""

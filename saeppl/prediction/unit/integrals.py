@@ -9,7 +9,6 @@ import numpy as np
 
 from saeppl.core.arrays import Array, Parameters
 from saeppl.core.contract import UnitResponse, UnitSolver, is_linear, pooling_response
-from saeppl.core.jit import kernel
 from saeppl.data.population.records import AreaUnits
 from saeppl.indicators.catalogue import Indicator
 from saeppl.prediction.unit.binned import Binner
@@ -78,9 +77,10 @@ class Integrals:
             variance = errors.variance * (weights**2 / self._response.precision(area.rows)).sum()
             sums["y"] = np.stack(np.broadcast_arrays(mean, variance))
         if summands := [summand for summand in self._summands if summand not in sums and not self._only_linear]:
-            near = _within_reach(effects, np.array(typical), np.array(errors.width))
+            near = _within_reach(effects, typical, errors.width)
             if (totals := self._tabulated_sums(psi, area, near, summands, binner)) is not None:
-                if errors.link == "log" and "y" in summands:  # rescaling undoes the clipping of effects exactly
+                # Rescaling undoes the clipping of effects exactly.
+                if errors.link == "log" and "y" in summands and (near != effects).any():
                     totals[summands.index("y")] *= np.exp([effects - near, 2 * (effects - near)])
                 if summands == list(self._additive.values()):  # the usual case, which needs no copy
                     return list(self._additive), totals
@@ -100,10 +100,10 @@ class Integrals:
         for threshold, precision, members in classes:
             table = self._table(psi, summands, threshold, precision)
             spread = None
-            if len(psi) > 1 and len(classes) == 1:
-                spread = _spread_bins(
-                    binner, slopes / table.step, self._response.errors(psi, precision).width / table.step
-                )
+            if len(classes) == 1:
+                # The fit comes first and sets the bins, so they are the same whether or not it is convolved.
+                binner.show(slopes, table.width)
+                spread = _spread_bins(binner, slopes, table) if len(psi) > 1 else None
             if spread is None:
                 weights = area.simulated.take(members).weights
                 spread = spread_units(area.rows.x[members], slopes / table.step, weights, MOST_POINTS)
@@ -149,16 +149,17 @@ class Integrals:
         ]
 
 
-def _spread_bins(binner: Binner, slopes: Array, width: Array) -> tuple[int, Array] | None:
+def _spread_bins(binner: Binner, slopes: Array, table: MomentTable) -> tuple[int, Array] | None:
     """Return `spread_units` from the area's bins, or None if they cannot stand for its units."""
-    if (bins := binner.bins(slopes, width)) is None or (scatter := bins.scatter(slopes, width)) is None:
+    if (bins := binner.bins(slopes, table.width)) is None or (scatter := bins.scatter(slopes, table.width)) is None:
         return None
-    sides = np.repeat([-1.0, 1.0], len(bins.rows))
-    x, slopes = np.column_stack([np.tile(bins.rows.x, (2, 1)), sides]), np.column_stack([slopes, scatter])
-    if (spread := spread_units(x, slopes, np.tile(bins.weights / 2, 2), MOST_POINTS)) is None:
+    x = np.ones((2 * len(bins.rows), slopes.shape[1] + 1))
+    x[:, :-1], x[::2, -1] = bins.rows.x.repeat(2, axis=0), -1
+    slopes = np.concatenate([slopes, scatter[:, None]], axis=1) / table.step
+    if (spread := spread_units(x, slopes, bins.weights.repeat(2) / 2, MOST_POINTS)) is None:
         return None
     is_unweighted = np.array_equal(bins.weights, bins.squares)
-    of_squares = spread if is_unweighted else spread_units(x, slopes, np.tile(bins.squares / 2, 2), MOST_POINTS)
+    of_squares = spread if is_unweighted else spread_units(x, slopes, bins.squares.repeat(2) / 2, MOST_POINTS)
     assert of_squares is not None
     spread[1][:, 1] = of_squares[1][:, 0]
     return spread
@@ -166,23 +167,10 @@ def _spread_bins(binner: Binner, slopes: Array, width: Array) -> tuple[int, Arra
 
 def _within_reach(effects: Array, typical: Array, widths: Array) -> Array:
     """Pull in a heavy tail's furthest nodes, which would stretch the table for no gain."""
-    near = np.empty(effects.shape)
-    _pull_in(effects, typical, widths, near)
-    return near
-
-
-@kernel
-def _pull_in(effects: Array, typical: Array, widths: Array, near: Array) -> None:
-    count = typical.shape[1]
-    for row in range(len(effects)):
-        total = squares = 0.0
-        for draw in range(count):
-            offset = typical[row, draw] - typical[row, 0]
-            total += offset
-            squares += offset * offset
-        middle = typical[row, 0] + total / count
-        spread = math.sqrt((squares - total * total / count) / count)
-        width = widths[row % len(widths)]
-        reach = max(12 * spread, 40 * min(max(spread, width), 5 * width))  # a table spans 512 widths at most
-        for column in range(effects.shape[1]):
-            near[row, column] = min(max(effects[row, column], middle - reach), middle + reach)
+    offsets = typical - typical[:, :1]
+    shift = offsets.sum(axis=1) / typical.shape[1]
+    spread = np.sqrt(np.maximum(np.vecdot(offsets, offsets) / typical.shape[1] - shift * shift, 0))
+    # A table spans 512 widths at most.
+    reach = np.maximum(12 * spread, 40 * np.minimum(np.maximum(spread, widths), 5 * widths))
+    middle = typical[:, 0] + shift
+    return np.minimum(np.maximum(effects, (middle - reach)[:, None]), (middle + reach)[:, None])

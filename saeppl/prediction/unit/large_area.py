@@ -22,17 +22,19 @@ _NODES = 9  # effects at which a scalar effect's indicators are found; every sec
 _NODE_ERROR = 0.02  # standard deviations of the indicator
 
 
-def _is_accurate(indicators: Sequence[Indicator], found: Convolved, mean: Array, sd: Array, units: float) -> Array:
-    """Return whether normal noise, corrected for skewness, serves each indicator. `mean` and `sd` are (K, draws)."""
+def _is_accurate(indicators: Sequence[Indicator], found: Convolved, drawn: WithoutNoise, units: float) -> Array:
+    """Return whether normal noise, corrected for skewness, serves each indicator. `drawn` has a row for each."""
     assert found.skewness is not None
-    noise = (sd**2).mean(axis=1)
-    share = noise / np.maximum(noise + mean.var(axis=1), 1e-300)
+    share = drawn.noise_variance / np.maximum(drawn.variance, 1e-300)
     skewness = np.abs(found.skewness)
+    is_mild = (skewness * share**1.5 <= MOST_SKEWNESS) & ((skewness <= _MOST_OWN_SKEWNESS) | (share < 0.01))
+    if units >= _MANY_UNITS:
+        return found.is_close & is_mild
+    mean = drawn.given_effects
     lowest, highest = np.array([indicator.bounds for indicator in indicators]).T[..., None]
     # A normal understates the chance that nobody is poor, and an interval would then leave out zero.
-    is_clear = (np.minimum(mean - lowest, highest - mean) >= _CLEAR_OF_BOUNDS * sd).mean(axis=1) >= 0.98
-    is_mild = (skewness * share**1.5 <= MOST_SKEWNESS) & ((skewness <= _MOST_OWN_SKEWNESS) | (share < 0.01))
-    return found.is_close & is_mild & (is_clear | (units >= _MANY_UNITS))
+    is_clear = np.minimum(mean - lowest, highest - mean) >= _CLEAR_OF_BOUNDS * drawn.noise_sd
+    return found.is_close & is_mild & (is_clear.sum(axis=1) >= 0.98 * mean.shape[1])
 
 
 def joint_noise(found: Convolved, white: Array) -> Array:
@@ -42,7 +44,7 @@ def joint_noise(found: Convolved, white: Array) -> Array:
     # The symmetric root changes smoothly with the correlations, even when they are singular.
     noise = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ white
     # The Cornish-Fisher expansion, which is increasing over the scores that occur.
-    bend = np.clip(found.skewness, -1, 1)[:, None] / 6
+    bend = np.minimum(np.maximum(found.skewness, -1), 1)[:, None] / 6
     return (noise + bend * (noise**2 - 1)) / np.sqrt(1 + 2 * bend**2)
 
 
@@ -60,10 +62,11 @@ class _Interpolation:
         lowest, highest = draws.min(axis=1, keepdims=True), draws.max(axis=1, keepdims=True)
         middle, half = (highest + lowest) / 2, (highest - lowest) / 2
         self.nodes = Effects.from_scalars((middle + half * _nodes(count)[0])[None])
-        self._powers = np.ones((len(draws), count, draws.shape[1]))
-        self._powers[:, 1] = (draws - middle) / np.maximum(half, 1e-300)
+        powers = np.empty((count, *draws.shape))
+        powers[0], powers[1] = 1, (draws - middle) / np.maximum(half, 1e-300)
         for power in range(2, count):
-            self._powers[:, power] = self._powers[:, power - 1] * self._powers[:, 1]
+            np.multiply(powers[power - 1], powers[1], out=powers[power])
+        self._powers = powers.swapaxes(0, 1)
 
     def through(self, values: Array) -> Array:
         """Return the polynomials (K, B, L) that have these values (K, B, nodes)."""
@@ -74,12 +77,12 @@ class _Interpolation:
 
     def indicators(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Interpolate the means and standard deviations. Positive means are followed on the log scale."""
-        is_positive: Any = (mean > 0).all(axis=(1, 2))
-        size = np.where(is_positive[:, None, None], mean, 1.0)
-        between = self.through(np.concatenate([np.where(is_positive[:, None, None], np.log(size), mean), sd / size]))
+        is_positive = mean.min(axis=(1, 2), keepdims=True) > 0
+        where: Any = True if is_positive.all() else is_positive  # NumPy's loops are slower under a mask
+        mean, sd = mean.copy(), np.divide(sd, mean, out=sd.copy(), where=where)
+        between = self.through(np.concatenate([np.log(mean, out=mean, where=where), sd]))
         mean, sd = between[: len(mean)], between[len(mean) :]
-        for index in np.flatnonzero(is_positive):
-            sd[index] *= np.exp(mean[index], out=mean[index])
+        np.multiply(sd, np.exp(mean, out=mean, where=where), out=sd, where=where)
         return mean, np.abs(sd, out=sd)
 
 
@@ -90,7 +93,7 @@ def _has_one_effect(effects: Effects) -> bool:
 class LargeArea:
     """A large area's indicators under one parameter vector, from which those of its replicates follow.
 
-    `found` is None if the area cannot be convolved. Otherwise `mean` and `sd` (K, L) hold its draws without noise.
+    `found` is None if the area cannot be convolved. Otherwise `drawn` has a row for each indicator.
     """
 
     def __init__(self, convolution: Convolution, indicators: Sequence[Indicator], wanted: list[int], given: Given):
@@ -103,7 +106,7 @@ class LargeArea:
         if not self._node_count:
             self.found = convolution.evaluate(indicators, given.psi, given.effects, given.kept, with_shape=True)
             if self.found is not None:
-                self.mean, self.sd = self.found.mean[:, 0], self.found.sd[:, 0]
+                self.drawn = WithoutNoise.of_draws(self.found.mean[:, 0], self.found.sd[:, 0])
 
     def _from_nodes(self, indicators: Sequence[Indicator], given: Given) -> Convolved | None:
         """Interpolate between a few effects, and find how few will do for the replicates."""
@@ -111,12 +114,12 @@ class LargeArea:
         found = self._convolution.evaluate(indicators, given.psi, curve.nodes, given.kept, with_shape=True)
         if found is None:
             return None
-        self.mean, self.sd = (values[:, 0] for values in curve.indicators(found.mean, found.sd))
-        mean, wanted = self.mean[self._wanted], self._wanted
-        allowed = _NODE_ERROR**2 * (mean.var(axis=1) + (self.sd[wanted] ** 2).mean(axis=1))
+        mean, sd = curve.indicators(found.mean, found.sd)
+        self.drawn = WithoutNoise.of_draws(mean[:, 0], sd[:, 0])
+        allowed = _NODE_ERROR**2 * mean.shape[-1] * self.drawn.variance
         for skip in (4, 2):
-            coarse = curve.indicators(found.mean[wanted, :, ::skip], found.sd[wanted, :, ::skip])[0][:, 0]
-            if (((coarse - mean) ** 2).mean(axis=1) <= allowed).all():
+            error = (curve.indicators(found.mean[..., ::skip], found.sd[..., ::skip])[0] - mean)[:, 0]
+            if (np.vecdot(error, error) <= allowed)[self._wanted].all():
                 self._node_count = (_NODES - 1) // skip + 1
                 break
         return found
@@ -124,11 +127,11 @@ class LargeArea:
     def is_accurate(self, further: list[int], units: float) -> bool:
         """Return whether the wanted indicators, and these further ones, may be drawn without simulating units."""
         assert self.found is not None
-        return bool(_is_accurate(self._all, self.found, self.mean, self.sd, units)[self._wanted + further].all())
+        return bool(_is_accurate(self._all, self.found, self.drawn, units)[self._wanted + further].all())
 
     def centre(self) -> list[WithoutNoise]:
         """Return the wanted indicators under the fit itself."""
-        return [WithoutNoise.of_draws(self.mean[index, None], self.sd[index, None]) for index in self._wanted]
+        return [self.drawn.row(index) for index in self._wanted]
 
     def vary(self, given: Given, scores: Array, anchors: int) -> list[WithoutNoise] | None:
         """Return the wanted indicators in B replicates, or None if one of them cannot be convolved."""
@@ -140,10 +143,11 @@ class LargeArea:
             return list(map(WithoutNoise.of_draws, *curve.indicators(found.mean, found.sd)))
         varied = []
         for index, few, sds in zip(self._wanted, found.mean, found.sd, strict=True):
+            centre, sd = self.drawn.given_effects[index], self.drawn.noise_sd[index]
             mean = np.empty((len(few), len(scores)))
-            mean[:, np.lexsort((scores, self.mean[index]))] = extend(self.mean[index], scores, few)
-            ratio = sds.mean(axis=1, keepdims=True) / max(self.sd[index, :anchors].mean(), 1e-300)
-            varied.append(WithoutNoise.of_draws(mean, ratio * self.sd[index]))
+            mean[:, np.lexsort((scores, centre))] = extend(centre, scores, few)
+            ratio = sds.mean(axis=1, keepdims=True) / max(sd[:anchors].mean(), 1e-300)
+            varied.append(WithoutNoise.of_draws(mean, ratio * sd))
         return varied
 
 
@@ -158,7 +162,9 @@ def new_populations(
 ) -> Array | None:
     """Return the indicators (K, B) of one population for each effect (levels, B, 1, D), or None if inaccurate."""
     found = convolution.evaluate(indicators, psi, effects, kept, with_shape=True, purpose="truth")
-    if found is None or not _is_accurate(indicators, found, found.mean[..., 0], found.sd[..., 0], units).all():
+    if found is None:
+        return None
+    if not _is_accurate(indicators, found, WithoutNoise.of_draws(found.mean[..., 0], found.sd[..., 0]), units).all():
         return None
     noise = joint_noise(found, rng.standard_normal(found.mean.shape[:2]))
     lowest, highest = np.array([indicator.bounds for indicator in indicators]).T[..., None]

@@ -21,9 +21,9 @@ _LAGRANGE = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 
 
 @kernel
 def _add_powers(positions: Array, weights: Array, origin: int, powers: Array) -> None:
-    """Add the powers 0 to 3 of each unit's offset within its lattice cell to `powers` (B, points, 8).
+    """Add the powers 0 to 3 of each unit's offset within its lattice cell to `powers` (B, points, 4 or 8).
 
-    A cell's first four entries are weighted by the units' weights, and its last four by their squares.
+    A cell's first four entries are weighted by the units' weights, and any others by their squares.
     """
     for row in range(len(positions)):
         for unit in range(positions.shape[1]):
@@ -39,17 +39,18 @@ def _add_powers(positions: Array, weights: Array, origin: int, powers: Array) ->
                     powers[row, point, 4 + power] += weight * terms[power]
 
 
-@kernel
-def _add_masses(powers: Array, is_weighted: bool, mass: Array) -> None:
+def _masses(powers: Array) -> Array:
     """Turn each cell's sums of powers into masses (B, 2, points) at the four nearest lattice points."""
-    for row in range(len(powers)):
-        for point in range(1, powers.shape[1] - 2):
-            for moment in range(2):
-                for offset in range(4):
-                    share = 0.0
-                    for power in range(4):
-                        share += _LAGRANGE[offset, power] * powers[row, point, 4 * moment * is_weighted + power]
-                    mass[row, moment, point - 1 + offset] += share
+    rows, points, size = powers.shape
+    shares = (_LAGRANGE @ powers.reshape(-1, 4).T).reshape(4, -1)
+    # The cells at both ends of a row are empty, so nothing spills from one row into the next.
+    step, mass = size // 4, shares[1]
+    mass[:-step] += shares[0, step:]
+    mass[step:] += shares[2, :-step]
+    mass[2 * step :] += shares[3, : -2 * step]
+    by_moment = np.empty((rows, 2, points))
+    by_moment[:] = mass.reshape(rows, points, step).swapaxes(1, 2)
+    return by_moment
 
 
 def spread_units(x: Array, slopes: Array, weights: Array | None, most_points: int) -> tuple[int, Array] | None:
@@ -59,7 +60,7 @@ def spread_units(x: Array, slopes: Array, weights: Array | None, most_points: in
     if the units span more than `most_points` points.
     """
     origin = 0
-    powers = np.zeros((len(slopes), 0, 8))
+    powers = np.zeros((len(slopes), 0, 4 if weights is None else 8))
     size = max(64, _CHUNK_CELLS // len(slopes))
     for start in range(0, len(x), size):
         positions = slopes @ x[start : start + size].T
@@ -69,14 +70,12 @@ def spread_units(x: Array, slopes: Array, weights: Array | None, most_points: in
         if before + powers.shape[1] + after > most_points:
             return None
         if before or after:
-            grown = np.zeros((len(slopes), before + powers.shape[1] + after, 8))
+            grown = np.zeros((len(slopes), before + powers.shape[1] + after, powers.shape[2]))
             grown[:, before : before + powers.shape[1]] = powers
             origin = origin - before
             powers = grown
         _add_powers(positions, np.empty(0) if weights is None else weights[start : start + size], origin, powers)
-    mass = np.zeros((len(slopes), 2, powers.shape[1]))
-    _add_masses(powers, weights is not None, mass)
-    return origin, mass
+    return origin, _masses(powers)
 
 
 def add_shifted_sums(mass: Array, table: Array, offset: int, shifts: Array, totals: Array) -> None:

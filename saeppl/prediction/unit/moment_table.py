@@ -26,7 +26,8 @@ class MomentTable:
         self._summands = summands
         self._errors = errors
         self._threshold = threshold
-        self.step = float(errors.width.min()) / POINTS_PER_SD
+        self.width = errors.width
+        self.step = float(self.width.min()) / POINTS_PER_SD
         self._first_page = 0
         self._values = np.empty((len(errors.width), len(summands), 2, 0))
         self._lock = threading.Lock()

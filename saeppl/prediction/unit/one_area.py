@@ -161,11 +161,14 @@ class OneAreaDistribution:
         if large.found is None or not large.is_accurate(list(map(served.index, skewed)), predictor.effective_units):
             return None
         white = predictor.generator("joint noise").standard_normal((len(served), len(predictor.noise)))
-        for at, (index, noise) in enumerate(zip(served, _standardised(joint_noise(large.found, white)), strict=True)):
+        noise = _standardised(joint_noise(large.found, white))
+        orders = (large.drawn.given_effects + large.drawn.noise_sd * noise).argsort(axis=1)
+        in_order = np.sort(self.draws, axis=1)
+        for at, index in enumerate(served):
             if index in self._rest:
-                self._noise[index] = noise
+                self._noise[index] = noise[at]
             else:  # an integrated indicator keeps its draws, in the order that the joint ones have
-                self.draws[index, np.argsort(large.mean[at] + large.sd[at] * noise)] = np.sort(self.draws[index])
+                self.draws[index][orders[at]] = in_order[index]
         return large
 
     def vary(self, given: Given, draws: bool) -> tuple[Array, Array, Array]:

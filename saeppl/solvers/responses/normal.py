@@ -32,14 +32,12 @@ def _additive_responses(noise: Array, sd: float, by_unit: Array, by_draw: Array)
 
 
 @kernel
-def _multiplicative_responses(errors: Array, by_unit: Array, by_draw: Array, shift: float) -> Array:
-    """Return `by_unit` (n,) × `by_draw` (L,) × `errors` − `shift`, as an array (L, n)."""
-    y = np.empty((len(by_draw), len(by_unit)))
+def _multiplicative_responses(errors: Array, by_unit: Array, by_draw: Array, shift: float, y: Array) -> None:
+    """Fill y (L, n) with `by_unit` (n,) × `by_draw` (L,) × `errors` − `shift`."""
     for draw in range(len(y)):
-        draw_errors = errors[draw % len(errors)]
+        row = draw % len(errors)
         for unit in range(len(by_unit)):
-            y[draw, unit] = by_unit[unit] * by_draw[draw] * draw_errors[unit] - shift
-    return y
+            y[draw, unit] = by_unit[unit] * by_draw[draw] * errors[row, unit] - shift
 
 
 @dataclass(frozen=True)
@@ -81,9 +79,9 @@ class NormalErrorResponse:
         if isinstance(scale, PowerScale) and scale.is_plain_log and _NARROWEST_SD < sd < _WIDEST_SD:
             # Single precision is ample for the errors' own factor, and its exp is several times as fast.
             errors = noise * sd
-            return _multiplicative_responses(
-                np.exp(errors, out=errors), np.exp(fixed_part), np.exp(effects.scalar_draws), float(scale.shift)
-            )
+            y = np.empty((len(by_draw := np.exp(effects.scalar_draws)), len(rows)))
+            _multiplicative_responses(np.exp(errors, out=errors), np.exp(fixed_part), by_draw, float(scale.shift), y)
+            return y
         return scale.inverse(_additive_responses(noise, sd, fixed_part, np.array(effects.scalar_draws)))
 
 
