@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from saeppl.core.arrays import Array
 from saeppl.core.contract import POVERTY_ORDER
@@ -41,8 +42,8 @@ class Observations:
     @property
     def freedom(self) -> int:
         """The degrees of freedom: clusters less strata, but at least one if there are two clusters."""
-        clusters = len(np.unique(self.selection.cluster))
-        return max(clusters - len(np.unique(self.selection.stratum)), min(clusters - 1, 1))
+        clusters = len(pd.unique(self.selection.cluster))
+        return max(clusters - len(pd.unique(self.selection.stratum)), min(clusters - 1, 1))
 
     def hajek(self, indicators: Sequence[Indicator]) -> Array:
         """Return each indicator (K,) of the weighted sample. A total is scaled to the population size, if known."""

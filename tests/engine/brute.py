@@ -48,13 +48,13 @@ def parameters(**values):
     return Parameters(batch, np.array([True]))
 
 
-def graph_solver(solver):
+def unwrapped(solver):
     """The solver of the whole graph, which a shortcut for prediction may wrap."""
     return solver.inner if isinstance(solver, LinearGraphSolver) else solver
 
 
 def likelihood(solver):
-    solver = graph_solver(solver)
+    solver = unwrapped(solver)
     return solver._likelihood(solver.sample, "ml", _PRECISE)
 
 

@@ -19,7 +19,7 @@ from scipy import stats
 import saeppl as sp
 from saeppl.engine.graph.densities import unbounded
 from saeppl.engine.quadrature.integrand import Integrand
-from tests.engine.brute import graph_solver
+from tests.engine.brute import unwrapped
 
 AREAS, UNITS = 25, 8
 PYTHON = Mode("py", None)
@@ -208,7 +208,7 @@ def fitted(case, table, **options):
 
 def compare(fit):
     """What differs from PyMC among the joint density, its gradient, and the draws of the effect and the response."""
-    solver, psi, model = graph_solver(fit._state.binding.solver), fit._state.psi, fit.pymc_model
+    solver, psi, model = unwrapped(fit._state.binding.solver), fit._state.psi, fit.pymc_model
     integrand = Integrand(solver._functions, psi.values, solver.sample)
     effects = solver.law_given(psi, solver.sample).quantile(np.full((1, 1, 1), 0.3))[:, 0, 0]
     names = solver._functions.parameters

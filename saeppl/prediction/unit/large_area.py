@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ _MOST_OWN_SKEWNESS = 2.0
 _CLEAR_OF_BOUNDS = 2.5  # standard deviations of the noise
 _MANY_UNITS = 10_000
 _NODES = 9  # effects at which a scalar effect's indicators are found; every second or fourth may serve replicates
+_MODEST_LOG = 10.0
 _NODE_ERROR = 0.02  # standard deviations of the indicator
 
 
@@ -77,12 +77,16 @@ class _Interpolation:
 
     def indicators(self, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Interpolate the means and standard deviations. Positive means are followed on the log scale."""
-        is_positive = mean.min(axis=(1, 2), keepdims=True) > 0
-        where: Any = True if is_positive.all() else is_positive  # NumPy's loops are slower under a mask
-        mean, sd = mean.copy(), np.divide(sd, mean, out=sd.copy(), where=where)
-        between = self.through(np.concatenate([np.log(mean, out=mean, where=where), sd]))
+        is_positive = mean.min(axis=(1, 2)) > 0
+        size = np.where(is_positive[:, None, None], mean, 1.0)
+        middle = size[..., size.shape[-1] // 2, None]
+        logs = np.log(size / middle)
+        between = self.through(np.concatenate([np.where(is_positive[:, None, None], logs, mean), sd / size]))
         mean, sd = between[: len(mean)], between[len(mean) :]
-        np.multiply(sd, np.exp(mean, out=mean, where=where), out=sd, where=where)
+        # Single precision is ample for a modest ratio to the middle, and its exp is several times as fast.
+        kind = np.float32 if np.abs(logs).max() < _MODEST_LOG else np.float64
+        for own in [slice(None)] if is_positive.all() else np.flatnonzero(is_positive):
+            sd[own] *= np.multiply(np.exp(mean[own], dtype=kind), middle[own], out=mean[own])
         return mean, np.abs(sd, out=sd)
 
 

@@ -84,7 +84,7 @@ def add_shifted_sums(mass: Array, table: Array, offset: int, shifts: Array, tota
     `mass` (B, 2, points) and `table` (B, summands, 2, points) may each hold one row for all.
     """
     columns = shifts.shape[1]
-    room = np.empty(columns, dtype=np.uint64), np.empty((columns, 4)), np.empty(table.shape[3])
+    room = np.empty(columns, dtype=np.uint64), np.empty((columns, 4)), np.empty((table.shape[3], 2))
     _add_shifted_sums(mass, table, offset, shifts, totals, *room)
 
 
@@ -92,9 +92,10 @@ def add_shifted_sums(mass: Array, table: Array, offset: int, shifts: Array, tota
 def _add_shifted_sums(
     mass: Array, table: Array, offset: int, shifts: Array, totals: Array, at: Array, shares: Array, sums: Array
 ) -> None:
-    """Sum at each whole shift, and interpolate. The last three arrays are room to work in."""
+    """Sum both moments at each whole shift, and interpolate. The last three arrays are room to work in."""
     for row in range(len(shifts)):
         first, last = len(sums), 0
+        of_mass, of_table = row % len(mass), row % len(table)
         for column in range(len(at)):
             whole = math.floor(shifts[row, column])
             t = shifts[row, column] - whole
@@ -102,20 +103,22 @@ def _add_shifted_sums(
             at[column] = start
             first = start if start < first else first
             last = start if start > last else last
-            for point in range(4):
-                c = _LAGRANGE[point]
-                shares[column, point] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
+            outer, inner = t * (t - 1) * (1 / 6), (t + 1) * (t - 2) * 0.5
+            shares[column, 0], shares[column, 1] = outer * (2 - t), inner * (t - 1)
+            shares[column, 2], shares[column, 3] = -inner * t, outer * (t + 1)
         for summand in range(table.shape[1]):
-            for moment in range(mass.shape[1]):
-                masses = mass[row % len(mass), moment]
-                values = table[row % len(table), summand, moment]
-                for index in range(first, last + 4):
-                    total = 0.0
-                    for point in range(len(masses)):
-                        total += masses[point] * values[np.uint64(index + point)]
-                    sums[index] = total
-                for column in range(len(at)):
-                    total = 0.0
-                    for point in range(4):
-                        total += shares[column, point] * sums[at[column] + np.uint64(point)]
-                    totals[summand, moment, row, column] += total
+            for index in range(first, last + 4):
+                mean = variance = 0.0
+                for point in range(mass.shape[2]):
+                    entry = np.uint64(index + point)
+                    mean += mass[of_mass, 0, point] * table[of_table, summand, 0, entry]
+                    variance += mass[of_mass, 1, point] * table[of_table, summand, 1, entry]
+                sums[index, 0], sums[index, 1] = mean, variance
+            for column in range(len(at)):
+                mean = variance = 0.0
+                for point in range(4):
+                    entry = at[column] + np.uint64(point)
+                    mean += shares[column, point] * sums[entry, 0]
+                    variance += shares[column, point] * sums[entry, 1]
+                totals[summand, 0, row, column] += mean
+                totals[summand, 1, row, column] += variance

@@ -34,11 +34,13 @@ def _standardised(noise: Array) -> Array:
 def _rescale(means: Array, variances: Array, share: float, sampled: Array, lowest: float, highest: float) -> None:
     """Turn a sum's means and variances (B, M) into the indicator's means and standard deviations, in place."""
     for row in range(len(means)):
-        mean, variance, known = means[row], variances[row], sampled[row % len(sampled)]
-        for column in range(len(mean)):
+        known = sampled[row % len(sampled)]
+        for column in range(means.shape[1]):
             # Cubic weights can undershoot zero far out in a tail.
-            mean[column] = min(max(mean[column] * share, lowest) + known, highest)
-            variance[column] = share * math.sqrt(max(variance[column], 0.0))
+            mean, variance = means[row, column] * share, variances[row, column]
+            mean = (lowest if mean < lowest else mean) + known
+            means[row, column] = highest if mean > highest else mean
+            variances[row, column] = share * math.sqrt(0.0 if variance < 0 else variance)
 
 
 class AreaPredictor:
