@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from saeppl.families.measurement_error import MeasurementError
     from saeppl.families.nested_error import NestedError
     from saeppl.families.normal_lognormal import NormalLognormal
+    from saeppl.families.poisson_log import PoissonLog
     from saeppl.families.two_part import TwoPart
     from saeppl.results.estimates import Estimates
     from saeppl.solvers.informative.options import Informative
@@ -51,6 +52,7 @@ __all__ = [
     "ModelError",
     "NestedError",
     "NormalLognormal",
+    "PoissonLog",
     "Population",
     "SaepplWarning",
     "Table",
@@ -85,6 +87,7 @@ _HOMES = {
     "MeasurementError": "families.measurement_error",
     "NestedError": "families.nested_error",
     "NormalLognormal": "families.normal_lognormal",
+    "PoissonLog": "families.poisson_log",
     "Population": "data.population.records",
     "Table": "data.files.table",
     "TwoPart": "families.two_part",

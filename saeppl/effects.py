@@ -1,6 +1,7 @@
-"""Distributions for the area effect. Each has mean 0 and variance `sigma2_u`.
+"""Distributions for the area effect. Each has mean 0, and its size is the parameter `sigma2_u`.
 
-A shape that is left out is estimated, and appears in `fit.params` as "effect_df" or "effect_shape".
+A shape that is left out is estimated, and appears in `fit.params` as "effect_df" or "effect_shape". Under `SAR`,
+`ICAR`, `CAR` and `BYM2` neighbouring areas resemble each other. Under the rest the areas are independent.
 """
 
 from __future__ import annotations
@@ -9,11 +10,18 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from saeppl.errors import InputError
 
+if TYPE_CHECKING:
+    from saeppl.data.places.neighbours import Neighbours
+
 __all__ = [
+    "BYM2",
+    "CAR",
+    "ICAR",
+    "SAR",
     "Custom",
     "ExponentialPower",
     "Gamma",
@@ -30,6 +38,7 @@ class Effect(ABC):
     """The base of the effects. For a distribution of your own, use `Custom`."""
 
     _above: ClassVar[float] = -math.inf  # a fixed shape must exceed this
+    _neighbours: Neighbours | None = None  # only a spatial effect has them
 
     @property
     def _has_free_shape(self) -> bool:
@@ -192,6 +201,62 @@ class Custom(Effect):
     def __repr__(self) -> str:
         named = (f"{name}={value!r}" for name, value in self._parameters.items())
         return f"Custom({', '.join([self._distribution.__name__, *map(repr, self._arguments), *named])})"
+
+
+class Spatial(Effect):
+    """The base of the normal effects under which neighbours resemble each other."""
+
+    def __init__(self, neighbours: Any, *, key: str | None = None) -> None:
+        """Read the neighbours.
+
+        Parameters
+        ----------
+        neighbours
+            A table of pairs of area codes, a square matrix labelled by the codes, or boundaries, each as a frame or a
+            file. They should hold every area, sampled or not.
+        key
+            The boundaries' column of area codes, if it cannot be told from the codes themselves.
+        """
+        from saeppl.data.places.neighbours import Neighbours
+
+        self._neighbours = Neighbours(neighbours, key)
+
+    def _standardised(self, pm: Any) -> Any:
+        raise InputError(f"{type(self).__name__} has no graph yet.")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._neighbours!r})"
+
+
+class SAR(Spatial):
+    """A simultaneous autoregression, as in R's sae: u = ρ W u + ε, where each row of W sums to one.
+
+    `sigma2_u` is the variance of ε, and "rho" is ρ. Weights in the neighbours are kept, and scaled row by row.
+    """
+
+
+class ICAR(Spatial):
+    """An intrinsic conditional autoregression, which sums to zero in each connected group of areas.
+
+    Given its m neighbours, an effect has their mean and the variance `sigma2_u` / m. An island's has
+    variance `sigma2_u`.
+    """
+
+
+class CAR(Spatial):
+    """A proper conditional autoregression.
+
+    Given its m neighbours, an effect has "rho" times their mean and the variance `sigma2_u` / m. An island's has
+    variance `sigma2_u`.
+    """
+
+
+class BYM2(Spatial):
+    """An intrinsic conditional autoregression plus an independent effect, as Riebler and others scale them.
+
+    `sigma2_u` is the total variance in a typical area, and "phi" is the spatial share of it. Each connected group of
+    areas is scaled by itself, and an island's effect is independent with variance `sigma2_u`.
+    """
 
 
 def check_effect(effect: object) -> None:

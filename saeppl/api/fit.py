@@ -17,8 +17,8 @@ import pandas as pd
 
 from saeppl.api.fitting import fit_notes, fit_quietly
 from saeppl.api.posterior import check_sampler_options, read_posterior, sample_posterior
-from saeppl.core.arrays import AREA
-from saeppl.data.labels import shown
+from saeppl.core.arrays import AREA, WHOLE_AREA
+from saeppl.data.labels import area_index
 from saeppl.data.population.records import AreaMeans, Population
 from saeppl.data.tables import Table, as_table
 from saeppl.diagnostics.model_checks import against_direct, checks
@@ -95,10 +95,14 @@ class Fit(Displayed):
         """
         state, survey = self._state, self._state.survey
         levels = {term: grouping.labels(survey.areas) for term, grouping in survey.groupings.items()}
-        levels[AREA] = shown(survey.areas).rename(AREA)
+        levels[AREA] = area_index(survey.areas)
         is_built_in = state.binding.graph.as_fitted is None
         tables = {
-            name: effect_table(moments, levels.get(moments.term, pd.Index(moments.entries)), state.labels.get(name, ()))
+            name: effect_table(
+                moments,
+                levels.get(moments.term, pd.Index(moments.entries, name=AREA if moments.term == WHOLE_AREA else None)),
+                state.labels.get(name, ()),
+            )
             for name, moments in state.solver.effect_moments(state.psi).items()
             # Only a built-in model's graph has standardised effects, and every engine should give the same names.
             if not (is_built_in and (name == "z" or "_standard" in name))
@@ -199,6 +203,7 @@ class Fit(Displayed):
         predictor: str | None = None,
         by: str | Sequence[str] | None = None,
         benchmark: str | Benchmark | None = None,
+        change: Sequence[Any] | None = None,
         posterior: Any = None,
         seed: int | None = None,
         n_jobs: int | None = None,
@@ -239,6 +244,8 @@ class Fit(Displayed):
             "state" for regions, or ["district", "sex"] for subgroups within areas.
         benchmark
             "direct", or a `saeppl.Benchmark`: figures that the areas' estimates must add up to.
+        change
+            Two times of a model with `time=`. The table then holds θ at the second less θ at the first.
         posterior
             The result of `posterior()`, or of `pm.sample` on `pymc_model`. The table then holds
             posterior means, variances (as mse) and central intervals.
@@ -263,7 +270,7 @@ class Fit(Displayed):
             )
         with ExitStack() as cleanup:
             request = PredictRequest(
-                as_table(population), indicators, threshold, predictor, by, options.placement(cleanup)
+                as_table(population), indicators, threshold, predictor, by, options.placement(cleanup), change=change
             )
             if posterior is None:
                 return with_model_check(outcomes(self._state, request, [options], benchmark)[0], self._state).labelled()

@@ -51,7 +51,15 @@ def fit_notes(state: FitState) -> tuple[str, ...]:
 
 def _boundary_note(state: FitState) -> str:
     names = [name for name, is_zero in state.psi.at_zero.items() if is_zero[0]]
-    if state.solver.capabilities.scalar_effect:
+    variances = [name for name in names if name not in ("phi", "rho", "rho_time")]
+    if not state.solver.capabilities.independent_areas and not variances:
+        values = " and ".join(f"{name} = {state.psi[name][0]:.3g}" for name in names)
+        return (
+            f"The estimate {values} is at the end of its range (on the boundary). MSEs and intervals will use an "
+            "adjusted likelihood, which keeps it inside."
+        )
+    names = names if state.solver.capabilities.independent_areas else variances
+    if state.solver.capabilities.scalar_effect and state.survey.time_column is None:
         finding = f"The area variance is estimated at zero (on the boundary), so {state.binding.at_zero}."
     else:
         finding = (

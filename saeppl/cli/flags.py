@@ -279,7 +279,7 @@ def shapes_from(path: Path | None, area: str | None, report: Path | None) -> Any
         return None
     if report is None:
         refuse(["shapes"], "without --report")
-    from saeppl.results.plots.maps import check_key, read_shapes
+    from saeppl.data.places.boundaries import check_key, read_shapes
 
     shapes = read_shapes(path)
     check_key(shapes, area)

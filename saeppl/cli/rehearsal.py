@@ -31,7 +31,8 @@ def rehearse(
         for columns in groups:
             plan_for(fit._state, replace(area_request, by=columns), checked).settle(checked)
         if shapes is not None:
-            from saeppl.results.plots.maps import area_names, positions_of
+            from saeppl.data.places.boundaries import positions_of
+            from saeppl.results.plots.maps import area_names
 
             request = plan_for(fit._state, area_request, checked)
             positions_of(shapes, request.areas, key, area_names(request.settings))

@@ -19,6 +19,7 @@ Array: TypeAlias = NDArray[Any]
 Observed: TypeAlias = Mapping[str, Array]
 
 AREA = "area"  # the term whose levels are the areas
+WHOLE_AREA = "_area"  # if each of the survey's areas is an area at one time, the term of the areas at all times
 CLUSTER = "cluster"  # the term whose levels are the clusters within them
 
 
@@ -158,6 +159,7 @@ class Areas:
     rows: Rows | None = None  # their covariates, under an area-level model
     # For each term but the area's, and each area: the levels that the survey saw there, in increasing order.
     levels: Mapping[str, Sequence[Array]] = field(default_factory=dict)
+    places: Array | None = None  # (A,) their places in the geography, if they depend on each other
 
     def __len__(self) -> int:
         return len(self.sampled)
@@ -167,7 +169,8 @@ class Areas:
         chosen = np.arange(len(self))[index].tolist() if self.levels or not isinstance(index, slice) else []
         keys = self.keys[index] if isinstance(index, slice) else [self.keys[area] for area in chosen if self.keys]
         levels = {term: [by_area[area] for area in chosen] for term, by_area in self.levels.items()}
-        return Areas(self.sampled[index], keys, None if self.rows is None else self.rows.take(index), levels)
+        rows = None if self.rows is None else self.rows.take(index)
+        return Areas(self.sampled[index], keys, rows, levels, None if self.places is None else self.places[index])
 
     def level_counts(self, term: str) -> Array:
         """Return how many levels of a term each area has, (A,)."""
@@ -182,6 +185,7 @@ class Sample:
     observed: Observed
     sizes: Array  # (A,)
     area_rows: Rows | None = None  # one row per area, sampled or not; area-level models only
+    places: Array | None = None  # (A,) the areas' places in the geography, if they depend on each other
 
     @property
     def y(self) -> Array:
@@ -208,19 +212,25 @@ class Sample:
         """All of the survey's areas."""
         return self.choose(np.arange(self.n_areas), rows=self.area_rows)
 
-    def choose(self, sampled: Array, keys: Sequence[str] = (), rows: Rows | None = None) -> Areas:
+    def choose(
+        self, sampled: Array, keys: Sequence[str] = (), rows: Rows | None = None, places: Array | None = None
+    ) -> Areas:
         """Return the areas at these positions, with the levels that the survey saw. -1 stands for an unsampled area."""
         runs = zip(self.starts[sampled], np.where(sampled >= 0, self.sizes[sampled], 0), strict=True)
         parts = [slice(start, start + size) for start, size in runs] if self.rows.groups else []
         levels = {term: [np.unique(groups[part]) for part in parts] for term, groups in self.rows.groups.items()}
-        return Areas(sampled, keys, rows, levels)
+        return Areas(sampled, keys, rows, levels, self._places(sampled, places))
 
-    def select(self, areas: Array, area_rows: Rows | None = None) -> Sample:
+    def select(self, areas: Array, area_rows: Rows | None = None, places: Array | None = None) -> Sample:
         """Return the sample of the given areas, in the given order. -1 stands for an unsampled area."""
         sizes = np.where(areas >= 0, self.sizes[areas], 0)
         units = expand_segments(self.starts[areas], sizes)
         observed = {name: values[:, units] for name, values in self.observed.items()}
-        return Sample(self.rows.take(units), observed, sizes, area_rows)
+        return Sample(self.rows.take(units), observed, sizes, area_rows, self._places(areas, places))
+
+    def _places(self, sampled: Array, given: Array | None) -> Array | None:
+        """Return the places that were given, or else those that the survey knows, if all the areas are sampled."""
+        return self.places[sampled] if given is None and self.places is not None and (sampled >= 0).all() else given
 
     def levels_in_order(self, term: str) -> tuple[Array, Array]:
         """Number a term's levels area after area, as `Effects` does. Return each unit's (n,) and the counts (A,)."""

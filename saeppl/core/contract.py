@@ -30,7 +30,7 @@ class Capabilities:
 
     level: Literal["unit", "area"]
     terms: Mapping[str, int] = field(default_factory=lambda: {AREA: 1})  # the number of effects for each level
-    independent_areas: bool = True  # given the parameters; the solver is then an `IndependentSolver`
+    independent_areas: bool = True  # given ψ; it is then an `IndependentSolver`, and otherwise see `jointly`
     can_simulate: bool = True  # whole surveys, which it can then refit; if not, it is a `DrawingSolver`
     can_leave_out: bool = True
     mismeasured_covariates: bool = False  # simulated surveys redraw some covariates
@@ -142,6 +142,19 @@ class Conditioned(Protocol):
 
     def select(self, areas: Areas) -> EffectLaw:
         """Return the distribution of these areas' effects. The areas may be sampled or not."""
+
+
+class JointConditioned(Conditioned, Protocol):
+    """A `Conditioned` whose areas depend on each other, through the scores of their own D effects alone."""
+
+    def joint_scores(self, areas: Areas, seed: int, count: int) -> Array:
+        """Return scores (A, B, count, D) at which the areas' own laws give draws from their joint distribution.
+
+        A seed gives an area the same scores whichever other areas are asked for.
+        """
+
+    def variance_of_sum(self, areas: Areas, weights: Array) -> Array:
+        """Return the variance (K, B) of the areas' scores, summed with weights (K, A, B, D)."""
 
 
 class UnitErrors(Protocol):
@@ -410,6 +423,11 @@ def scalar_law(solver: Solver, conditioned: Conditioned, areas: Areas) -> Scalar
     """Return the distribution of these areas' effects. The solver must declare a scalar effect."""
     assert solver.capabilities.scalar_effect, "the caller must first ask whether the effect is scalar"
     return conditioned.select(areas)  # type: ignore[return-value]
+
+
+def jointly(solver: Solver, psi: Parameters, observed: Observed | None = None) -> JointConditioned | None:
+    """Return the joint distribution of the effects given the data, or None if the areas are independent."""
+    return None if solver.capabilities.independent_areas else cast(JointConditioned, solver.condition(psi, observed))
 
 
 def require_independent_areas(capabilities: Capabilities, what: str) -> None:

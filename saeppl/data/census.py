@@ -102,6 +102,8 @@ def read_census(
         cells.area,
         cells.domain,
         record.files,
+        areas,
+        sampled,
     )
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from saeppl.core.arrays import Array
 from saeppl.data.label_matching import Terms, book_of, in_same_terms
-from saeppl.data.labels import Joined, Labelled, RichCode, code_text, labelled
+from saeppl.data.labels import Joined, Labelled, RichCode, code_text, labelled, time_column
 from saeppl.errors import InputError, Remark, count, listing
 
 _WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?")
@@ -241,6 +241,7 @@ def match_areas(survey: pd.Index, population: pd.Index) -> tuple[Array, list[str
 def one_row_per_area(areas: pd.Series, role: str) -> None:
     """Raise an InputError if any area appears more than once."""
     if areas.duplicated().any():
+        each = "area and time" if time_column(areas.name) else "area"  # type: ignore[arg-type]
         raise InputError(
-            f"The {role} must have one row per area, but repeats {listing(areas[areas.duplicated()].unique())}."
+            f"The {role} must have one row per {each}, but repeats {listing(areas[areas.duplicated()].unique())}."
         )

@@ -97,6 +97,7 @@ class JoinedName(str):
     """The name of a virtual column, which is built on reading by joining the real columns in `parts`."""
 
     parts: tuple[str, ...]
+    area: str  # the name without its time, if it has one
 
     def __repr__(self) -> str:
         return repr(list(self.parts))
@@ -159,3 +160,41 @@ def shown_columns(areas: pd.Index, further: pd.DataFrame | None) -> pd.DataFrame
     if further is not None:
         columns |= {name: pd.Index(further[name]) for name in further}
     return pd.DataFrame({name: shown(values) for name, values in columns.items()}) if columns else None
+
+
+class _TimedParts(tuple[str, ...]):
+    """The names of the parts of a code, of which the last is a time."""
+
+
+def with_time(area: str, time: str | None) -> str:
+    """Return the name of the virtual column that joins an area and a time, or `area` if there is no time."""
+    if time is None:
+        return area
+    if not isinstance(time, str) or time in source_columns([area]):
+        raise InputError(f"time= must name one column, which is not the area's, not {time!r}.")
+    name = JoinedName(SEPARATOR.join(map(str, [area, time])))
+    name.parts, name.area = _TimedParts([*source_columns([area]), time]), area
+    return name
+
+
+def time_column(name: str) -> str | None:
+    """Return the column of times in a name from `with_time`, or None for any other name."""
+    parts = getattr(name, "parts", ())
+    return parts[-1] if isinstance(parts, _TimedParts) else None
+
+
+def split_time(codes: pd.Index) -> tuple[pd.Index, pd.Index | None]:
+    """Return the area and the time of each code. Codes without a time are returned as they are, with None."""
+    names = getattr(codes[0], "names", ()) if len(codes) else ()
+    if not isinstance(names, _TimedParts):
+        return codes, None
+    areas = [code.parts[0] if len(names) == 2 else Joined(code.parts[:-1], names[:-1]) for code in codes]
+    return pd.Index(areas), pd.Index([code.parts[-1] for code in codes], name=names[-1])
+
+
+def area_index(codes: pd.Index) -> pd.Index:
+    """Return the index of a table with a row for each code. It has the level "area", and "time" if the codes do."""
+    areas, times = split_time(codes)
+    if times is None:
+        return shown(areas).rename("area")
+    return pd.MultiIndex.from_arrays([shown(areas), shown(times)], names=["area", "time"])

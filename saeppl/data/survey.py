@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ from saeppl.data.files.notes import Record
 from saeppl.data.formulas.coding import Coding, Formula
 from saeppl.data.formulas.spelling import stata_advice
 from saeppl.data.groups import Grouping
+from saeppl.data.labels import time_column, with_time
 from saeppl.data.model_columns import Column, Expression, model_columns
+from saeppl.data.places.geography import Geography
+from saeppl.data.places.neighbours import Neighbours
 from saeppl.data.survey_design import Design, Selection
 from saeppl.data.tables import Table, anchored, column_names, is_path, read_table
 from saeppl.errors import InputError, Remark
@@ -43,6 +47,21 @@ class Survey:
     _uses: Mapping[str, Sequence[str]]  # how its columns are read, as keywords for `read_table`
     _table_rows: Array  # the row of the table behind each unit of the sample
     _as_fitted: pd.DataFrame  # the table's area and response columns
+    known_geography: Geography | None = None  # if the model has neighbours or times, or a population has widened it
+
+    @cached_property
+    def geography(self) -> Geography:
+        """Every area and time that the model knows, with any neighbours."""
+        return self.known_geography or Geography.of(self.areas, self.area_column)
+
+    @property
+    def time_column(self) -> str | None:
+        """The column of times, if the model has one. Each of `areas` is then an area at one time."""
+        return time_column(self.area_column)
+
+    def population_column(self, area: str | None) -> str:
+        """Return the name under which a population's areas are read, if it calls their column `area`."""
+        return with_time(area, self.time_column) if area else self.area_column
 
     @property
     def has_labels(self) -> bool:
@@ -98,6 +117,7 @@ class Needs:
     groups: Mapping[str, str] = field(default_factory=dict)  # the column of codes for each term but the area's
     further: Mapping[str, Formula] = field(default_factory=dict)  # by the name that its matrix gets
     area_level: bool = False
+    neighbours: Neighbours | None = None
 
 
 def read_survey(table: Table, needs: Needs, sampling: Design, missing: str = "raise") -> Survey:
@@ -150,6 +170,7 @@ def _read_survey(table: Table, needs: Needs, sampling: Design, missing: str, rec
     if factors and not sampling.weights:
         selection = replace(selection, weights=np.prod(factors, axis=0))
     rows = rows.take(order)
+    geography = Geography.of(areas, area, needs.neighbours) if needs.neighbours or time_column(area) else None
     return Survey(
         sample=Sample(rows, {"y": y[None, order]}, np.bincount(area_index), rows if area_level else None),
         areas=areas,
@@ -160,7 +181,7 @@ def _read_survey(table: Table, needs: Needs, sampling: Design, missing: str, rec
         sampling=sampling,
         selection=selection.take(order),
         has_weights=bool(sampling.weights or factors),
-        notes=[*notes, *coding.notes],
+        notes=[*notes, *coding.notes, *(geography.notes if geography else ())],
         files=record.files,
         groupings={term: grouping for term, (grouping, _) in groupings.items()},
         further={name: own for name, (own, _) in further.items()},
@@ -168,6 +189,7 @@ def _read_survey(table: Table, needs: Needs, sampling: Design, missing: str, rec
         _uses=uses,
         _table_rows=np.flatnonzero(usable)[order],
         _as_fitted=as_fitted,
+        known_geography=geography,
     )
 
 

@@ -11,7 +11,7 @@ from scipy import special
 from saeppl.core.adjustment import indispensable_areas
 from saeppl.core.arrays import Array, Parameters, Sample
 from saeppl.core.contract import UnitResponse, UnitSolver, is_informative, is_unit_level
-from saeppl.data.labels import shown
+from saeppl.data.labels import area_index
 from saeppl.diagnostics.explained import area_level_variances, standardised_effects, unit_level_variances
 from saeppl.diagnostics.residuals import generalised_residuals
 from saeppl.prediction.effect_draws import scores_around
@@ -43,15 +43,13 @@ def checks(state: FitState) -> dict[str, Any]:
         fixed, between, within = area_level_variances(solver, formulas, psi)
         if formulas.pivot_fourth_moment:
             kurtosis, moments = formulas.pivot_fourth_moment(psi)
-            by_area = pd.Series(moments, index=shown(survey.areas).rename("area"), name="fourth_moment")
+            by_area = pd.Series(moments, index=area_index(survey.areas), name="fourth_moment")
             fields["pivot"] = PivotCheck(excess_kurtosis=kurtosis, fourth_moment=by_area)
     fields["r_squared"] = pd.Series({"marginal": fixed, "conditional": fixed + between}, name="r_squared") / (
         fixed + between + within
     )
     n_sample = sample.sizes if formulas is None else formulas.sample_sizes
-    areas = pd.DataFrame(
-        {"n_sample": n_sample, "effect": effects, "shrinkage": shrinkage}, shown(survey.areas).rename("area")
-    )
+    areas = pd.DataFrame({"n_sample": n_sample, "effect": effects, "shrinkage": shrinkage}, area_index(survey.areas))
     fields["areas"] = areas.assign(**_influence(state, effects))
     if is_informative(solver):
         of_units, of_areas = solver.selection_p_values(psi, method)

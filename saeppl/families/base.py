@@ -10,7 +10,8 @@ from saeppl.api.fit import Fit, fit_and_warn
 from saeppl.core.arrays import Array, Observed
 from saeppl.data.formulas.coding import Formula, formula_for_terms
 from saeppl.data.groups import check_columns
-from saeppl.data.labels import area_name
+from saeppl.data.labels import area_name, with_time
+from saeppl.data.places.neighbours import Neighbours
 from saeppl.data.survey import Column, Needs, Survey, read_survey
 from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
@@ -29,6 +30,7 @@ class Model(ABC):
         Formula(self.formula)  # a mistake should show where the model is written
         object.__setattr__(self, "area", area_name(self.area))
         check_columns(self._groups(), self.area)
+        with_time(self.area, self._time())
         for text in self._further_terms().values():
             formula_for_terms(self.formula, text)
 
@@ -71,8 +73,24 @@ class Model(ABC):
         """Read and check the columns of the survey that the model needs, and any further `columns`."""
         further = {name: formula_for_terms(self.formula, text) for name, text in self._further_terms().items()}
         wanted = [*self._columns(), *columns]
-        needs = Needs(Formula(self.formula), self.area, wanted, self._groups(), further, self._is_area_level)
+        area = with_time(self.area, self._time())
+        needs = Needs(
+            Formula(self.formula), area, wanted, self._groups(), further, self._is_area_level, self._neighbours()
+        )
         return read_survey(data, needs, sampling, missing)
+
+    def _time(self) -> str | None:
+        """Return the column of times, if the survey has a row for each area and time."""
+        return getattr(self, "time", None)
+
+    def _neighbours(self) -> Neighbours | None:
+        """Return the neighbours, if the model has any."""
+        return getattr(getattr(self, "effect", None), "_neighbours", None)
+
+    @property
+    def _has_dependent_areas(self) -> bool:
+        """Whether the model's options tie its rows together across areas or times."""
+        return self._neighbours() is not None or self._time() is not None
 
     def _groups(self) -> Mapping[str, str]:
         """Return the column of codes for each grouping of the units besides their areas."""

@@ -16,6 +16,7 @@ from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.families.linked import LinkedModel, check_column_name, separated
+from saeppl.solvers.dependent.observations import BinomialRows
 
 
 class _LogitScale:
@@ -48,6 +49,8 @@ class BinomialLogit(LinkedModel):
         The column of the numbers of trials.
     effect
         The distribution of u, from `saeppl.effects`.
+    time, rho_time
+        As in `FayHerriot`.
 
     Examples
     --------
@@ -93,6 +96,9 @@ class BinomialLogit(LinkedModel):
 
     def _rough_link(self, y: Array, known: Array) -> Array:
         return special.logit((y + 0.5) / (known + 1))
+
+    def _rows(self, known: Array) -> BinomialRows:
+        return BinomialRows(known)
 
     def _observe(self, eta: Any, y: Any, known: Any) -> None:
         import pymc as pm

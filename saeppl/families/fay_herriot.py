@@ -18,8 +18,13 @@ from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError, check_choice, listing
 from saeppl.families.base import AreaModel
+from saeppl.families.panel import check_time, time_correlation
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.dependent.built_in import sparse_solver
+from saeppl.solvers.dependent.linear import LINEAR_METHODS, LinearSolver
+from saeppl.solvers.dependent.mse import FieldSecondOrder
+from saeppl.solvers.dependent.observations import NormalRows
 from saeppl.solvers.fay_herriot.exact import METHODS, VARIANCE, NormalFayHerriot, linear_law
 from saeppl.solvers.fay_herriot.general import GeneralFayHerriot, pivot_fourth_moment
 from saeppl.solvers.fay_herriot.mse import SecondOrder
@@ -54,6 +59,11 @@ class FayHerriot(AreaModel):
     smooth
         A column of sample sizes. The variances, which may then hold zeros and gaps, are replaced by a smooth
         function of it.
+    time
+        The column of times, if there is a row for each area and time. Each area then also has a stationary AR(1)
+        series v, with the correlation "rho_time" from one step to the next and innovations of variance "sigma2_v".
+    rho_time
+        A value at which to fix that correlation, such as 0 for effects that are new each time.
 
     Examples
     --------
@@ -70,10 +80,13 @@ class FayHerriot(AreaModel):
     effective_size: str | None = None
     back_transform: str = "mean"
     smooth: str | None = None
+    time: str | None = None
+    rho_time: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_effect(self.effect)
+        check_time(self.time, self.rho_time, self.effect)
         transform = self._transform
         if not isinstance(transform, Identity | Log | Arcsine):
             raise InputError(f"FayHerriot takes transform='log' or 'arcsine', not {self.transform!r}.")
@@ -85,6 +98,10 @@ class FayHerriot(AreaModel):
             raise InputError("smooth= acts on variance=, which effective_size= replaces. Give only one of them.")
         forms = {Identity: ["mean"], Log: ["mean", "naive", "crude"], Arcsine: ["mean", "naive"]}[type(transform)]
         check_choice("back_transform", self.back_transform, forms)
+        if self.back_transform != "mean" and self._has_dependent_areas:
+            raise InputError(
+                f"back_transform={self.back_transform!r} is for independent areas at one time. Use 'mean'."
+            )
         if self.back_transform == "crude" and self.effect != Normal():
             raise InputError("back_transform='crude' assumes a normal effect. Use 'mean'.")
 
@@ -118,6 +135,8 @@ class FayHerriot(AreaModel):
     def _methods(self, engine: str) -> Sequence[str]:
         if engine != "auto" or self.effect._has_free_shape:
             return GRAPH_METHODS
+        if self._has_dependent_areas:
+            return LINEAR_METHODS
         return METHODS if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
@@ -138,24 +157,41 @@ class FayHerriot(AreaModel):
         scale = self._transform._scale(y, survey.response_name)
         rows = Rows(survey.sample.rows.x, {VARIANCE: self._working_variance(survey, scale, given)})
         working = Sample(rows, {"y": scale.forward(y)[None]}, survey.sample.sizes, rows)
-        exact = NormalFayHerriot(working)
         graph = LazyGraph(partial(self._declare, working, scale), survey, working, engine)
+        interval = normal_direct_interval(scale, working.y, rows.columns[VARIANCE])
+        formulas = AreaFormulas(scale, y, sizes, direct_interval=interval, is_unbounded=True)
+        if self._has_dependent_areas:
+            binding = self._bind_dependent(graph, formulas)
+        else:
+            binding = self._bind_independent(graph, formulas, method)
+        slopes = scale.log_slope(y)
+        return replace(binding, log_jacobian=float(slopes.sum()), log_slopes=slopes)
+
+    def _bind_independent(self, graph: LazyGraph, formulas: AreaFormulas, method: str) -> Binding:
+        exact = NormalFayHerriot(graph.sample)
         solver: IndependentSolver = exact
-        if engine.wants_graph or self.effect != Normal():
+        if graph.engine.wants_graph or self.effect != Normal():
             term = TermSolver(graph.solver("eta"), "eta")
-            solver = term if engine.wants_graph else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
-        formulas = AreaFormulas(
-            scale,
-            y,
-            sizes,
-            self._predictors(solver, exact, scale, method),
-            direct_interval=normal_direct_interval(scale, working.y, exact.sampling),
-            is_unbounded=True,
+            solver = term if graph.engine.wants_graph else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
+        formulas = replace(
+            formulas,
+            predictors=self._predictors(solver, exact, formulas.scale, method),
             floored=exact.floored if solver is exact or method not in GRAPH_METHODS else None,
             pivot_fourth_moment=partial(pivot_fourth_moment, self.effect, solver),
         )
-        slopes, kind = scale.log_slope(y), "exact" if solver is exact else "graph"
-        return Binding(solver, kind, graph, formulas=formulas, log_jacobian=float(slopes.sum()), log_slopes=slopes)
+        return Binding(solver, "exact" if solver is exact else "graph", graph, formulas=formulas)
+
+    def _bind_dependent(self, graph: LazyGraph, formulas: AreaFormulas) -> Binding:
+        rho_time, notes = time_correlation(graph.survey, self.rho_time)
+        errors = NormalRows(1 / graph.sample.rows.columns[VARIANCE])
+        solver = sparse_solver(graph.sample, graph.survey.geography, self.effect, errors, rho_time)
+        best = Predictor()
+        if isinstance(self._transform, Identity):
+            assert isinstance(solver, LinearSolver)
+            analytic = partial(FieldSecondOrder, solver.model, self.time is not None)
+            best = Predictor(analytic_mse=analytic, automatic_mse="analytic")
+        formulas = replace(formulas, predictors={"best": best, "eblup": best})
+        return Binding(solver, "exact", graph, notes, formulas=formulas)
 
     def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
         assert binding.formulas is not None

@@ -17,8 +17,11 @@ from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError
 from saeppl.families.base import AreaModel
+from saeppl.families.panel import check_time, time_correlation
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.dependent.built_in import sparse_solver
+from saeppl.solvers.dependent.observations import Observation
 from saeppl.solvers.wrappers.named_effect import TermSolver
 
 if TYPE_CHECKING:
@@ -36,10 +39,13 @@ class LinkedModel(AreaModel):
 
     _: KW_ONLY
     effect: Effect = field(default=Normal())
+    time: str | None = None
+    rho_time: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_effect(self.effect)
+        check_time(self.time, self.rho_time, self.effect)
 
     @abstractmethod
     def _check(self, survey: Survey, known: Array) -> None:
@@ -57,6 +63,10 @@ class LinkedModel(AreaModel):
     def _formulas(self, y: Array, known: Array) -> AreaFormulas:
         """Return the model's scale, direct estimates and direct intervals."""
 
+    def _rows(self, known: Array) -> Observation | None:
+        """Return the distribution of the rows in the sparse solver's closed form, if it has one."""
+        return None
+
     def _methods(self, engine: str) -> Sequence[str]:
         return GRAPH_METHODS
 
@@ -70,13 +80,18 @@ class LinkedModel(AreaModel):
         self._observe(eta, data.y, data[_KNOWN])
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
-        (known,) = survey.sample.rows.columns.values()
+        known = next(iter(survey.sample.rows.columns.values()), np.ones(survey.sample.n_areas))
         self._check(survey, known)
         rows = Rows(survey.sample.rows.x, {_KNOWN: known})
         sample = Sample(rows, survey.sample.observed, survey.sample.sizes, rows)
         graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
+        formulas = self._formulas(sample.y, known)
+        if self._has_dependent_areas and (observation := self._rows(known)):
+            rho_time, notes = time_correlation(survey, self.rho_time)
+            solver = sparse_solver(sample, survey.geography, self.effect, observation, rho_time)
+            return Binding(solver, "exact", graph, notes, formulas=formulas)
         # The effect is x'β + u, on whose scale the pivot of an interval is nearest to normal.
-        return Binding(TermSolver(graph.solver("eta"), "eta"), "graph", graph, formulas=self._formulas(sample.y, known))
+        return Binding(TermSolver(graph.solver("eta"), "eta"), "graph", graph, formulas=formulas)
 
 
 def check_column_name(argument: str, value: object) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,13 +14,17 @@ from saeppl.core.adjustment import adjustment_power
 from saeppl.core.arrays import CLUSTER, Array, Sample
 from saeppl.data.groups import check_clusters
 from saeppl.data.survey import Survey
+from saeppl.effects import Effect, Normal, Spatial
 from saeppl.errors import InputError, count, listing
 from saeppl.families.base import Model
 from saeppl.families.further_effects import declare_cluster_effects
 from saeppl.families.linked import separated
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.dependent.built_in import sparse_solver
+from saeppl.solvers.dependent.observations import BinomialRows
 from saeppl.solvers.logit.exact import ExactLogit
+from saeppl.solvers.responses.binary import BinaryResponse
 
 if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
@@ -38,6 +42,8 @@ class Logit(Model):
     cluster
         The column of cluster codes, which need only be unique within an area. Each cluster gets a normal effect
         of variance "sigma2_v".
+    effect
+        The distribution of u: the normal, or a spatial effect from `saeppl.effects`.
 
     Examples
     --------
@@ -49,6 +55,15 @@ class Logit(Model):
 
     _: KW_ONLY
     cluster: str | None = None
+    effect: Effect = field(default=Normal())
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.effect, Normal | Spatial):
+            raise InputError(
+                f"Logit takes a normal or a spatial effect from saeppl.effects, not {self.effect!r}. For any other, "
+                "write the model with sp.model."
+            )
 
     def _groups(self) -> Mapping[str, str]:
         return {} if self.cluster is None else {CLUSTER: self.cluster}
@@ -74,6 +89,11 @@ class Logit(Model):
         graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
         if engine.wants_graph or self.cluster:
             return Binding(graph.solver(), "graph", graph)
+        if self._has_dependent_areas:
+            rows = BinomialRows(np.ones(len(sample.y)))
+            return Binding(
+                sparse_solver(sample, survey.geography, self.effect, rows, response=BinaryResponse()), "exact", graph
+            )
         return Binding(ExactLogit(sample), "exact", graph)
 
 

@@ -27,6 +27,8 @@ from saeppl.families.further_effects import (
 )
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.dependent.built_in import sparse_solver
+from saeppl.solvers.dependent.observations import NormalRows
 from saeppl.solvers.informative.options import Informative, check_informative
 from saeppl.solvers.informative.solver import allowing_for, weight_columns
 from saeppl.solvers.mixed.response import MixedResponse
@@ -99,6 +101,10 @@ class NestedError(Model):
         check_informative(self.informative, takes_area_weights=self.effect == Normal())
         if self.slopes is not None and not isinstance(self.slopes, str):
             object.__setattr__(self, "slopes", slope_names(self.slopes))
+        if self.informative and self._has_dependent_areas:
+            raise InputError(
+                "informative= models the weights of independent areas, so it cannot go with a spatial effect."
+            )
         if self.informative and self._is_mixed:
             raise InputError(
                 "informative= models the weights under one effect for each area, so it cannot go with cluster=, "
@@ -109,6 +115,11 @@ class NestedError(Model):
     def _is_mixed(self) -> bool:
         """Whether the model has more than one effect for each area and one variance for the errors."""
         return any(option is not None for option in (self.cluster, self.slopes, self.error_variance))
+
+    @property
+    def _is_sparse_linear(self) -> bool:
+        """Whether the effect is spatial, in a model that the sparse solver has exact formulas for."""
+        return self._has_dependent_areas and self.slopes is None and self.error_variance is None
 
     def _groups(self) -> Mapping[str, str]:
         return {} if self.cluster is None else {CLUSTER: self.cluster}
@@ -151,7 +162,7 @@ class NestedError(Model):
         return [] if self.error_weights is None else [Column(self.error_weights, positive=True, is_weight=True)]
 
     def _methods(self, engine: str) -> Sequence[str]:
-        return METHODS if engine == "auto" and self.effect == Normal() else GRAPH_METHODS
+        return METHODS if engine == "auto" and (self.effect == Normal() or self._is_sparse_linear) else GRAPH_METHODS
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         structure = read_structure(survey, self.slopes, self.error_weights)
@@ -171,6 +182,10 @@ class NestedError(Model):
         graph = LazyGraph(partial(self._declare, working, structure), survey, working, engine)
         weights = survey.selection.weights
         solver: Solver
+        if self._is_sparse_linear and not engine.wants_graph:
+            errors = NormalRows(precision_of(working.rows, self.error_weights))
+            solver = sparse_solver(working, survey.geography, self.effect, errors)
+            return Binding(solver, "exact", graph, columns=self._error_columns)
         if has_exact_form and self._is_mixed:
             solver = (
                 WeightedMixedSolver(working, structure, weights) if is_weighted else MixedSolver(working, structure)

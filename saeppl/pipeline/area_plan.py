@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from saeppl.core.area_contract import AreaFormulas, Predictor, direct_variances
+from saeppl.core.area_contract import Predictor, direct_variances
 from saeppl.core.arrays import Array
 from saeppl.core.contract import Solver
 from saeppl.data.codes import match_codes
@@ -15,23 +16,31 @@ from saeppl.data.files.notes import file_settings
 from saeppl.data.labels import code_texts
 from saeppl.data.population.area_table import read_area_table, rows_by_area
 from saeppl.data.population.records import Population
-from saeppl.data.survey import Survey
 from saeppl.diagnostics.covariate_checks import CovariateCheck
 from saeppl.errors import InputError, check_choice, listing
 from saeppl.indicators.of_theta import theta_functions
+from saeppl.pipeline.change import change_plan
 from saeppl.pipeline.options import Automatic, PredictOptions
 from saeppl.pipeline.request import PredictionPlan, PredictRequest
 from saeppl.prediction.area.block import AreaTargets
 from saeppl.prediction.domains import DomainTargets
+from saeppl.solvers.binding import FitState
 
 
 def area_level_plan(
-    survey: Survey, solver: Solver, formulas: AreaFormulas, request: PredictRequest, options: PredictOptions
+    state: FitState, request: PredictRequest, options: PredictOptions, entry: int = 0
 ) -> PredictionPlan:
-    """Check the request against an area-level model, read its areas, and return the plan."""
+    """Check the request against an area-level model, read its areas, and return the plan for one entry of θ."""
+    survey = state.survey
     chosen = theta_functions("theta" if request.indicators is None else request.indicators)
     if request.threshold is not None:
         raise InputError("An area-level model has no units to compare with a threshold. Leave threshold= out.")
+    table = read_area_table(request.population, survey)
+    binding, places, place_notes = state.covering(table.labels, table.sampled)
+    solver, formulas = binding.solver, binding.formulas
+    assert formulas is not None
+    if formulas.entries:
+        solver, formulas = formulas.entries.solvers[entry], replace(formulas, direct=formulas.entries.direct[entry])
     name = next(iter(formulas.predictors)) if request.predictor is None else request.predictor
     predictors = _with_kernel(solver, formulas.predictors)
     check_choice("predictor", name, predictors)
@@ -39,9 +48,8 @@ def area_level_plan(
     functions = [indicator.name for indicator in chosen if not indicator.is_theta]
     if request.predictor not in (None, "best", "kernel") and functions:
         raise InputError(f"predictor={name!r} is for θ itself, not for {listing(functions)}. Use predictor='best'.")
-    table = read_area_table(request.population, survey)
     notes = list[str]()
-    area = request.area_column(survey.area_column)
+    area = request.area_column(survey)
     keys = code_texts(table.labels)
     sizes = np.full(len(table.labels), np.nan)
     if isinstance(request.population, Population) and (size := request.population.weights):
@@ -50,7 +58,7 @@ def area_level_plan(
     mse = "conditional" if functions and rule.automatic_mse == "analytic" else rule.automatic_mse
     variance = np.append(direct_variances(formulas), np.nan)[table.sampled]
     targets = AreaTargets(
-        solver, formulas, rule, keys, table.sampled, table.rows, sizes, chosen, options.seed, options.draws
+        solver, formulas, rule, keys, table.sampled, table.rows, sizes, chosen, options.seed, options.draws, places
     )
     plan = PredictionPlan(
         targets=targets,
@@ -60,8 +68,13 @@ def area_level_plan(
         n_population=sizes,
         cell_areas=np.arange(len(keys)),
         cell_domains=np.arange(len(keys)),
-        settings={"by": str(survey.area_column), "threshold": None, "predictor": name} | file_settings(table.files),
-        notes=table.notes,
+        settings={
+            "by": str(getattr(survey.area_column, "area", survey.area_column)),
+            "threshold": None,
+            "predictor": name,
+        }
+        | file_settings(table.files),
+        notes=[*table.notes, *place_notes],
         # A bootstrap interval rests on the few most extreme replicates, so it needs more of them.
         automatic=Automatic(
             mse, formulas.automatic_interval, 400 if formulas.automatic_interval == "bootstrap" else 200
@@ -69,8 +82,11 @@ def area_level_plan(
         direct_variance=np.where([[indicator.is_theta] for indicator in chosen], variance, np.nan),
         covariate_check=CovariateCheck.of_areas(survey, table.rows.x),
     )
+    if request.change is not None and functions:
+        raise InputError(f"change= is for θ itself, not for {listing(functions)}.")
     if (domains := request.domains(survey)) is None:
-        return plan
+        every = np.arange(len(keys))
+        return plan if request.change is None else change_plan(plan, request.change, targets, every, np.ones(len(keys)))
     if functions or name == "kernel" or rule.leading or np.isnan(sizes).any():
         raise InputError(
             "Under an area-level model, by= averages θ over the areas, so it needs their sizes, as "
@@ -78,22 +94,27 @@ def area_level_plan(
         )
     order = match_codes(list(table.labels), list(domains.areas)).position[domains.area]
     shares = sizes[order] / np.bincount(domains.domain, sizes[order])[domains.domain]
-    return plan.over(
+    plan = plan.over(
         domains,
-        DomainTargets.of_areas(targets.take(order), domains.domain),
+        DomainTargets.of_areas(targets.take(order), domains.domain, shares),
         **_summed(plan, order, domains.domain),
         automatic=Automatic(),
         covariate_check=CovariateCheck.of_areas(survey, table.rows.x[order]),
         direct_variance=np.bincount(domains.domain, shares**2 * variance[order])[None],
     )
+    return (
+        plan
+        if request.change is None
+        else change_plan(plan, request.change, targets.take(order), domains.domain, shares)
+    )
 
 
 def _with_kernel(solver: Solver, predictors: Mapping[str, Predictor]) -> Mapping[str, Predictor]:
-    """Add the "kernel" predictor if the response is the only observed column, since it matches on that alone.
+    """Add the "kernel" predictor if an area's own response is all its evidence, since it matches on that alone.
 
     The kernel's MSE and interval start from those of the conditional mean.
     """
-    if len(solver.sample.observed) > 1:
+    if len(solver.sample.observed) > 1 or not solver.capabilities.independent_areas:
         return predictors
     best = predictors.get("best")
     return {**predictors, "kernel": best if best and best.estimate is None else Predictor()}

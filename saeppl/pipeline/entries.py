@@ -7,8 +7,6 @@ from typing import cast
 
 import numpy as np
 
-from saeppl.core.area_contract import AreaFormulas
-from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.indicators.catalogue import requested
 from saeppl.indicators.of_theta import ThetaFunction
@@ -17,13 +15,12 @@ from saeppl.pipeline.options import PredictOptions
 from saeppl.pipeline.request import PredictionPlan, PredictRequest
 from saeppl.prediction.area.block import AreaTargets
 from saeppl.prediction.area.entries import EntryTargets
+from saeppl.solvers.binding import FitState
 
 
-def entries_plan(
-    survey: Survey, formulas: AreaFormulas, request: PredictRequest, options: PredictOptions
-) -> PredictionPlan:
+def entries_plan(state: FitState, request: PredictRequest, options: PredictOptions) -> PredictionPlan:
     """Return the plan for the requested entries. One entry alone is planned just as a scalar θ is."""
-    entries = formulas.entries
+    entries = state.binding.formulas.entries if state.binding.formulas else None
     assert entries is not None
     chosen: list[int] = []
     for name, function in requested("theta" if request.indicators is None else request.indicators):
@@ -36,10 +33,7 @@ def entries_plan(
     if len(chosen) > 1 and (request.by is not None or request.predictor not in (None, "best")):
         raise InputError(f"by= and predictor= take one entry of θ at a time, as in indicators={entries.names[0]!r}.")
     plain = replace(request, indicators="theta")
-    plans = [
-        area_level_plan(survey, entries.solvers[at], replace(formulas, direct=entries.direct[at]), plain, options)
-        for at in chosen
-    ]
+    plans = [area_level_plan(state, plain, options, at) for at in chosen]
     plan = replace(plans[0], indicators=[ThetaFunction(entries.names[at], None) for at in chosen])
     if len(chosen) == 1:
         return plan

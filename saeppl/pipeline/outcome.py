@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from saeppl.core.arrays import Array
-from saeppl.core.contract import Capabilities, require_independent_areas
 from saeppl.diagnostics.overall_check import area_level_notes, unit_level_notes
 from saeppl.errors import warn_of
 from saeppl.pipeline.request import PredictionPlan
@@ -80,7 +79,7 @@ class Outcome:
             n_sample=plan.n_sample,
             n_population=plan.n_population,
             further=plan.further,
-            draws=partial(_joint_draws, plan.targets.solver.capabilities, found.draws),
+            draws=found.draws,
             direct_variances=variances if plan.direct_variance is None else partial(np.asarray, plan.direct_variance),
             out_of_range=found.out_of_range,
             flags=found.flags,
@@ -108,11 +107,6 @@ class Outcome:
             )
         names = [indicator.name for indicator in plan.indicators]
         return area_level_notes(names, columns["estimate"], columns["direct"], plan.direct_variance)
-
-
-def _joint_draws(capabilities: Capabilities, draws: Callable[[], Array]) -> Array:
-    require_independent_areas(capabilities, "Drawing each area by itself")
-    return draws()
 
 
 def _direct_variances(observations: Sequence[Observations | None], sums: Sequence[tuple[str | None, bool]]) -> Array:

@@ -35,6 +35,7 @@ class PredictRequest:
     placement: Placement
     wants_notes: bool = True  # a simulation study shows no notes, and some are slow to compute
     posterior: Parameters | None = None  # the user's draws of the parameters, to predict from
+    change: Sequence[Any] | None = None  # two times, if the difference between them is wanted
 
     @property
     def table(self) -> Table:
@@ -43,16 +44,22 @@ class PredictRequest:
             raise InputError("Regions and subgroups are columns of the population, so give its table.")
         return self.population.table if isinstance(self.population, Population | AreaMeans) else self.population
 
-    def area_column(self, default: str) -> str:
-        """Return the population's column of area codes, or `default` if it names none."""
-        return (self.population.area if isinstance(self.population, Population | AreaMeans) else None) or default
+    def area_column(self, survey: Survey) -> str:
+        """Return the population's column of area codes, with any time."""
+        is_described = isinstance(self.population, Population | AreaMeans)
+        return survey.population_column(vars(self.population)["area"] if is_described else None)
 
     def domains(self, survey: Survey) -> Domains | None:
-        """Read the regions or subgroups that `by` names. Return None if there is no `by`."""
+        """Read the regions or subgroups that `by` names. Return None if there is no `by`.
+
+        Under a model with times, each region has a domain for each time.
+        """
         if self.by is None:
             return None
-        domains = read_domains(self.table, self.area_column(survey.area_column), column_list(self.by), self.placement)
-        return domains.labelled_like(survey)
+        time = survey.time_column
+        by = [name for name in column_list(self.by) if name != time] + ([] if time is None else [time])
+        domains = read_domains(self.table, self.area_column(survey), by, self.placement)
+        return replace(domains, ends_in_time=time is not None).labelled_like(survey)
 
 
 @dataclass(frozen=True)
@@ -86,6 +93,6 @@ class PredictionPlan:
 
     def over(self, domains: Domains, targets: Targets, **changes: Any) -> PredictionPlan:
         """Return a copy of the plan that predicts these domains in place of the areas."""
-        further = domains.labels if domains.labels.shape[1] > 1 else None
-        settings = {**self.settings, "by": " and ".join(domains.labels)}
+        further = domains.labels if domains.labels.shape[1] > 1 and not domains.ends_in_time else None
+        settings = {**self.settings, "by": " and ".join(domains.columns)}
         return replace(self, targets=targets, areas=domains.names, settings=settings, further=further, **changes)

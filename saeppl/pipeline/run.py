@@ -25,16 +25,13 @@ from saeppl.survey.benchmarking import Benchmark
 def plan_for(state: FitState, request: PredictRequest, options: PredictOptions) -> PredictionPlan:
     """Read the population, check it against the fit, and return the plan of what is to be predicted."""
     survey = state.survey
-    solver = state.solver
     formulas = state.binding.formulas
-    if is_unit_level(solver):
-        plan = unit_level_plan(survey, solver, state.psi, request, options)
+    if request.change is not None and survey.time_column is None:
+        raise InputError("change= compares two times of one model, so the model needs time=.")
+    if formulas is None:
+        plan = unit_level_plan(state, request, options)
     else:
-        assert formulas is not None
-        if formulas.entries:
-            plan = entries_plan(survey, formulas, request, options)
-        else:
-            plan = area_level_plan(survey, solver, formulas, request, options)
+        plan = (entries_plan if formulas.entries else area_level_plan)(state, request, options)
     settings = {
         "model": repr(state.model),
         "design": {name: column for name, column in vars(survey.sampling).items() if column},
@@ -66,6 +63,10 @@ def outcomes(
         benchmark = Benchmark(benchmark)
     if not isinstance(benchmark, Benchmark):
         raise InputError(f"benchmark must be 'direct' or as in sp.Benchmark({{'mean': 19000}}), not {benchmark!r}.")
+    if request.change is not None:
+        raise InputError("A benchmark adjusts the levels, and not their change. Leave out change= or benchmark=.")
+    if benchmark.by is None and state.survey.time_column is not None:
+        benchmark = replace(benchmark, by=state.survey.time_column)  # each time has its own figure
     plan = plan_of(replace(request, by=None))
     has_weights = state.survey.has_weights or not is_unit_level(state.solver)
     benchmarking = BenchmarkPlan.make(benchmark, plan, request, state.survey, has_weights)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Real
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from saeppl.core.contract import UnitSolver, has_posterior, is_informative
 from saeppl.data.census import read_census
 from saeppl.data.columns import missing_cells, positive_numbers
 from saeppl.data.files.notes import file_settings
+from saeppl.data.labels import code_texts
 from saeppl.data.population.area_means import read_area_means
 from saeppl.data.population.domains import Domains
 from saeppl.data.population.records import AreaMeans, Population
@@ -27,15 +29,15 @@ from saeppl.prediction.domains import DomainTargets
 from saeppl.prediction.unit.block import UnitTargets
 from saeppl.prediction.unit.integrals import Integrals
 from saeppl.prediction.unit.plug_in import PREDICTORS
+from saeppl.solvers.binding import FitState
 
 _MOST_POSTERIOR_DRAWS = 50_000  # each has tables of its own
 _MOST_PEOPLE = 2_000_000
 
 
-def unit_level_plan(
-    survey: Survey, solver: UnitSolver, psi: Parameters, request: PredictRequest, options: PredictOptions
-) -> PredictionPlan:
+def unit_level_plan(state: FitState, request: PredictRequest, options: PredictOptions) -> PredictionPlan:
     """Check the request against a unit-level model, read the population, and return the plan."""
+    survey, solver, psi = state.survey, cast(UnitSolver, state.solver), state.psi
     predictor = request.predictor or "best"
     population = request.population
     check_choice("predictor", predictor, PREDICTORS if request.by is None and not has_posterior(solver) else ["best"])
@@ -56,6 +58,9 @@ def unit_level_plan(
         census = read_area_means(population, survey, domains)
     else:
         census = read_census(population, survey, line, request.placement, domains)
+    binding, places, place_notes = state.covering(census.areas, census.sampled)
+    solver = cast(UnitSolver, binding.solver)
+    by_key = None if places is None else dict(zip(code_texts(census.areas), places.tolist(), strict=True))
     portions = census.portions
     if len(portions) == 1 and not request.placement.workers:  # read now, so that a fault shows before the bootstrap
         areas = portions[0](request.placement.threads)
@@ -68,7 +73,14 @@ def unit_level_plan(
         else:
             posterior = solver.with_tables(posterior, options.seed)
     targets = UnitTargets(
-        solver, portions, chosen, options.seed, options.draws, predictor, posterior if has_posterior(solver) else None
+        solver,
+        portions,
+        chosen,
+        options.seed,
+        options.draws,
+        predictor,
+        posterior if has_posterior(solver) else None,
+        by_key,
     )
     described = {name: value for name, value in vars(population).items() if name != "table" and value}
     plan = PredictionPlan(
@@ -86,7 +98,7 @@ def unit_level_plan(
             "predictor": predictor,
         }
         | file_settings(census.files),
-        notes=[*census.notes, *line_notes, *context_notes],
+        notes=[*census.notes, *place_notes, *line_notes, *context_notes],
         automatic=Automatic("posterior", "posterior") if has_posterior(solver) else Automatic(),
         covariate_check=CovariateCheck.of_units(survey, solver, psi),
         posterior=posterior,

@@ -1,7 +1,7 @@
 """Prediction for a region or a subgroup, from its parts in each area.
 
-Given the parameters, areas are independent, so an indicator that adds up takes its moments and draws
-from theirs. Every area uses the same refits, so the MSE includes the parameter error that they share.
+An indicator that adds up takes its moments and draws from those of the areas, with their covariances if they depend
+on each other. Every area uses the same refits, so the MSE includes the parameter error that they share.
 """
 
 from __future__ import annotations
@@ -14,10 +14,11 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from saeppl.core.arrays import Array, Observed, Parameters
-from saeppl.core.contract import Simulated, Solver, require_independent_areas
+from saeppl.core.contract import Simulated, Solver
 from saeppl.data.population.records import AreaUnits
 from saeppl.prediction.area.block import AreaTargets
 from saeppl.prediction.block import Block, Blocks, Predictive
+from saeppl.prediction.coupling import Coupling, with_variance
 from saeppl.prediction.unit.block import UnitBlock, UnitTargets
 from saeppl.prediction.unit.integrals import Integrals
 from saeppl.prediction.unit.joint_block import JointBlock
@@ -46,7 +47,9 @@ class DomainBlock:
         sizes: Array,
         observations: Observations | None = None,
         direct: Array | None = None,
+        coupling: Coupling | None = None,
     ) -> None:
+        self.coupling = coupling  # of the cells of the parts that are not joint, which come first
         self.parts = parts
         self.sizes = sizes
         self._observations = observations
@@ -102,12 +105,32 @@ class DomainDistribution:
         self.mean, self.estimate = (
             block.add(getattr(one, name) for one in self._centres) for name in ("mean", "estimate")
         )
-        self.variance = block.add((centre.variance for centre in self._centres), power=2)
-        self.leading = self.variance + (self.estimate - self.mean) ** 2
         draws = [centre.draws_on_demand()() for centre in self._centres]
-        self._draws = block.add(draws)
+        self._summed = [part for part in block.parts if not part.is_joint]
+        if block.coupling:
+            self._loadings = block.coupling.loadings(psi, np.hstack(draws[: len(self._summed)]))
+        self.variance = self._variance(psi, None, [centre.variance[..., None] for centre in self._centres])[..., 0]
+        self.leading = self.variance + (self.estimate - self.mean) ** 2
+        self._draws = self._steadied(block.add(draws), self.variance)
         self._ranks = [values.argsort().argsort() for values in draws]
         self.sorted_draws = np.sort(self._draws)
+
+    def _variance(self, psi: Parameters, observed: Observed | None, variances: Sequence[Array]) -> Array:
+        """Return the domain's variance (K, 1, B) from those of its parts, each (rows, cells, B)."""
+        total = self._block.add(variances, power=2)
+        if self._block.coupling:
+            sds = np.hstack(
+                [part.weights[..., None] * own**0.5 for part, own in zip(self._summed, variances, strict=False)]
+            )
+            total[self._summed[0].rows, 0] += self._block.coupling.covariances(psi, observed, self._loadings, sds)
+        return np.maximum(total, 0)
+
+    def _steadied(self, draws: Array, variance: Array) -> Array:
+        """Give the draws of sums over dependent areas their computed variance."""
+        if self._block.coupling:
+            rows = self._summed[0].rows
+            draws[rows] = with_variance(draws[rows], variance[rows])
+        return draws
 
     def draws_on_demand(self) -> Callable[[], Array]:
         """Return a function that gives the domain's draws (K, 1, L) in random order."""
@@ -139,9 +162,15 @@ class DomainDistribution:
                 yield found.mean if found.draws is None else np.take_along_axis(found.draws, ranks[:, :, None], axis=-1)
 
         values = self._block.add(shuffled())
-        mean, variance, estimate = map(self._block.add, zip(*moments, strict=True), (1, 2, 1))
+        means, variances, estimates = zip(*moments, strict=True)
+        mean, estimate = self._block.add(means), self._block.add(estimates)
+        variance = self._variance(psi, observed, variances)
         return Predictive(
-            mean, variance, estimate, variance + (estimate - mean) ** 2, np.sort(values) if draws else None
+            mean,
+            variance,
+            estimate,
+            variance + (estimate - mean) ** 2,
+            np.sort(self._steadied(values, variance)) if draws else None,
         )
 
     def finite_moments(self) -> Array:
@@ -151,6 +180,8 @@ class DomainDistribution:
 
     def reach(self) -> tuple[Array, Array]:
         """Return the lowest and highest values that the domain's θ can take, each (K, 1)."""
+        if any((part.weights < 0).any() for part in self._block.parts):
+            return np.full(self.mean.shape, -np.inf), np.full(self.mean.shape, np.inf)
         lowest, highest = map(self._block.add, zip(*self._each("reach"), strict=True))
         return lowest, highest
 
@@ -165,7 +196,7 @@ class DomainDistribution:
 
     def _anywhere(self, masks: Sequence[Array]) -> Array:
         """Return whether each indicator's mask is true in any cell, (K, 1)."""
-        return self._block.add(mask.astype(float) for mask in masks) > 0
+        return self._block.add((mask.astype(float) for mask in masks), power=2) > 0
 
 
 @dataclass(frozen=True)
@@ -176,9 +207,6 @@ class DomainTargets:
     portions: Sequence[Callable[[Workers], Blocks]]
     area_by_area = None
 
-    def __post_init__(self) -> None:
-        require_independent_areas(self.solver.capabilities, "Adding up areas for by=")
-
     @staticmethod
     def of_units(targets: UnitTargets) -> DomainTargets:
         """Build domain targets from unit-level targets whose areas are the domains' cells."""
@@ -188,10 +216,10 @@ class DomainTargets:
         )
 
     @staticmethod
-    def of_areas(targets: AreaTargets, domain: Array) -> DomainTargets:
-        """Build domain targets from area-level targets sorted by domain. `domain` (A,) numbers each area's."""
+    def of_areas(targets: AreaTargets, domain: Array, weights: Array) -> DomainTargets:
+        """Build domain targets from area-level targets sorted by `domain` (A,), which they enter with `weights`."""
         ends = np.bincount(domain).cumsum().tolist()
-        makers = [partial(_area_domain, targets, start, stop) for start, stop in pairwise([0, *ends])]
+        makers = [partial(_area_domain, targets, weights, start, stop) for start, stop in pairwise([0, *ends])]
         return DomainTargets(targets.solver, [lambda workers: _Domains(makers)])
 
 
@@ -213,10 +241,12 @@ def _few_at_a_time(start: int, stop: int) -> list[slice]:
     return [slice(first, min(first + _CELLS_AT_ONCE, stop)) for first in range(start, stop, _CELLS_AT_ONCE)]
 
 
-def _area_domain(targets: AreaTargets, start: int, stop: int) -> DomainBlock:
-    blocks = map(targets.block, _few_at_a_time(start, stop))
-    sizes = targets.sizes[start:stop]
-    return DomainBlock([_Part(block, [0], block.sizes[None] / sizes.sum()) for block in blocks], sizes)
+def _area_domain(targets: AreaTargets, weights: Array, start: int, stop: int) -> DomainBlock:
+    parts = [_Part(targets.block(part), [0], weights[None, part]) for part in _few_at_a_time(start, stop)]
+    coupling = None
+    if targets.places is not None:
+        coupling = Coupling(targets.solver, targets.block(slice(start, stop)).selection, targets.seed)
+    return DomainBlock(parts, targets.sizes[start:stop], coupling=coupling)
 
 
 def _unit_domains(targets: UnitTargets, read: Callable[[Workers], Sequence[AreaUnits]], workers: Workers) -> _Domains:
@@ -243,4 +273,5 @@ def _unit_domain(targets: UnitTargets, cells: Sequence[AreaUnits], integrals: In
     samples = [one for block in blocks for one in block.observations() if one]
     observations = Observations.join(samples) if len(samples) == len(cells) else None
     direct = observations.hajek(indicators) if observations else np.full(len(indicators), np.nan)
-    return DomainBlock(parts, sizes, observations, direct)
+    coupling = Coupling(targets.solver, targets.selection(cells), targets.seed) if targets.places and adding else None
+    return DomainBlock(parts, sizes, observations, direct, coupling)

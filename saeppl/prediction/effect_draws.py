@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from saeppl.core.arrays import AREA, Areas, Array, Effects, Parameters
-from saeppl.core.contract import Simulated, Solver
+from saeppl.core.contract import Simulated, Solver, jointly
 from saeppl.core.streams import generator, stratified_scores, stream
 
 _BATCH = 250
@@ -45,5 +45,21 @@ def one_effect_each(solver: Solver, psi: Parameters, areas: Areas, seed: int) ->
     streams = (generator(stream(seed, "one each", key)) for key in areas.keys)
     leading = np.array([rng.permutation(stratified_scores(rng, len(psi))) for rng in streams])
     scores = scores_around(solver, areas, leading, seed, "one each").batch_as_draws()
+    if (joint := jointly(solver, psi)) is not None:
+        return joint.select(areas).draw(Effects({**scores.terms, AREA: joint.joint_scores(areas, seed, 1)}))
     parts = (slice(start, start + _BATCH) for start in range(0, len(psi), _BATCH))
     return Effects.join([solver.condition(psi.take(part)).select(areas).draw(scores.take(part)) for part in parts], 1)
+
+
+def joint_scores(solver: Solver, psi: Parameters, areas: Areas, seed: int, count: int) -> Array | None:
+    """Return scores (A, count, D) that tie the areas together as one fit does, or None if they are independent."""
+    joint = jointly(solver, psi)
+    return None if joint is None else joint.joint_scores(areas, seed, count)[:, 0]
+
+
+def order_like(values: Array, pattern: Array) -> Array:
+    """Return the order in which `values` have the ranks of `pattern`, along the last axis.
+
+    Evenly spread scores in this order keep their precision, and gain the pattern's dependence between areas.
+    """
+    return np.take_along_axis(np.broadcast_to(values, pattern.shape).argsort(), pattern.argsort().argsort(), axis=-1)

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from saeppl.core.arrays import Array
-from saeppl.data.labels import part_columns, shown, shown_columns
+from saeppl.data.codes import index_codes, match_codes
+from saeppl.data.labels import area_index, part_columns, shown, shown_columns, split_time
 from saeppl.errors import InputError, check_choice, count, listing
 from saeppl.results.diagnostics import misfit_indicators
 from saeppl.results.display import Displayed, Part
@@ -69,7 +70,8 @@ class Estimates(Displayed):
     def draws(self) -> xr.DataArray:
         """Draws of θ given the data and the fitted parameters, with dimensions indicator, area and draw.
 
-        A benchmark scales or shifts them as it does their estimate.
+        They are joint: a sum or a difference of areas has the right spread. A benchmark scales or shifts them as it
+        does their estimate. A model with times adds the dimension time, with NaN where an area has no row.
         """
         import xarray as xr
 
@@ -78,17 +80,42 @@ class Estimates(Displayed):
         values = self._draws()
         labels = {"indicator": list(self._table["indicator"].unique()), "area": self.out_of_range.index.to_numpy()}
         coordinates = {**labels, "draw": np.arange(values.shape[-1])}
-        return xr.DataArray(values, coords=coordinates, dims=list(coordinates), name="theta")
+        draws = xr.DataArray(values, coords=coordinates, dims=list(coordinates), name="theta")
+        if not self._has_times:
+            return draws
+        index = self.out_of_range.index
+        cells = {
+            "area": ("cell", index.get_level_values(0).to_numpy()),
+            "time": ("cell", index.get_level_values(1).to_numpy()),
+        }
+        draws = draws.drop_vars("area").rename(area="cell").assign_coords(cells).set_index(cell=list(cells))
+        return draws.unstack("cell").transpose("indicator", "area", "time", "draw")
+
+    @property
+    def _has_times(self) -> bool:
+        return isinstance(self.out_of_range.index, pd.MultiIndex)
+
+    def _at_time(self, table: pd.DataFrame, time: Any) -> pd.DataFrame:
+        """Return the rows of one time, by default the last. A result without times has only one."""
+        if not self._has_times:
+            if time is not None:
+                raise InputError("These estimates have no times. Leave out time=.")
+            return table
+        index, times = index_codes(table["time"])
+        at = len(times) - 1 if time is None else match_codes(list(times), [time]).position[0]
+        if at < 0:
+            raise InputError(f"The estimates have no time {time!r}. They have {listing(times, 12)}.")
+        return table[index == at]
 
     @property
     def _coded_table(self) -> pd.DataFrame:
         """The table with areas that another table's codes can be matched to."""
-        areas = self._areas.repeat(len(self._table) // len(self._areas))
+        areas = split_time(self._areas)[0].repeat(len(self._table) // len(self._areas))
         return self._table.assign(**{**part_columns(areas), "area": areas})
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the draws themselves, instead of the model that generates them."""
-        draws = self._draws and partial(np.asarray, self.draws.to_numpy())
+        draws = self._draws and partial(np.asarray, self._draws())
         return {name: value for name, value in vars(self).items() if name != "draws"} | {"_draws": draws}
 
     def to_frame(self) -> pd.DataFrame:
@@ -97,24 +124,31 @@ class Estimates(Displayed):
         The columns are area, indicator, estimate, mse, cv (√mse over the absolute estimate, as a
         fraction), lower, upper, n_sample, n_population and direct (the indicator on the area's
         own sample). What was not computed is NaN. With several columns in `by` or `area`, those
-        follow. Where areas are shown by their value labels, area_code follows.
+        follow. Where areas are shown by their value labels, area_code follows. Under a model with times,
+        time comes after area.
         """
         return self._table.copy()
 
     def plot(
-        self, indicator: str | None = None, *, kind: str = "intervals", cv_bands: Sequence[float] = CV_BANDS
+        self,
+        indicator: str | None = None,
+        *,
+        kind: str = "intervals",
+        cv_bands: Sequence[float] = CV_BANDS,
+        time: Any = None,
     ) -> Figure:
         """Plot one indicator, or all of them.
 
         `kind` is "intervals" for the areas in rank order, "direct" for model against direct estimates,
-        or "cv" for the CV against the sample size, with lines at `cv_bands`.
+        or "cv" for the CV against the sample size, with lines at `cv_bands`. Under a model with times, the intervals
+        are those of one `time`, by default the last.
         """
         from saeppl.results.plots import checks as check_plots
         from saeppl.results.plots import intervals as plots
 
         check_choice("kind", kind, ["intervals", "direct", "cv"])
         if kind == "intervals":
-            return plots.ranked_intervals(rows_for(self._table, indicator), self.settings["level"])
+            return plots.ranked_intervals(rows_for(self._at_time(self._table, time), indicator), self.settings["level"])
         if kind == "direct":
             return check_plots.against_direct(rows_for(self._table, indicator))
         errors = pd.Series(np.sqrt(self._direct_variances().T.ravel()))
@@ -122,18 +156,24 @@ class Estimates(Displayed):
         return check_plots.cv_against_size(rows_for(table, indicator), check_bands(cv_bands), self._misfits)
 
     def map(
-        self, shapes: Any, indicator: str | None = None, *, key: str | None = None, column: str = "estimate"
+        self,
+        shapes: Any,
+        indicator: str | None = None,
+        *,
+        key: str | None = None,
+        column: str = "estimate",
+        time: Any = None,
     ) -> Figure:
         """Draw a choropleth of one indicator, by default the first. It needs the `maps` extra.
 
         `shapes` is a GeoJSON file, a shapefile or a GeoDataFrame. `key` is its column of area codes,
         by default the one named like the area column, or else the only one that holds the codes.
-        `column` may be "cv" or another figure of the table.
+        `column` may be "cv" or another figure of the table. `time` is by default the last.
         """
         from saeppl.results.plots.maps import area_names, choropleth
 
         check_choice("column", column, COLUMNS[2:])
-        rows = rows_for(self._coded_table, indicator or self._table["indicator"].iloc[0])
+        rows = rows_for(self._at_time(self._coded_table, time), indicator or self._table["indicator"].iloc[0])
         return choropleth(rows, shapes, key, column, area_names(self.settings))
 
     def save(self, path: str | os.PathLike[str], *others: Estimates, cv_bands: Sequence[float] = CV_BANDS) -> None:
@@ -153,7 +193,8 @@ class Estimates(Displayed):
         mse = self.settings["mse"]
         interval = self.settings["interval"]
         return (
-            f"Estimates for {count(len(self.out_of_range), 'area')}; "
+            f"Estimates for {count(self.out_of_range.index.get_level_values(0).nunique(), 'area')}"
+            + (f" at {count(self._table['time'].nunique(), 'time')}; " if self._has_times else "; ")
             + (f"{mse} MSE; " if mse else "no MSE; ")
             + (f"{interval} {100 * self.settings['level']:g}% intervals" if interval else "no intervals")
         )
@@ -208,8 +249,9 @@ def label_estimates(
     with one row for each area.
     """
     codes = areas
-    areas = shown(codes)
-    further = shown_columns(codes, further)
+    areas, times = split_time(codes)
+    further = shown_columns(areas, further)
+    areas = shown(areas)
     values = {name: column.T.ravel() for name, column in columns.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
         cv = np.sqrt(values["mse"]) / np.abs(values["estimate"])
@@ -227,17 +269,21 @@ def label_estimates(
             "direct": values["direct"],
         }
     )
+    keys = ["area", "indicator"]
+    if times is not None:
+        keys.insert(1, "time")
+        table.insert(1, "time", shown(times).repeat(len(indicators)))
     if further is not None:
-        further = further.rename(columns={name: f"{name}_" for name in (*COLUMNS, "reliability", "level")})
+        further = further.rename(columns={name: f"{name}_" for name in (*COLUMNS, *keys, "reliability", "level")})
         table = table.join(further.iloc[np.arange(len(areas)).repeat(len(indicators))].reset_index(drop=True))
-    flagged = [table.loc[where.T.ravel(), ["area", "indicator"]].assign(problem=text) for text, where in flags.items()]
+    flagged = [table.loc[where.T.ravel(), keys].assign(problem=text) for text, where in flags.items()]
     summaries = [
         f"{text}: {listing(rows['indicator'].unique())} in {count(rows['area'].nunique(), 'area')} "
         f"({listing(rows['area'].unique())})."
         for text, rows in zip(flags, flagged, strict=True)
     ]
     if misfits := misfit_indicators(model_check):  # the check writes its own note
-        flagged.append(table.loc[table["indicator"].isin(misfits), ["area", "indicator"]].assign(problem=MISFIT))
+        flagged.append(table.loc[table["indicator"].isin(misfits), keys].assign(problem=MISFIT))
     return Estimates(
         _model_check=model_check,
         _table=table,
@@ -247,9 +293,7 @@ def label_estimates(
         benchmarks=benchmarks,
         settings=settings,
         notes=(*notes, *summaries),
-        flags=pd.concat(flagged, ignore_index=True)
-        if flagged
-        else pd.DataFrame(columns=["area", "indicator", "problem"]),
+        flags=pd.concat(flagged, ignore_index=True) if flagged else pd.DataFrame(columns=[*keys, "problem"]),
         failed_replicates=failed_replicates,
-        out_of_range=pd.Series(out_of_range, index=areas.rename("area"), name="out_of_range"),
+        out_of_range=pd.Series(out_of_range, index=area_index(codes), name="out_of_range"),
     )

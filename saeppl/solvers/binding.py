@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
+import pandas as pd
+
 from saeppl.core.area_contract import AreaFormulas
 from saeppl.core.arrays import Array, Observed, Parameters, Sample
 from saeppl.core.contract import Assessment, Solver
@@ -154,6 +156,19 @@ class FitState:
     def solver(self) -> Solver:
         """Return the solver that was bound to the survey."""
         return self.binding.solver
+
+    def covering(self, areas: pd.Index, sampled: Array) -> tuple[Binding, Array | None, Sequence[str]]:
+        """Return a binding that can predict these areas, their places if they depend on each other, and any notes.
+
+        `sampled` gives each area's position in the survey, or -1. Further islands or times do not change the fit.
+        """
+        if self.solver.capabilities.independent_areas:
+            return self.binding, None, ()
+        geography, places = self.survey.geography.covering(areas, sampled)
+        if geography is self.survey.geography:
+            return self.binding, places, ()
+        survey = replace(self.binding.graph.survey, known_geography=geography)
+        return self.model._bind(survey, self.method, Engine(self.engine.name)), places, geography.notes
 
     @property
     def labels(self) -> dict[str, Sequence[str]]:

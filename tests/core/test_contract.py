@@ -13,7 +13,6 @@ from saeppl.core.arrays import Effects, Parameters
 from saeppl.core.contract import LOG_VARIANCE
 from saeppl.prediction.effect_draws import scores_around, true_effects
 from saeppl.solvers.fay_herriot.exact import NormalFayHerriot
-from saeppl.solvers.nested_error.exact import NormalNestedError
 
 RNG = np.random.default_rng(0)
 AREA = np.repeat(np.arange(14), 12)
@@ -197,7 +196,6 @@ def test_a_unit_response_is_fixed_by_its_noise_and_a_linear_one_has_its_own_mome
         ({"independent_areas": False}, {"mse": "jackknife"}, "takes the areas to be independent"),
         ({"independent_areas": False}, {"mse": "tilted"}, "takes the areas to be independent"),
         ({"independent_areas": False}, {"interval": "double-bootstrap"}, "takes the areas to be independent"),
-        ({"independent_areas": False}, {"by": "zone"}, "takes the areas to be independent"),
         ({"can_leave_out": False}, {"mse": "jackknife"}, "without each area in turn"),
         ({"can_simulate": False}, {"mse": "bootstrap"}, "needs simulated surveys"),
         ({"mismeasured_covariates": True}, {"interval": "synthetic"}, "known without error"),
@@ -208,13 +206,3 @@ def test_a_method_refuses_a_solver_without_what_it_needs(monkeypatch, lacking, o
     monkeypatch.setattr(NormalFayHerriot, "capabilities", replace(fit._state.binding.solver.capabilities, **lacking))
     with pytest.raises(sp.InputError, match=reason):
         fit.predict(sp.Population(TABLE.assign(zone=TABLE["area"] % 2), weights="n"), **options)
-
-
-def test_dependent_areas_give_no_joint_draws(monkeypatch):
-    fit = unit(transform="log").fit(UNITS)
-    monkeypatch.setattr(
-        NormalNestedError, "capabilities", replace(fit._state.binding.solver.capabilities, independent_areas=False)
-    )
-    estimates = fit.predict(UNITS, mse=None, interval=None)
-    with pytest.raises(sp.InputError, match="takes the areas to be independent"):
-        estimates.draws  # noqa: B018

@@ -16,7 +16,7 @@ from saeppl.pipeline.options import predict_options
 from saeppl.pipeline.request import PredictRequest
 from saeppl.pipeline.unit_plan import unit_level_plan
 from saeppl.runtime.workers import Workers
-from saeppl.solvers.binding import Engine
+from saeppl.solvers.binding import Engine, FitState
 from tests.engine.brute import parameters, survey
 
 DATA = survey()
@@ -28,7 +28,7 @@ CENSUS = pd.DataFrame({"area": np.repeat([0, UNSAMPLED], UNITS)})
 def bound(effect, transform, engine):
     model = sp.NestedError("positive ~ 1", area="area", effect=effect, transform=transform)
     table = model._read(DATA, "raise", sp.Design())
-    return table, model._bind(table, "ml", Engine(engine)).solver
+    return model, table, model._bind(table, "ml", Engine(engine))
 
 
 def centre_at(effect, sd_u, sd_e, indicators, transform="log", engine="auto", draws=400):
@@ -37,8 +37,7 @@ def centre_at(effect, sd_u, sd_e, indicators, transform="log", engine="auto", dr
     threshold = 2.0 if "headcount" in indicators else None
     here = Placement(ExitStack(), Workers())
     request = unit_level_plan(
-        *bound(effect, transform, engine),
-        psi,
+        FitState(*bound(effect, transform, engine), psi, "ml", Engine(engine)),
         PredictRequest(CENSUS, indicators, threshold, None, None, here),
         predict_options(None, None, 0.95, draws, None, 1, 1, False, None),
     )

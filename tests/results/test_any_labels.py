@@ -47,7 +47,7 @@ def test_a_column_name_is_not_written_as_a_formula(tmp_path):
 @pytest.mark.parametrize("name", ["AREA", "code"])
 def test_a_map_is_never_joined_on_a_row_number_that_matches_by_chance(name):
     geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
-    from saeppl.results.plots.maps import positions_of
+    from saeppl.data.places.boundaries import positions_of
 
     codes = [3, 1, 4, 2, 9]
     boxes = [shapely.box(index, 0, index + 1, 1) for index in range(5)]

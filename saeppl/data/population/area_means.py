@@ -83,7 +83,7 @@ def _read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None, 
             )
         )
     order = domain = np.arange(len(areas))
-    labels = labelled_like(labels, survey.areas)
+    codes, labels = labels, labelled_like(labels, survey.areas)
     if domains is not None:
         order = domains.area
         domain = domains.domain
@@ -92,7 +92,9 @@ def _read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None, 
     n_sample = np.bincount(domain, survey.sample.select(sampled).sizes[order]).astype(int)
     n_population = np.bincount(domain, size[order])
     notes = [*record.notes, *notes]
-    return Census([lambda workers: cells], labels, n_sample, n_population, notes, order, domain, record.files)
+    return Census(
+        [lambda workers: cells], labels, n_sample, n_population, notes, order, domain, record.files, codes, sampled
+    )
 
 
 def _remainder(x: Array, size: Array, survey: Survey, sampled: Array, labels: pd.Index) -> tuple[Array, Array]:

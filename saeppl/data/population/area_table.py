@@ -51,7 +51,7 @@ def _read_area_table(table: Table | Population | AreaMeans | None, survey: Surve
         if unused:
             raise InputError(f"An area-level model has no units, so {listing(unused)} cannot apply to its population.")
         table = wrapper.table
-        area = wrapper.area or area
+        area = survey.population_column(wrapper.area)
     columns = survey.columns
     extra_columns = [column.name for column in columns]
     used = [area, *survey.coding.columns, *extra_columns]

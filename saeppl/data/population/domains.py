@@ -12,7 +12,7 @@ import pandas as pd
 from saeppl.core.arrays import Array
 from saeppl.data.codes import index_codes, labelled_like, match_codes
 from saeppl.data.columns import require_complete, require_complete_tally
-from saeppl.data.labels import shown_text
+from saeppl.data.labels import Joined, area_name, shown_text, with_time
 from saeppl.data.population.portions import Placement
 from saeppl.data.survey import Survey
 from saeppl.data.tables import Table, is_path, open_file, read_table
@@ -31,12 +31,21 @@ class Domains:
     domain: Array  # each cell's position in `labels`
     area: Array  # each cell's position in `areas`
     rows: Array  # each cell's number of population rows
+    ends_in_time: bool = False  # the last column of `labels` is the model's time
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that define the domains, without the time unless it is the only one."""
+        return list(self.labels)[: max(self.labels.shape[1] - self.ends_in_time, 1)]
 
     @property
     def names(self) -> pd.Index:
         """Return each domain's label, joining the values with " / " if several columns define it."""
         if self.labels.shape[1] == 1:
             return pd.Index(self.labels.iloc[:, 0])
+        if self.ends_in_time:
+            parts = with_time(area_name(self.columns), self.labels.columns[-1]).parts  # type: ignore[attr-defined]
+            return pd.Index([Joined(row, parts) for row in self.labels.itertuples(index=False)])
         return pd.Index([" / ".join(map(shown_text, row)) for row in self.labels.itertuples(index=False)])
 
     @property

@@ -142,3 +142,5 @@ class Census:
     cell_areas: Array  # the area of each `AreaUnits` that the portions return
     cell_domains: Array  # the domain of each
     files: Mapping[str, Any]  # how the population was read, if from a file
+    areas: pd.Index  # in the order that `cell_areas` numbers them
+    sampled: Array  # each area's position in the survey, or -1

@@ -16,7 +16,7 @@ from saeppl.core.streams import generator, stream
 from saeppl.core.tails import EXTREME_SCORES, count_moments
 from saeppl.indicators.of_theta import ThetaFunction
 from saeppl.prediction.block import Predictive, usual_range
-from saeppl.prediction.effect_draws import one_effect_each, true_effects
+from saeppl.prediction.effect_draws import joint_scores, one_effect_each, order_like, true_effects
 from saeppl.runtime.workers import Workers
 
 _BLOCK_CELLS = 1 << 21  # areas × replicates × draws
@@ -42,6 +42,7 @@ class AreaTargets:
     indicators: Sequence[ThetaFunction]
     seed: int
     draws: int
+    places: Array | None = None  # (A,) if the areas depend on each other
     cells = ()
 
     @property
@@ -67,8 +68,14 @@ class AreaTargets:
     def take(self, order: Array) -> AreaTargets:
         """Return the targets for the areas at these positions, in this order."""
         keys = [self.keys[area] for area in order]
+        places = None if self.places is None else self.places[order]
         return replace(
-            self, keys=keys, sampled=self.sampled[order], rows=self.rows.take(order), sizes=self.sizes[order]
+            self,
+            keys=keys,
+            sampled=self.sampled[order],
+            rows=self.rows.take(order),
+            sizes=self.sizes[order],
+            places=places,
         )
 
     def partition(self, replicates: int) -> list[slice]:
@@ -91,8 +98,9 @@ class AreaBlock:
         self.part = part
         self.keys = targets.keys[part]
         self.sampled = targets.sampled[part]
-        self.selection = Areas(self.sampled, self.keys, targets.rows.take(part))
-        self.sample = self.solver.sample.select(self.sampled, self.selection.rows)
+        places = None if targets.places is None else targets.places[part]
+        self.selection = Areas(self.sampled, self.keys, targets.rows.take(part), places=places)
+        self.sample = self.solver.sample.select(self.sampled, self.selection.rows, places)
         self.sizes = targets.sizes[part]
         # No simulation is needed: the l-th of L draws is the quantile at l / (L + 1).
         self.scores = special.ndtri(np.arange(1, targets.draws + 1) / (targets.draws + 1))
@@ -109,7 +117,7 @@ class AreaBlock:
         """Return these areas' part of the survey, or of other data sets if they are given."""
         if observed is None:
             return self.sample
-        return self.solver.sample.observing(observed).select(self.sampled, self.sample.area_rows)
+        return self.solver.sample.observing(observed).select(self.sampled, self.sample.area_rows, self.sample.places)
 
     def values(self, effects: Array) -> Array:
         """Return the indicators (K, ...) at effects of any shape."""
@@ -177,13 +185,18 @@ class AreaLevelDistribution:
         return self._sorted_draws
 
     def draws_on_demand(self) -> Callable[[], Array]:
-        """Return a function that gives the draws (K, A, L), shuffled separately for each area."""
+        """Return a function that gives the draws (K, A, L), ordered so that they are joint draws of the areas."""
         block = self._block
         psi = self._psi
 
         def draws() -> Array:
-            streams = (generator(stream(block.targets.seed, "order", key)) for key in block.keys)
-            scores = np.array([rng.permutation(block.scores) for rng in streams])
+            seed = block.targets.seed
+            if (joint := joint_scores(block.solver, psi, block.selection, seed, len(block.scores))) is not None:
+                scores = block.scores[order_like(block.scores, joint[..., 0])]
+            else:
+                scores = np.array(
+                    [generator(stream(seed, "order", key)).permutation(block.scores) for key in block.keys]
+                )
             with np.errstate(over="ignore", invalid="ignore"):
                 return block.values(block.law(psi).quantile(scores[:, None]))[:, :, 0]
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import cast
 
 import numpy as np
 from scipy import special
 
-from saeppl.core.arrays import AREA, Array, Effects, Observed, Parameters, Sample
+from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Sample
 from saeppl.core.contract import (
     EffectLaw,
     Pool,
@@ -25,7 +25,7 @@ from saeppl.core.tails import EXTREME_SCORES, TAIL_SCORES, count_moments
 from saeppl.data.population.records import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
 from saeppl.prediction.block import Predictive, usual_range
-from saeppl.prediction.effect_draws import one_effect_each, scores_around, true_effects
+from saeppl.prediction.effect_draws import joint_scores, one_effect_each, order_like, scores_around, true_effects
 from saeppl.prediction.unit.given import Given, ScalarEffect
 from saeppl.prediction.unit.integrals import Integrals
 from saeppl.prediction.unit.one_area import AreaPredictor, OneAreaDistribution
@@ -49,7 +49,14 @@ class UnitTargets:
     draws: int
     predictor: str
     posterior: Parameters | None = None  # draws that stand in for the fit, under a solver that has its own
+    places: Mapping[str, int] | None = None  # by the area's key, if the areas depend on each other
     area_by_area = None
+
+    def selection(self, cells: Sequence[AreaUnits]) -> Areas:
+        """Return the areas of these cells."""
+        keys = [cell.key for cell in cells]
+        places = None if self.places is None else np.array([self.places[key.partition("\0")[0]] for key in keys])
+        return self.solver.sample.choose(np.array([cell.sampled for cell in cells]), keys, places=places)
 
     @property
     def portions(self) -> list[Callable[[Workers], UnitBlocks]]:
@@ -112,7 +119,7 @@ class UnitBlock:
         self._last_law: tuple[Parameters, EffectLaw] | None = None
         self._sampled = np.array([area.sampled for area in areas])
         self._sample = self._solver.sample.select(self._sampled)
-        self.selection = self._solver.sample.choose(self._sampled, [area.key for area in areas])
+        self.selection = targets.selection(areas)
         self.bounds = np.array([indicator.bounds for indicator in self._indicators]).reshape(-1, 2)
         n_sample = [
             size if area.members is None else len(area.members)
@@ -134,28 +141,37 @@ class UnitBlock:
         """Return the distribution of θ given the survey, under one parameter vector."""
         return UnitLevelDistribution(self, psi)
 
-    @cached_property
-    def _scores(self) -> Effects:
-        """The normal scores that every replicate shares. An extra last draw has scores of zero, for the median."""
+    def scores_under(self, psi: Parameters) -> tuple[Effects, Sequence[Array]]:
+        """Return the normal scores that a fit and its replicates share, and the order to show each area's draws in.
+
+        An extra last draw has scores of zero, for the median.
+        """
         leading = np.array([simulation.scores for simulation in self._simulations])
         drawn = scores_around(self._solver, self.selection, leading, self._seed, "effects")
-        return Effects.join([drawn, self._at_leading(np.zeros(1))], axis=2)
+        orders = [predictor.shuffle for predictor in self.predictors]
+        if (joint := joint_scores(self._solver, psi, self.selection, self._seed, leading.shape[1])) is not None:
+            orders = list(order_like(leading, joint[..., 0]))
+            for own, order, scores in zip(drawn.terms[AREA], orders, joint, strict=True):
+                own[0, order, 1:] = scores[:, 1:]
+        return Effects.join([drawn, self._at_leading(np.zeros(1))], axis=2), orders
 
     def _at_leading(self, scores: Array) -> Effects:
         """Return scores that equal `scores` (L,) for each area's first effect, and zero for any others."""
         return scores_around(self._solver, self.selection, np.tile(scores, (len(self._areas), 1)), None)
 
-    def given(self, psi: Parameters, observed: Observed | None = None, is_centre: bool = False) -> Iterator[Given]:
+    def given(
+        self, psi: Parameters, scores: Effects, observed: Observed | None = None, is_centre: bool = False
+    ) -> Iterator[Given]:
         """Yield what each area is conditioned on. `is_centre` marks the fit itself, as opposed to its replicates."""
         law = self._law(psi) if is_centre else self._solver.condition(psi, observed).select(self.selection)
-        is_scalar, scores = self._solver.capabilities.scalar_effect, self._scores
+        is_scalar, of_areas = self._solver.capabilities.scalar_effect, scores.terms[AREA]
         if not is_centre and not is_scalar:
             scores = scores.take(draws=np.r_[: max(simulation.anchors for simulation in self._simulations), -1])
         effects = law.draw(scores)
         scalars: Sequence[ScalarEffect | None] = [None] * len(self._areas)
         if self._pooling:
             pooled = self._pooling.pooled_law(psi, law, self._pools)
-            scalars = _scalar_effects(pooled, pooled.quantile(self._scores.terms[AREA][..., 0]))
+            scalars = _scalar_effects(pooled, pooled.quantile(of_areas[..., 0]))
         elif is_scalar:
             scalars = _scalar_effects(cast(ScalarLaw, law), effects.scalars)
         drawn, medians = (effects.take(draws=part).by_area(self.selection) for part in (slice(-1), slice(-1, None)))
@@ -279,7 +295,10 @@ class UnitLevelDistribution:
     def __init__(self, block: UnitBlock, psi: Parameters) -> None:
         self._block = block
         self._psi = psi
-        given = [] if block.posterior is not None else list(block.given(psi, is_centre=True))
+        given = list[Given]()
+        if block.posterior is None:
+            self._scores, orders = block.scores_under(psi)
+            given = list(block.given(psi, self._scores, is_centre=True))
         self._areas = list(map(OneAreaDistribution, block.predictors, given))
         if block.posterior is not None:
             self._draws = block.draw_each(block.posterior)
@@ -287,8 +306,8 @@ class UnitLevelDistribution:
         else:
             self.mean = np.stack([area.mean for area in self._areas], axis=1)
             self.variance = np.stack([area.variance for area in self._areas], axis=1)
-            pairs = zip(self._areas, block.predictors, strict=True)
-            self._draws = np.stack([area.draws[:, predictor.shuffle] for area, predictor in pairs], axis=1)
+            pairs = zip(self._areas, orders, strict=True)
+            self._draws = np.stack([area.draws[:, order] for area, order in pairs], axis=1)
         self.estimate, self.leading, self.sorted_draws = self.mean, self.variance, np.sort(self._draws)
         self._stand_ins = [
             StandInEstimate(predictor, one) for predictor, one in zip(block.stand_ins, given, strict=False) if predictor
@@ -320,7 +339,7 @@ class UnitLevelDistribution:
 
     def vary(self, psi: Parameters, observed: Observed | None = None, *, draws: bool = False) -> Predictive:
         """Recompute each area under other parameters or other data."""
-        given = list(self._block.given(psi, observed))
+        given = list(self._block.given(psi, self._scores, observed))
         means, variances, values = zip(
             *map(partial(OneAreaDistribution.vary, draws=draws), self._areas, given), strict=True
         )

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from saeppl.core.arrays import Areas, Array, Effects, Observed, Parameters, Rows, Sample
+from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Rows, Sample
 from saeppl.data.population.records import AreaUnits, Units
-from saeppl.prediction.effect_draws import scores_around
+from saeppl.prediction.effect_draws import joint_scores, order_like, scores_around
 from saeppl.prediction.unit.block import UnitBlock, UnitTargets
 from saeppl.prediction.unit.convolution import Convolution
 from saeppl.prediction.unit.given import Given
@@ -70,12 +70,26 @@ class JointBlock(UnitBlock):
         self.stand_ins = [None]
         # The scores form a Latin hypercube. Anchors are shuffled apart from the rest, so they span each area's effect.
         groups = np.split(joint.scores, [joint.anchors])
-        leading = np.array([np.concatenate([joint.rng.permutation(group) for group in groups]) for _ in cells])
-        self._joint_scores = scores_around(self._solver, self.selection, leading, targets.seed, "joint effects")
+        self._leading = np.array([np.concatenate([joint.rng.permutation(group) for group in groups]) for _ in cells])
 
-    def given(self, psi: Parameters, observed: Observed | None = None, is_centre: bool = False) -> Iterator[Given]:
+    def scores_under(self, psi: Parameters) -> tuple[Effects, Sequence[Array]]:
+        """Return the scores of all the cells' effects, and the order in which to show the domain's draws."""
+        scores = scores_around(self._solver, self.selection, self._leading, self._seed, "joint effects")
+        count = self._leading.shape[1]
+        if (joint := joint_scores(self._solver, psi, self.selection, self._seed, count)) is None:
+            return scores, [self.predictors[0].shuffle]
+        # The anchors are too few to carry the areas' dependence by their ranks alone, so they are ranked with the rest.
+        evenly = self._whole.scores[order_like(self._whole.scores, joint[..., 0])]
+        # They are the draws that span the areas' sum, which moves the domain's indicators most.
+        order = order_like(self._whole.scores, self.sizes @ evenly)
+        scores.terms[AREA][:, 0, order] = np.concatenate([evenly[..., None], joint[..., 1:]], axis=-1)
+        return scores, [order]
+
+    def given(
+        self, psi: Parameters, scores: Effects, observed: Observed | None = None, is_centre: bool = False
+    ) -> Iterator[Given]:
         """Yield one `Given` for all the cells together. Replicates get only the anchor draws."""
-        scores = self._joint_scores.take(draws=slice(None if is_centre else self._whole.anchors))
+        scores = scores.take(draws=slice(None if is_centre else self._whole.anchors))
         effects = self._solver.condition(psi, observed).select(self.selection).draw(scores)
         yield Given(psi, self._all_kept(self._select(observed)), effects, effects.take(draws=slice(0)))
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -16,87 +14,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from saeppl.data.codes import match_codes
-from saeppl.data.labels import area_name, join_columns
-from saeppl.errors import InputError, count, listing, optional_module, suggestion, warn
+from saeppl.data.places.boundaries import positions_of, read_shapes
+from saeppl.errors import InputError, count, listing, warn
 
 _NO_ESTIMATE = "#d9d9d9"
-
-
-def read_shapes(shapes: Any) -> Any:
-    """Return the boundaries as a GeoDataFrame, reading them from a file if given a path."""
-    geopandas = optional_module("geopandas", "maps", "A map")
-    if isinstance(shapes, geopandas.GeoDataFrame):
-        return shapes
-    if not isinstance(shapes, str | os.PathLike) or not Path(shapes).exists():
-        raise InputError(f"shapes must be a GeoDataFrame, or a GeoJSON file or shapefile that exists, not {shapes!r}.")
-    try:
-        found = geopandas.read_file(shapes)
-    except (RuntimeError, OSError, ValueError) as error:
-        raise InputError(f"The boundaries in {Path(shapes).name!r} cannot be read: {error}") from error
-    if not isinstance(found, geopandas.GeoDataFrame):
-        raise InputError(f"The file {Path(shapes).name!r} has no boundaries.")
-    return found
-
-
-def check_key(shapes: Any, key: str | None) -> None:
-    """Raise an error if `key` is not a column of the boundaries."""
-    names = [name for name in shapes.columns if name != shapes.geometry.name]
-    if key is not None and key not in names:
-        raise InputError(
-            f"The boundaries have no column {key!r}.{suggestion(key, names)} They have {listing(names, 12)}."
-        )
 
 
 def area_names(settings: Mapping[str, Any]) -> list[str]:
     """Return the names that the survey and the population give their area column, from a result's settings."""
     return [str(name) for name in (settings["by"], settings.get("population_options", {}).get("area")) if name]
-
-
-def positions_of(shapes: Any, areas: pd.Index, key: str | None, area_names: Sequence[str] = ()) -> np.ndarray:
-    """Return each shape's position in `areas`, or -1 if it matches none.
-
-    `key` names the boundaries' column of area codes. If it is None, use a column named in `area_names`, or else the one
-    that holds the areas' codes.
-    """
-
-    parts = getattr(areas[0], "names", ())
-    if key is None and parts and set(parts) <= set(shapes.columns):  # an area code of several columns
-        key = area_name(list(parts))
-        shapes = shapes.assign(**{key: join_columns([shapes[name] for name in parts], parts).astype(object)})
-
-    def positions_by(column: str) -> np.ndarray:
-        index, codes = pd.factorize(shapes[column].map(lambda code: None if pd.api.types.is_list_like(code) else code))
-        return np.append(match_codes(list(areas), list(codes)).position, -1)[index]
-
-    names = [name for name in shapes.columns if name != shapes.geometry.name]
-    check_key(shapes, key)
-    by_column = {name: positions_by(name) for name in (names if key is None else [key])}
-    matched = {name: len(set(positions) - {-1}) for name, positions in by_column.items()}
-    if not (most_matched := max(matched.values(), default=0)):
-        raise InputError(
-            f"No column of the boundaries ({listing(by_column)}) holds area codes such as {listing(areas)}."
-        )
-    # Any column of small numbers matches numeric codes by chance, so the count of matches cannot settle it.
-    candidates = sorted(
-        (name for name in by_column if matched[name] >= most_matched / 2), key=lambda name: -matched[name]
-    )
-    namesakes = [name for name in by_column if matched[name] and str(name).casefold() in map(str.casefold, area_names)]
-    best, *rivals = namesakes or candidates
-    if any(
-        ((by_column[name] != by_column[best]) & (by_column[name] >= 0) & (by_column[best] >= 0)).any()
-        for name in rivals
-    ):
-        raise InputError(
-            f"Columns {listing([best, *rivals])} of the boundaries all look like area codes. Name one with key=."
-        )
-    is_row_number = pd.api.types.is_numeric_dtype(shapes[best]) and (shapes[best].diff()[1:] == 1).all()
-    if key is None and not namesakes and is_row_number:
-        warn(
-            f"The map is joined on column {best!r} of the boundaries, which only numbers their rows. If that is not "
-            "the area code, name the right column with key=."
-        )
-    return by_column[best]
 
 
 def choropleth(rows: pd.DataFrame, shapes: Any, key: str | None, column: str, area_names: Sequence[str]) -> Figure:

@@ -13,7 +13,7 @@ from saeppl.core.independence import AreaByArea
 
 
 class Forwarding(AreaByArea):
-    """A solver that passes each call on to `inner`, whose areas are independent. A subclass adds `law_given`."""
+    """A solver that passes each call on to `inner`. A subclass adds `law_given`, which serves independent areas."""
 
     inner: Any
 

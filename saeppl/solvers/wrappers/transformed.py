@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from saeppl.core.arrays import Areas, Array, Observed, Parameters, Sample
+from saeppl.core.arrays import Areas, Array, Effects, Observed, Parameters, Sample
 from saeppl.core.contract import Assessment, EffectLaw, Simulated, UnitResponse
+from saeppl.core.remembered import Remembered
 from saeppl.core.scales import Scale
 from saeppl.solvers.wrappers.forwarding import Forwarding
 from saeppl.solvers.wrappers.transform_search import ScaleSearch
@@ -48,9 +49,10 @@ class TransformedSolver(Forwarding):
     """
 
     sample: Sample
-    inner: Any  # a solver whose areas are independent
+    inner: Any
     scales: Scales
     response: UnitResponse
+    _conditioned: Remembered = field(default_factory=Remembered, init=False, repr=False, compare=False)
 
     def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
         """Fit each data set on the model's scale, after fitting its transformation if that is estimated."""
@@ -83,6 +85,19 @@ class TransformedSolver(Forwarding):
         # Refitting takes logs, which are infinite at the edge of the range. Use the survey's lowest response there.
         y = np.where(np.isfinite(scale.log_slope(y)), y, self.sample.y.min())
         return replace(simulated, observed={"y": y})
+
+    def condition(self, psi: Parameters, observed: Observed | None = None) -> Any:
+        """Return the effects' distribution given the data. Areas that depend on each other are conditioned at once."""
+        if self.capabilities.independent_areas:
+            return super().condition(psi, observed)
+        data = self.sample.observed if observed is None else observed
+        return self._conditioned.get(
+            psi, data, lambda: self.inner.condition(psi, {"y": self.scales.forward(psi, data)})
+        )
+
+    def true_effects(self, psi: Parameters, simulated: Simulated, areas: Areas, scores: Effects) -> Effects:
+        """Return the effects behind simulated surveys, which the transformation does not change."""
+        return self.inner.true_effects(psi, simulated, areas, scores)
 
     def law_given(self, psi: Parameters, sample: Sample) -> EffectLaw:
         """Return the distribution of each area's effect given the transformed sample."""

@@ -1,0 +1,1 @@
+"""Where and when the areas lie: boundaries, neighbours and times."""
