@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -189,7 +190,10 @@ def split_time(codes: pd.Index) -> tuple[pd.Index, pd.Index | None]:
     if not isinstance(names, _TimedParts):
         return codes, None
     areas = [code.parts[0] if len(names) == 2 else Joined(code.parts[:-1], names[:-1]) for code in codes]
-    return pd.Index(areas), pd.Index([code.parts[-1] for code in codes], name=names[-1])
+    times = [code.parts[-1] for code in codes]
+    if all(isinstance(time, str) and re.fullmatch(r"0|[1-9]\d{0,8}", time) for time in set(times)):
+        times = list(map(int, times))  # a file's codes are text, but years are plotted and compared as numbers
+    return pd.Index(areas), pd.Index(times, name=names[-1])
 
 
 def area_index(codes: pd.Index) -> pd.Index:

@@ -59,7 +59,8 @@ class SparseNormal:
 
     def solve(self, x: Array) -> Array:
         """Return the covariance times x (N, ..., B)."""
-        return self._factor.colour(self.whiten(x))
+        # A nearly singular factor would magnify the rounding error that the first removal leaves.
+        return self._factor.colour(self._allowed(self.whiten(x)))
 
     def draw(self, scores: Array) -> Array:
         """Turn independent standard normal scores (N, ..., B) into draws."""
