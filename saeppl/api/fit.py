@@ -18,7 +18,8 @@ import pandas as pd
 from saeppl.api.fitting import fit_notes, fit_quietly
 from saeppl.api.posterior import check_sampler_options, read_posterior, sample_posterior
 from saeppl.core.arrays import AREA, WHOLE_AREA
-from saeppl.data.labels import area_index
+from saeppl.data.labels import area_index, split_time
+from saeppl.data.places.neighbours import Neighbours, is_boundaries
 from saeppl.data.population.records import AreaMeans, Population
 from saeppl.data.tables import Table, as_table
 from saeppl.diagnostics.model_checks import against_direct, checks
@@ -143,13 +144,22 @@ class Fit(Displayed):
         """One row per parameter, with its estimate and standard error."""
         return parameter_table(self.params, self._state.assessment.standard_errors)
 
-    def diagnostics(self, estimates: Estimates | None = None) -> Diagnostics:
+    def diagnostics(
+        self, estimates: Estimates | None = None, *, neighbours: Any = None, key: str | None = None
+    ) -> Diagnostics:
         """Checks on the fit and on the model's assumptions. Print the result, or call its `plot()`.
 
         Given what `predict` returned, it also sets the model's estimates against the direct ones, which an
         area-level model does by itself, and a unit-level model's predictions against the surveyed units.
+
+        `neighbours` and `key`, as in `saeppl.effects.SAR`, add Moran's I of the estimated effects, which shows whether
+        a spatial effect would help. A spatial model uses its own neighbours by default.
         """
-        found = checks(self._state) if self.converged else {}
+        if neighbours is None and key is not None:
+            raise InputError("key= names the column of area codes in boundaries, so it needs neighbours=.")
+        found = (
+            checks(self._state, None if neighbours is None else Neighbours(neighbours, key)) if self.converged else {}
+        )
         if estimates is None and self._state.binding.formulas and self.converged:
             # The other checks are most needed when the bootstrap fails.
             with suppress(InputError), warnings.catch_warnings(action="ignore", category=SaepplWarning):
@@ -175,19 +185,22 @@ class Fit(Displayed):
         population: Table | Population | None = None,
         shapes: Any = None,
         key: str | None = None,
+        neighbours: Any = None,
         cv_bands: Sequence[float] = CV_BANDS,
     ) -> None:
         """Write one self-contained HTML file: the model, its checks, plots, tables, and how to repeat the run.
 
         `others` are further results, such as those of `by=`. `population` adds `check_population`.
-        `shapes` and `key` add maps of the first result, as in `Estimates.map`.
+        `shapes` and `key` add maps of the first result, as in `Estimates.map`. `neighbours` adds Moran's I, as in
+        `diagnostics`; if they are boundaries, `key` serves them too.
         """
         from saeppl.results.report import write_report
 
         check_destination(Path(path), [".html"])
         levels = by_level([estimates, *others])
         check = None if population is None else self.check_population(population)
-        write_report(Path(path), self, self.diagnostics(estimates), check, levels, check_bands(cv_bands), shapes, key)
+        diagnostics = self.diagnostics(estimates, neighbours=neighbours, key=key if is_boundaries(neighbours) else None)
+        write_report(Path(path), self, diagnostics, check, levels, check_bands(cv_bands), shapes, key)
 
     def predict(
         self,
@@ -345,11 +358,13 @@ class Fit(Displayed):
 
     def _parts(self) -> list[Part]:
         sample = self._state.survey.sample
+        areas, times = split_time(self._state.survey.areas)
         weighted = ", with survey weights" * self._state.binding.uses_weights
         heading = (
             f"Fitted by {self.method} ({self.engine} engine{weighted}) to {count(len(sample.y), 'row')} in "
-            f"{count(sample.n_areas, 'area')}"
+            f"{count(areas.nunique(), 'area')}"
         )
+        heading += "" if times is None else f" at {count(times.nunique(), 'time')}"
         heading += "" if math.isnan(self.loglik) else f"; log-likelihood {self.loglik:.3f}"
         return [repr(self._state.model), heading, self.summary(), *self.notes]
 

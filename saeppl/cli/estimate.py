@@ -13,9 +13,23 @@ import saeppl as sp
 from saeppl.cli import catalogue, files, flags, model_file, options
 from saeppl.cli.interrupt import stopping_at_once
 from saeppl.cli.messages import command_line, tell, tell_remarks
-from saeppl.cli.options import AREA_LEVEL, DESIGN, MODEL, OUTPUT, POPULATION, RUN, TARGETS, UNCERTAINTY, one_of, option
+from saeppl.cli.neighbours import is_spatial, neighbours_from, spatial_effect, tell_pattern
+from saeppl.cli.options import (
+    AREA_LEVEL,
+    DEPENDENCE,
+    DESIGN,
+    MODEL,
+    OUTPUT,
+    POPULATION,
+    RUN,
+    TARGETS,
+    UNCERTAINTY,
+    one_of,
+    option,
+)
 from saeppl.cli.printing import deliver
 from saeppl.cli.rehearsal import rehearse
+from saeppl.errors import InputError
 from saeppl.results.files.export import check_destination
 
 
@@ -70,6 +84,9 @@ def estimate(
         str | None, option(AREA_LEVEL, "COLUMN", "Sample sizes, by which to smooth the variances.")
     ] = None,
     trials: Annotated[str | None, option(AREA_LEVEL, "COLUMN", "The numbers of trials, for binomial-logit.")] = None,
+    exposure: Annotated[
+        str | None, option(AREA_LEVEL, "COLUMN", "The people at risk or the expected cases, for poisson-log.")
+    ] = None,
     covariate_variance: Annotated[
         list[str] | None,
         option(AREA_LEVEL, "COVARIATE=COLUMN", "A covariate's error variances, for measurement-error. Repeatable."),
@@ -82,6 +99,22 @@ def estimate(
             "Whether measurement-error's columns are logs; they are by default.",
             "--log-scale/--no-log-scale",
         ),
+    ] = None,
+    neighbours: Annotated[
+        Path | None,
+        option(DEPENDENCE, "FILE", "Pairs of areas, a matrix or boundaries, for a spatial --effect and for Moran's I."),
+    ] = None,
+    neighbours_area: Annotated[
+        str | None, option(DEPENDENCE, "COLUMN", "The area codes in those boundaries; found by default.")
+    ] = None,
+    time: Annotated[
+        str | None, option(DEPENDENCE, "COLUMN", "The times, if there is a row for each area and time.")
+    ] = None,
+    rho_time: Annotated[
+        float | None, option(DEPENDENCE, "NUMBER", "Fixes the correlation from one time to the next.")
+    ] = None,
+    change: Annotated[
+        tuple[str, str] | None, option(DEPENDENCE, "T1 T2", "Estimate the change from the first time to the second.")
     ] = None,
     method: Annotated[
         str | None,
@@ -161,7 +194,9 @@ def estimate(
     out: options.Out = None,
     report: Annotated[Path | None, option(OUTPUT, "FILE", "Write a self-contained .html report too.")] = None,
     cv_bands: options.CvBands = None,
-    shapes: Annotated[Path | None, option(OUTPUT, "FILE", "GeoJSON or a shapefile, for the report's maps.")] = None,
+    shapes: Annotated[
+        Path | None, option(OUTPUT, "FILE", "GeoJSON or a shapefile, for maps and a spatial --effect.")
+    ] = None,
     shapes_area: Annotated[str | None, option(OUTPUT, "COLUMN", "Its area codes; found by default.")] = None,
     sheet: options.Sheet = None,
     skip: options.Skip = None,
@@ -180,19 +215,27 @@ def estimate(
 ) -> None:
     """Fit a model to a survey, and estimate indicators in every area."""
     model_path = model_file.path_of(model)
-    inputs = [
-        path for path in (survey, model_path, population, area_means, shapes, benchmark and Path(benchmark)) if path
-    ]
+    named = survey, model_path, population, area_means, shapes, neighbours, benchmark and Path(benchmark)
+    inputs = [path for path in named if path]
     for path, suffixes in ((out, catalogue.OUTPUT_SUFFIXES), (report, [".html"])):
         if path:
             check_destination(path, suffixes, inputs)
+    if change:
+        flags.refuse(flags.given(cv_bands=cv_bands), "with --change, since a change is not graded by its CV")
     bands = flags.bands_from(cv_bands, out or report)
-    boundaries = flags.shapes_from(shapes, shapes_area, report)
+    if change and time is None:
+        raise InputError("--change compares two times, so it needs --time.")
+    uses_shapes = is_spatial(effect) and neighbours is None
+    boundaries = flags.shapes_from(shapes, shapes_area, is_used=bool(report) or uses_shapes)
+    links = neighbours_from(neighbours, neighbours_area, shapes if neighbours or uses_shapes else None, shapes_area)
     survey_table, population_table = files.tables_from(context.params, survey, population or area_means)
     area_columns = files.area_from(area, survey_table, "survey")
     with stopping_at_once(), flags.client_from(scheduler) as client, model_file.explaining_errors(model_path):
         scale = flags.transform_from(transform, shift=shift, power=power)
-        effect_distribution = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
+        if effect and is_spatial(effect):
+            effect_distribution = spatial_effect(effect, links, effect_df=effect_df, effect_shape=effect_shape)
+        else:
+            effect_distribution = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
         declared = (model_file if model_path else flags).model_from(
             model,
             formula,
@@ -211,6 +254,10 @@ def estimate(
             back_transform=back_transform,
             smooth=smooth,
             trials=trials,
+            exposure=exposure,
+            neighbours=links if model_path else None,
+            time=time,
+            rho_time=rho_time,
             covariate_variance=flags.columns_by_name("covariate_variance", "covariate", covariate_variance),
             log_scale=log_scale,
         )
@@ -235,14 +282,18 @@ def estimate(
         files.check_columns(target, declared.area, groups)
         fit = declared.fit(survey_table, method=method, engine=engine, weights=design, missing=missing)
         tell_remarks(fit.notes)
+        checked_links = None if declared._neighbours() else links
+        if checked_links:
+            tell_pattern(fit, checked_links)
         predict_arguments: dict[str, Any] = {
             "indicators": indicator_names,
             "threshold": poverty_line,
             "predictor": predictor,
             "benchmark": benchmark_targets,
+            "change": change,
         }
         predict_arguments |= {"draws": draws, "n_jobs": n_jobs, "client": client, "progress": progress, **uncertainty}
-        rehearse(fit, target, predict_arguments, groups, boundaries, shapes_area)
+        rehearse(fit, target, predict_arguments, groups, boundaries if report else None, shapes_area)
         predict = partial(fit.predict, target, **predict_arguments)
         results = [predict(seed=seed)]
         results += [predict(by=columns, seed=results[0].settings["seed"]) for columns in groups]
@@ -253,5 +304,13 @@ def estimate(
 
         plt.switch_backend("agg")  # a file needs no window system
         units = target if isinstance(target, sp.Population) and not declared._is_area_level else None
-        fit.report(report, *results, population=units, shapes=boundaries, key=shapes_area, cv_bands=bands)
+        fit.report(
+            report,
+            *results,
+            population=units,
+            shapes=boundaries,
+            key=shapes_area,
+            neighbours=checked_links,
+            cv_bands=bands,
+        )
         tell(f"Wrote a report to {report}")

@@ -272,12 +272,12 @@ def bands_from(text: str | None, destination: Path | None) -> tuple[float, float
         ) from None
 
 
-def shapes_from(path: Path | None, area: str | None, report: Path | None) -> Any:
+def shapes_from(path: Path | None, area: str | None, is_used: bool) -> Any:
     """Read the boundaries that --shapes names, if any, and check that they have the column --shapes-area."""
     if path is None:
         refuse(given(shapes_area=area), "without --shapes")
         return None
-    if report is None:
+    if not is_used:
         refuse(["shapes"], "without --report")
     from saeppl.data.places.boundaries import check_key, read_shapes
 

@@ -19,6 +19,8 @@ _PHRASES = {
     "Population(table, weights=...)": "--population with --population-weights",
     "Give areas= and size=": "Give --areas and --size",
     "Name one with key=": "Name one with --shapes-area",
+    "name the right column with key=": "name the right column with --shapes-area",
+    "such as effects.BYM2(neighbours)": "such as --effect bym2",
     "Use method='difference'": "Use --benchmark-method difference",
     "method='mse-weighted'": "--benchmark-method mse-weighted",
     "Population(table, excludes_sample=True)": "--excludes-sample",
@@ -32,9 +34,10 @@ _PHRASES = {
 _OPTIONS = "model|transform|effect|method|engine|missing|unit|excludes_sample|threshold|mse|correction|interval"
 _OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor"
 _OPTIONS += "|informative|weights|smooth|by|estimator|size|benchmark_method"
+_OPTIONS += "|exposure|neighbours|time|rho_time|change"
 _OPTIONS += "|cluster|cluster_codes|slopes|error_variance|zero"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
-_SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs|skip|decimal|thousands|encoding)(?= must)")
+_SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs|skip|decimal|thousands|encoding|rho_time|change)(?= must)")
 _GROUPING = re.compile(r"its column with (?!cluster=)(\w+)=")
 _TABLE = re.compile(r"""sp\.Table\((survey|population|areas), (\w+)=((?:'[^']*'|"[^"]*"|[^)'"])*)\)""")
 

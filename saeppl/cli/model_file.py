@@ -63,6 +63,8 @@ def model_from(model: str, formula: str, groups: Mapping[str, str], **flags: obj
     accepted = inspect.signature(names[name]).parameters
     takes_groups = any(one.kind is one.VAR_KEYWORD for one in accepted.values())
     arguments = given(**flags)
+    if "neighbours" not in accepted:  # they still serve for Moran's I
+        arguments.pop("neighbours", None)
     if "cluster" in arguments and "cluster" in groups:
         raise InputError("--cluster-effect and --group both name the column of clusters. Keep one.")
     unused = [one for one in arguments if one not in accepted and not (one == "cluster" and takes_groups)]
@@ -82,7 +84,7 @@ def model_from(model: str, formula: str, groups: Mapping[str, str], **flags: obj
 
 
 def _run(path: Path) -> dict[str, Any]:
-    """Return the names that a file defines. It may import its neighbours, as when Python runs it."""
+    """Return the names that a file defines. It may import files beside it, as when Python runs it."""
     folder = str(path.resolve().parent)
     sys.path.insert(0, folder)
     try:

@@ -12,6 +12,7 @@ from saeppl.cli import catalogue
 
 MODEL = "Model"
 AREA_LEVEL = "Area-level models"
+DEPENDENCE = "Space and time"
 POPULATION = "Population"
 DESIGN = "Survey design"
 TARGETS = "Indicators"

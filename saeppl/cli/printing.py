@@ -56,7 +56,7 @@ def describe(estimates: Estimates) -> str:
     return f"{estimates._heading()}\nFitted by {settings['method']}{threshold}; seed {settings['seed']}"
 
 
-def _indicator_table(rows: pd.DataFrame) -> str:
+def _indicator_table(rows: pd.DataFrame, keys: Sequence[str]) -> str:
     form = number_format(rows["estimate"])
     figures = {
         "estimate": cells(rows["estimate"], form),
@@ -69,7 +69,7 @@ def _indicator_table(rows: pd.DataFrame) -> str:
         "N": cells(rows["n_population"], ",.0f"),
     }
     computed = {name: column for name, column in figures.items() if set(column) != {BLANK}}
-    return layout({"area": [str(area) for area in rows["area"]], **computed})
+    return layout({name: list(rows[name].astype(str)) for name in keys} | computed)
 
 
 def deliver(results: Sequence[Estimates], out: Path | None, cv_bands: Sequence[float]) -> None:
@@ -82,6 +82,7 @@ def deliver(results: Sequence[Estimates], out: Path | None, cv_bands: Sequence[f
         return
     for position, estimates in enumerate(results):
         print("\n" * bool(position) + describe(estimates))
+        keys = ["area", "time"] if estimates._has_times else ["area"]
         for indicator, rows in estimates.to_frame().groupby("indicator", sort=False):
             caution = " (misfit: its rmse, cv and limits cannot be trusted)" * (indicator in estimates._misfits)
-            print(f"\n{indicator}{caution}\n{_indicator_table(rows)}", flush=True)
+            print(f"\n{indicator}{caution}\n{_indicator_table(rows, keys)}", flush=True)

@@ -27,12 +27,13 @@ def rehearse(
     checked = predict_options(options["mse"], options["interval"], options.get("level", 0.95), *run_options)  # type: ignore[arg-type]
     with ExitStack() as cleanup, catch_warnings(action="ignore", category=sp.SaepplWarning):
         chosen = options["indicators"], options["threshold"], options["predictor"]
-        area_request = PredictRequest(population, *chosen, None, checked.placement(cleanup))
+        area_request = PredictRequest(population, *chosen, None, checked.placement(cleanup), change=options["change"])
         for columns in groups:
             plan_for(fit._state, replace(area_request, by=columns), checked).settle(checked)
         if shapes is not None:
+            from saeppl.data.labels import split_time
             from saeppl.data.places.boundaries import positions_of
             from saeppl.results.plots.maps import area_names
 
             request = plan_for(fit._state, area_request, checked)
-            positions_of(shapes, request.areas, key, area_names(request.settings))
+            positions_of(shapes, split_time(request.areas)[0].unique(), key, area_names(request.settings))

@@ -42,7 +42,9 @@ def standardised_effects(solver: Solver, psi: Parameters) -> tuple[Array, Array]
         return drawn.terms[AREA][:, 0, :, 0]
 
     prior_quantiles = first_effect(solver.prior(psi).select(areas), _GRID)
-    if psi.boundary[0] and (is_scalar or np.ptp(prior_quantiles) == 0):
+    # Where areas depend on each other, the boundary may be that of a correlation, which leaves the effects in place.
+    has_one_variance = is_scalar and solver.capabilities.independent_areas
+    if psi.boundary[0] and (has_one_variance or not np.ptp(prior_quantiles, axis=1).any()):
         return unknown, np.zeros(len(areas))
     conditional_quantiles = first_effect(law, _SCORES)
     signs = np.sign(prior_quantiles[:, -1:] - prior_quantiles[:, :1])

@@ -12,7 +12,9 @@ from saeppl.core.adjustment import indispensable_areas
 from saeppl.core.arrays import Array, Parameters, Sample
 from saeppl.core.contract import UnitResponse, UnitSolver, is_informative, is_unit_level
 from saeppl.data.labels import area_index
+from saeppl.data.places.neighbours import Neighbours
 from saeppl.diagnostics.explained import area_level_variances, standardised_effects, unit_level_variances
+from saeppl.diagnostics.moran import moran_check
 from saeppl.diagnostics.residuals import generalised_residuals
 from saeppl.prediction.effect_draws import scores_around
 from saeppl.results.diagnostics import InformativeCheck, PivotCheck
@@ -24,7 +26,7 @@ MOST_LEFT_OUT = {"exact": 300, "graph": 20}  # by engine; the areas with the lar
 _BATCH = 20
 
 
-def checks(state: FitState) -> dict[str, Any]:
+def checks(state: FitState, neighbours: Neighbours | None = None) -> dict[str, Any]:
     """Compute the fields of `Diagnostics` that need a converged fit."""
     fields: dict[str, Any] = {}
     survey = state.survey
@@ -51,6 +53,10 @@ def checks(state: FitState) -> dict[str, Any]:
     n_sample = sample.sizes if formulas is None else formulas.sample_sizes
     areas = pd.DataFrame({"n_sample": n_sample, "effect": effects, "shrinkage": shrinkage}, area_index(survey.areas))
     fields["areas"] = areas.assign(**_influence(state, effects))
+    fields["moran"] = moran_check(state, neighbours, effects)
+    if not solver.capabilities.independent_areas:
+        at_boundary = [name for name, is_zero in psi.at_zero.items() if is_zero[0]]
+        fields |= {"_is_dependent": True, "_at_boundary": f"{' and '.join(at_boundary)} on the boundary"}
     if is_informative(solver):
         of_units, of_areas = solver.selection_p_values(psi, method)
         fields["informative"] = InformativeCheck(p_value=of_units, area_p_value=of_areas)

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from saeppl.core.arrays import Array
-from saeppl.data.codes import index_codes, match_codes
+from saeppl.data.codes import index_codes
 from saeppl.data.labels import shown, shown_text, split_time
+from saeppl.data.places.times import find_time
 from saeppl.errors import InputError, count, listing
 from saeppl.pipeline.options import Automatic
 from saeppl.pipeline.request import PredictionPlan
@@ -55,7 +56,7 @@ def change_plan(
         n_population=summed(levels.n_population, signs > 0),
         cell_areas=levels.cell_areas[order],
         cell_domains=result[domain[order]],
-        settings={**levels.settings, "change": [shown_text(time) for time in chosen]},
+        settings={**levels.settings, "change": [shown_text(time).removesuffix(" 00:00:00") for time in chosen]},
         notes=[*levels.notes, *notes],
         automatic=Automatic(),
         direct_variance=summed(levels.direct_variance[0], signs != 0)[None],
@@ -68,9 +69,7 @@ def _signs(times: pd.Index, change: Sequence[Any]) -> tuple[Array, list[Any]]:
     """Return −1 for each row at the first time, 1 for each at the second, and otherwise 0, with the two times."""
     time, known = index_codes(times.to_series())
     wanted = list(change) if isinstance(change, list | tuple) else []
-    if isinstance(known, pd.DatetimeIndex):
-        wanted = [pd.to_datetime(one, errors="coerce") for one in wanted]
-    found = [match_codes(list(known), [one]).position[0] for one in wanted]
+    found = [find_time(known, one) for one in wanted]
     if len(set(found)) != 2 or len(found) != 2 or min(found) < 0:
         raise InputError(f"change must be two different times out of {listing(shown(known), 12)}, not {change!r}.")
     return (time == found[1]).astype(int) - (time == found[0]), [known[at] for at in found]

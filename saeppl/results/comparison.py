@@ -31,19 +31,19 @@ class IntervalComparison(Displayed):
         """
         frequentist = self.frequentist.to_frame()
         bayesian = self.bayesian.to_frame()
-        table = frequentist[["area", "indicator", "n_sample", *_COMPARED]].join(
-            bayesian[_COMPARED].add_prefix("bayes_")
-        )
+        keys = ["area", "time"] if self.frequentist._has_times else ["area"]
+        table = frequentist[[*keys, "indicator", "n_sample", *_COMPARED]].join(bayesian[_COMPARED].add_prefix("bayes_"))
         return table.assign(
             length_ratio=(bayesian["upper"] - bayesian["lower"]) / (frequentist["upper"] - frequentist["lower"])
         )
 
     def plot(self, indicator: str | None = None) -> Figure:
-        """Draw both intervals of every area, in rank order, for one indicator or for all."""
+        """Draw both intervals of every area, in rank order, for one indicator or for all, at the last of any times."""
         from saeppl.results.plots.intervals import paired_intervals
 
         settings = self.frequentist.settings
-        return paired_intervals(rows_for(self.to_frame(), indicator), settings["interval"], settings["level"])
+        rows = self.frequentist._titled(rows_for(self.frequentist._at_time(self.to_frame(), None), indicator))
+        return paired_intervals(rows, settings["interval"], settings["level"])
 
     def _parts(self) -> list[Part]:
         table = self.to_frame().drop(columns=["mse", "bayes_mse"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -83,6 +84,53 @@ class InformativeCheck:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MoranCheck:
+    """Moran's I of the sampled areas' standardised effects, each averaged over any times.
+
+    Attributes
+    ----------
+    statistic
+        I, with each area's weights summing to one. It is near 0 without a pattern, and nears 1 as neighbours
+        grow alike. It is NaN if the effects do not vary, or too few sampled areas are neighbours.
+    p_value
+        The share of 999 shuffles of the effects over the map, and the map itself, that give an I as large.
+    areas
+        How many areas it rests on: the sampled ones that have a sampled neighbour.
+    is_spatial
+        Whether the model has a spatial effect. Its predicted effects are then alike by construction, so a small
+        `p_value` says only that they form a pattern. It is no evidence for that model, or against it.
+    """
+
+    statistic: float
+    p_value: float
+    areas: int
+    is_spatial: bool
+
+    @property
+    def _needs_attention(self) -> bool:
+        return not self.is_spatial and self.p_value < 0.05
+
+    def __repr__(self) -> str:
+        if math.isnan(self.statistic):
+            return "Moran's I is undefined: the estimated effects do not vary, or too few sampled areas are neighbours."
+        found = (
+            f"Moran's I of the estimated effects is {self.statistic:.3f} over {self.areas:,} areas "
+            f"(permutation p = {self.p_value:.3f})."
+        )
+        if self.is_spatial:
+            return (
+                f"{found} A spatial model makes neighbours' effects alike by construction, so this describes their "
+                "pattern and does not test the model. For that, compare its AIC with that of independent effects."
+            )
+        if self._needs_attention:
+            return (
+                f"{found} Neighbours are more alike than the model assumes, so a spatial effect, such as "
+                "effects.BYM2(neighbours), would probably improve the estimates."
+            )
+        return f"{found} There is no sign that neighbours are alike."
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Diagnostics(Displayed):
     """The checks on a fit. Print it for a report. A check that does not apply to the model is None.
 
@@ -96,7 +144,9 @@ class Diagnostics(Displayed):
     areas
         One row for each sampled area. `effect` is its predicted effect, standardised like the residuals.
         `shrinkage` is the weight of its own data, γ. `influence` is the furthest that leaving it out moves
-        any parameter, in standard errors; it is NaN if the area was not among those left out.
+        any parameter, in standard errors; it is NaN if the area was not among those left out. Where areas depend
+        on each other, none is left out, and `shrinkage` is the share of the effect's variance that the whole
+        survey accounts for. Under a model with times there is a row for each area and time.
     r_squared
         The share of variance that the covariates explain (marginal), and that they and the effects do
         (conditional).
@@ -110,6 +160,8 @@ class Diagnostics(Displayed):
         The test of a model with `informative=`.
     pivot
         The fourth-moment check of a Fay-Herriot model.
+    moran
+        Moran's I of the effects, if the model has neighbours or `diagnostics` was given some.
     """
 
     converged: bool
@@ -122,6 +174,9 @@ class Diagnostics(Displayed):
     predictions: pd.DataFrame | None = None
     informative: InformativeCheck | None = None
     pivot: PivotCheck | None = None
+    moran: MoranCheck | None = None
+    _is_dependent: bool = False  # whether the areas depend on each other
+    _at_boundary: str = "the area variance at zero"
 
     @property
     def _standardised(self) -> dict[str, pd.Series]:
@@ -144,7 +199,7 @@ class Diagnostics(Displayed):
 
     def _parts(self) -> list[Part]:
         state = "converged" if self.converged else "did not converge"
-        parts: list[Part] = [f"Fit: {state}{', with the area variance at zero' if self.boundary else ''}.", *self.notes]
+        parts: list[Part] = [f"Fit: {state}{f', with {self._at_boundary}' if self.boundary else ''}.", *self.notes]
         if self.r_squared is not None and self.r_squared.notna().all():
             parts.append(
                 "R²: {marginal:.3f} from the covariates, {conditional:.3f} with the effects.".format(**self.r_squared)
@@ -152,20 +207,25 @@ class Diagnostics(Displayed):
         if self._standardised:
             parts += ["Skewness and excess kurtosis, near 0 under the model:", self.normality]
         if self.areas is not None:
-            parts += _about_areas(self.areas)
+            parts += _about_areas(self.areas, self._is_dependent)
         if self.direct is not None and len(self.direct):
             parts += ["Model against direct estimates (Brown's test; a small p-value suggests bias):", self.direct]
         if self.predictions is not None:
             parts += [PREDICTIONS_HEADING, self.predictions]
-        return [*parts, *(repr(check) for check in (self.informative, self.pivot) if check)]
+        return [*parts, *(repr(check) for check in (self.informative, self.pivot, self.moran) if check)]
 
 
-def _about_areas(areas: pd.DataFrame) -> list[Part]:
+def _about_areas(areas: pd.DataFrame, is_dependent: bool) -> list[Part]:
     """Describe the range of the shrinkage factors, and list the most influential areas."""
     parts: list[Part] = []
     if areas["shrinkage"].notna().any():
         low, middle, high = areas["shrinkage"].quantile([0, 0.5, 1])
-        parts.append(f"Weight of an area's own data: {low:.2f} to {high:.2f}, with median {middle:.2f}.")
+        name = (
+            "Share of an effect's variance that the survey accounts for"
+            if is_dependent
+            else "Weight of an area's own data"
+        )
+        parts.append(f"{name}: {low:.2f} to {high:.2f}, with median {middle:.2f}.")
     influential = areas[areas["influence"] > _INFLUENTIAL].sort_values("influence", ascending=False)
     if len(influential):
         return [*parts, f"Areas that move a parameter by over {_INFLUENTIAL:g} standard error:", influential[:10]]

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from saeppl.core.arrays import Array
-from saeppl.data.codes import index_codes, match_codes
+from saeppl.data.codes import index_codes
 from saeppl.data.labels import area_index, part_columns, shown, shown_columns, split_time
+from saeppl.data.places.times import find_time, latest
 from saeppl.errors import InputError, check_choice, count, listing
 from saeppl.results.diagnostics import misfit_indicators
 from saeppl.results.display import Displayed, Part
@@ -95,17 +96,31 @@ class Estimates(Displayed):
     def _has_times(self) -> bool:
         return isinstance(self.out_of_range.index, pd.MultiIndex)
 
+    @property
+    def _is_change(self) -> bool:
+        return bool(self.settings.get("change"))
+
+    def _titled(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of one time or change, with each indicator renamed to say which."""
+        if self._is_change:
+            return rows.assign(indicator="change from {} to {}".format(*self.settings["change"]))
+        if self._has_times:
+            return rows.assign(indicator=rows["indicator"].astype(str) + ", " + rows["time"].astype(str))
+        return rows
+
     def _at_time(self, table: pd.DataFrame, time: Any) -> pd.DataFrame:
         """Return the rows of one time, by default the last. A result without times has only one."""
         if not self._has_times:
             if time is not None:
                 raise InputError("These estimates have no times. Leave out time=.")
             return table
-        index, times = index_codes(table["time"])
-        at = len(times) - 1 if time is None else match_codes(list(times), [time]).position[0]
+        own = split_time(self._areas)[1]
+        assert own is not None
+        index, times = index_codes(own.to_series())
+        at = latest(times) if time is None else find_time(times, time)
         if at < 0:
             raise InputError(f"The estimates have no time {time!r}. They have {listing(times, 12)}.")
-        return table[index == at]
+        return table[(index == at).repeat(len(table) // len(index))]
 
     @property
     def _coded_table(self) -> pd.DataFrame:
@@ -125,7 +140,7 @@ class Estimates(Displayed):
         fraction), lower, upper, n_sample, n_population and direct (the indicator on the area's
         own sample). What was not computed is NaN. With several columns in `by` or `area`, those
         follow. Where areas are shown by their value labels, area_code follows. Under a model with times,
-        time comes after area.
+        time comes after area. A change has no cv, since it may well be near zero.
         """
         return self._table.copy()
 
@@ -141,19 +156,24 @@ class Estimates(Displayed):
 
         `kind` is "intervals" for the areas in rank order, "direct" for model against direct estimates,
         or "cv" for the CV against the sample size, with lines at `cv_bands`. Under a model with times, the intervals
-        are those of one `time`, by default the last.
+        are those of one `time`, by default the last, and the other plots show every time unless one is given.
         """
         from saeppl.results.plots import checks as check_plots
         from saeppl.results.plots import intervals as plots
 
         check_choice("kind", kind, ["intervals", "direct", "cv"])
         if kind == "intervals":
-            return plots.ranked_intervals(rows_for(self._at_time(self._table, time), indicator), self.settings["level"])
-        if kind == "direct":
-            return check_plots.against_direct(rows_for(self._table, indicator))
+            rows = self._titled(rows_for(self._at_time(self._table, time), indicator))
+            return plots.ranked_intervals(rows, self.settings["level"], mark_zero=self._is_change)
         errors = pd.Series(np.sqrt(self._direct_variances().T.ravel()))
         table = self._table.assign(direct_cv=errors.where(errors > 0) / self._table["direct"].abs())
-        return check_plots.cv_against_size(rows_for(table, indicator), check_bands(cv_bands), self._misfits)
+        rows = rows_for(table, indicator) if time is None else rows_for(self._at_time(table, time), indicator)
+        rows = rows if time is None and self._has_times else self._titled(rows)
+        if kind == "direct":
+            return check_plots.against_direct(rows)
+        if self._is_change:
+            raise InputError("A change has no CV, since it may well be near zero. Plot its intervals instead.")
+        return check_plots.cv_against_size(rows, check_bands(cv_bands), self._misfits)
 
     def map(
         self,
@@ -174,15 +194,16 @@ class Estimates(Displayed):
 
         check_choice("column", column, COLUMNS[2:])
         rows = rows_for(self._at_time(self._coded_table, time), indicator or self._table["indicator"].iloc[0])
-        return choropleth(rows, shapes, key, column, area_names(self.settings))
+        is_signed = self._is_change and column in ("estimate", "lower", "upper", "direct")
+        return choropleth(self._titled(rows), shapes, key, column, area_names(self.settings), is_signed)
 
     def save(self, path: str | os.PathLike[str], *others: Estimates, cv_bands: Sequence[float] = CV_BANDS) -> None:
         """Write a .csv, .parquet or .xlsx file with a column that grades reliability. No partial file is left.
 
         An estimate is "reliable" up to the first of `cv_bands`, "caution" up to the second, and then
-        "unreliable". An indicator that fails the model check is "misfit", whatever its CV. Further results,
-        such as those of `by=`, get a sheet each in a workbook; in the other formats they follow, and a
-        column "level" tells them apart.
+        "unreliable". An indicator that fails the model check is "misfit", whatever its CV. A change is
+        "not graded". Further results, such as those of `by=`, get a sheet each in a workbook; in the other formats
+        they follow, and a column "level" tells them apart.
         """
         save({name: one._as_level() for name, one in by_level([self, *others]).items()}, Path(path), cv_bands)
 
@@ -193,7 +214,8 @@ class Estimates(Displayed):
         mse = self.settings["mse"]
         interval = self.settings["interval"]
         return (
-            f"Estimates for {count(self.out_of_range.index.get_level_values(0).nunique(), 'area')}"
+            ("Changes from {} to {}".format(*self.settings["change"]) if self._is_change else "Estimates")
+            + f" for {count(self.out_of_range.index.get_level_values(0).nunique(), 'area')}"
             + (f" at {count(self._table['time'].nunique(), 'time')}; " if self._has_times else "; ")
             + (f"{mse} MSE; " if mse else "no MSE; ")
             + (f"{interval} {100 * self.settings['level']:g}% intervals" if interval else "no intervals")
@@ -254,7 +276,7 @@ def label_estimates(
     areas = shown(areas)
     values = {name: column.T.ravel() for name, column in columns.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
-        cv = np.sqrt(values["mse"]) / np.abs(values["estimate"])
+        cv = np.sqrt(values["mse"]) / np.abs(values["estimate"]) * (np.nan if settings.get("change") else 1)
     table = pd.DataFrame(
         {
             "area": areas.repeat(len(indicators)),

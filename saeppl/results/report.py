@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from saeppl.errors import InputError
 from saeppl.results.diagnostics import PREDICTIONS_HEADING, Diagnostics
-from saeppl.results.display import Displayed, parts_html, table_html
+from saeppl.results.display import Displayed, Part, parts_html, table_html
 from saeppl.results.estimates import Estimates
 from saeppl.results.files.export import replacing
 from saeppl.results.files.publishing import record, with_reliability
@@ -48,6 +48,7 @@ def write_report(
     notes = dict.fromkeys(
         [
             *diagnostics.notes,
+            *([repr(diagnostics.moran)] if diagnostics.moran and diagnostics.moran._needs_attention else []),
             *getattr(check, "problems", ()),
             *(note for result in levels.values() for note in result.notes),
         ]
@@ -85,9 +86,15 @@ def _level(estimates: Estimates, cv_bands: Sequence[float], shapes: Any, key: st
     """Yield the HTML for one set of estimates: reliability counts, maps, plots and tables."""
     table = with_reliability(estimates._as_level(), cv_bands)
     yield f"<p>{html.escape(estimates._heading())}.</p>"
-    counts = pd.crosstab(table["indicator"], table["reliability"]).rename_axis(columns=None)
-    grades = [grade for grade in ("reliable", "caution", "unreliable", "misfit", "unknown") if grade in counts]
-    yield table_html(counts.loc[table["indicator"].unique(), grades], None)
+    if estimates._is_change:
+        yield parts_html(_about_changes(table), None)
+        table = table.drop(columns="reliability")
+    else:
+        counts = pd.crosstab(table["indicator"], table["reliability"]).rename_axis(columns=None)
+        grades = [grade for grade in ("reliable", "caution", "unreliable", "misfit", "unknown") if grade in counts]
+        yield table_html(counts.loc[table["indicator"].unique(), grades], None)
+    if estimates._has_times:
+        yield "<p>The intervals and any maps show the last time. Everything else holds every time.</p>"
     if estimates._misfits and estimates._model_check is not None:
         yield parts_html([PREDICTIONS_HEADING, estimates._model_check], None)
     for indicator in table["indicator"].unique() if shapes is not None else ():
@@ -99,8 +106,21 @@ def _level(estimates: Estimates, cv_bands: Sequence[float], shapes: Any, key: st
         yield f"<p>The first {MOST_ROWS:,} of {len(table):,} rows follow. Save the estimates for the rest.</p>"
     shown = _as_percent(table[:MOST_ROWS].assign(mse=table["mse"] ** 0.5), "cv").rename(columns={"mse": "root mse"})
     for indicator, rows in shown.groupby("indicator", sort=False):
-        content = table_html(rows.drop(columns="indicator"), None)
+        content = table_html(rows.drop(columns=["indicator", *["cv"] * estimates._is_change]), None)
         yield f'<h3>{html.escape(str(indicator))}</h3><div class="scroll">{content}</div>'
+
+
+def _about_changes(table: pd.DataFrame) -> list[Part]:
+    """Count the intervals on each side of zero, which for changes takes the place of grades by CV."""
+    lower, upper = table["lower"], table["upper"]
+    caveat = "A change is not graded by its CV, which is large whenever little has changed."
+    if lower.isna().all():
+        return [caveat]
+    sides = {"above zero": lower > 0, "includes zero": (lower <= 0) & (upper >= 0), "below zero": upper < 0}
+    return [
+        f"{caveat} Its interval shows whether it is clear. Among many areas, a few will exclude zero by chance.",
+        pd.DataFrame({"interval": list(sides), "areas": [rows.sum() for rows in sides.values()]}),
+    ]
 
 
 def _as_percent(table: pd.DataFrame, column: str) -> pd.DataFrame:

@@ -45,13 +45,14 @@ def positions_of(shapes: Any, areas: pd.Index, key: str | None, area_names: Sequ
     return codes_of(shapes, areas, key, area_names)[1]
 
 
-def codes_of(shapes: Any, areas: pd.Index, key: str | None, area_names: Sequence[str]) -> tuple[pd.Series, np.ndarray]:
+def codes_of(
+    shapes: Any, areas: pd.Index, key: str | None, area_names: Sequence[str], key_name: str = "key="
+) -> tuple[pd.Series, np.ndarray]:
     """Return each shape's area code, and its position in `areas`.
 
     `key` names the boundaries' column of area codes. If it is None, use a column named in `area_names`, or else the one
-    that holds the areas' codes.
+    that holds the areas' codes. `key_name` is what messages call `key`.
     """
-
     parts = getattr(areas[0], "names", ())
     if key is None and parts and set(parts) <= set(shapes.columns):  # an area code of several columns
         key = area_name(list(parts))
@@ -80,12 +81,12 @@ def codes_of(shapes: Any, areas: pd.Index, key: str | None, area_names: Sequence
         for name in rivals
     ):
         raise InputError(
-            f"Columns {listing([best, *rivals])} of the boundaries all look like area codes. Name one with key=."
+            f"Columns {listing([best, *rivals])} of the boundaries all look like area codes. Name one with {key_name}."
         )
     is_row_number = pd.api.types.is_numeric_dtype(shapes[best]) and (shapes[best].diff()[1:] == 1).all()
     if key is None and not namesakes and is_row_number:
         warn(
             f"The boundaries are joined on their column {best!r}, which only numbers their rows. If that is not "
-            "the area code, name the right column with key=."
+            f"the area code, name the right column with {key_name}."
         )
     return shapes[best], by_column[best]

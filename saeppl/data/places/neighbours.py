@@ -70,14 +70,18 @@ def _pairs(areas: pd.Index, first: Any, second: Any) -> str:
 class Neighbours:
     """Neighbours as the user gave them. They are read at once, so that a fault shows where the model is written."""
 
-    def __init__(self, given: Any, key: str | None = None) -> None:
-        self._key, self._shapes = key, None
+    def __init__(self, given: Any, key: str | None = None, key_name: str = "key=") -> None:
+        """Read the neighbours, unless they have been read. `key_name` is what messages call `key`."""
+        if isinstance(given, Neighbours):
+            vars(self).update(vars(given))
+            return
+        self._key, self._key_name, self._shapes = key, key_name, None
         self._text = repr(str(given)) if is_path(given) and not isinstance(given, DescribedFile) else "neighbours"
-        if _is_boundaries(given):
+        if is_boundaries(given):
             self._shapes = read_shapes(given)
             check_key(self._shapes, key)
         elif key is not None:
-            raise InputError("key= names the column of area codes in boundaries. Pairs and matrices need none.")
+            raise InputError(f"{key_name} names the column of area codes in boundaries. Pairs and matrices need none.")
         else:
             self._links = _from_table(given)
 
@@ -88,7 +92,7 @@ class Neighbours:
         """Return the links. The survey's areas and the name of their column show which codes boundaries have."""
         if self._shapes is None:
             return self._links
-        codes = codes_of(self._shapes, areas, self._key, [str(area_column)])[0]
+        codes = codes_of(self._shapes, areas, self._key, [str(area_column)], self._key_name)[0]
         shapes = self._shapes.geometry[codes.notna().to_numpy()]
         width = np.ptp(shapes.total_bounds.reshape(2, 2), axis=0).max()
         first, second = shapes.sindex.query(shapes.make_valid(), predicate="dwithin", distance=_GAP * width)
@@ -96,7 +100,8 @@ class Neighbours:
         return Links.between(codes.dropna(), *both, np.ones(2 * len(first)), "boundaries")
 
 
-def _is_boundaries(given: Any) -> bool:
+def is_boundaries(given: Any) -> bool:
+    """Return whether the neighbours are given as boundaries, in a GeoDataFrame or a file."""
     if not is_path(given) or isinstance(given, DescribedFile):
         return isinstance(given, pd.DataFrame) and hasattr(type(given), "set_geometry")
     path = Path(given)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.core.arrays import Array
+from saeppl.data.codes import match_codes
 from saeppl.data.labels import Labelled, code_text, shown
 from saeppl.errors import InputError, listing
 
@@ -61,6 +62,22 @@ class Times:
             f"{gaps.max():,} steps. If these periods follow one another, number them 1, 2, 3 and so on."
         )
         return [note] if gaps.max() > 1 else []
+
+
+def find_time(times: pd.Index, wanted: Any) -> int:
+    """Return the position of a time among distinct `times`, or -1. A date may be given as text."""
+    if all(isinstance(time, datetime.date) for time in times):
+        try:
+            date = pd.to_datetime(str(wanted), format="ISO8601")
+        except ValueError:
+            return -1
+        return next((at for at, time in enumerate(times) if pd.Timestamp(time) == date), -1)
+    return int(match_codes(list(times), [wanted]).position[0])
+
+
+def latest(times: pd.Index) -> int:
+    """Return the position of the last of some distinct times."""
+    return int(_instants(str(times.name), list(times)).argmax()) if len(times) > 1 else 0
 
 
 def _instants(column: str, labels: list[Any]) -> Array:

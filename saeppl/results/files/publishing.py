@@ -44,10 +44,13 @@ def with_reliability(level: Level, cv_bands: Sequence[float]) -> pd.DataFrame:
     """Return the level's table with a column that grades each estimate by its CV.
 
     The grade is "unknown" if there is no CV, or if a direct estimate has zero variance. It is "misfit" if the indicator
-    failed the model check, since its CV then means little.
+    failed the model check, since its CV then means little. A change is "not graded": its CV is large whenever
+    little has changed, however well that is known.
     """
     table = level.table.copy()
     (reliable_limit, caution_limit) = check_bands(cv_bands)
+    if level.settings.get("change"):
+        return table.assign(reliability="not graded")
     cv = table["cv"]
     unknown = cv.isna() | ((table["mse"] == 0) & level.is_direct)
     table["reliability"] = np.select(
@@ -71,9 +74,11 @@ def record(levels: Mapping[str, Level], cv_bands: Sequence[float]) -> pd.DataFra
             rows += [(f"{name} ({level})", value) for level, value in values.items() if name != "by"]
         elif settings[0].get(name) not in (None, {}):
             rows.append((name, str(settings[0][name])))
-    rows.append(
-        ("reliability", "reliable up to a CV of {:.1%}, caution up to {:.1%}, then unreliable".format(*cv_bands))
-    )
+    if not all(one.get("change") for one in settings):
+        grades = "reliable up to a CV of {:.1%}, caution up to {:.1%}, then unreliable".format(*cv_bands)
+        rows.append(("reliability", grades))
+    if any(one.get("change") for one in settings):
+        rows.append(("not graded", "a change has no CV; judge it by its interval"))
     if any(level.misfits for level in levels.values()):
         rows.append(("misfit", "the model does not fit the surveyed units, so the CV and interval cannot be trusted"))
     rows += [("python", platform.python_version()), *((name, version(name)) for name in _PACKAGES)]

@@ -91,11 +91,13 @@ def add_legend(figure: Figure, title: str | None = None) -> None:
         handle.set_markersize(5)  # type: ignore[union-attr]
 
 
-def ranked_intervals(table: pd.DataFrame, level: float) -> Figure:
+def ranked_intervals(table: pd.DataFrame, level: float, mark_zero: bool = False) -> Figure:
     """Plot the estimates and intervals in rank order, with any direct estimates and true values."""
     figure, panels = ranked_panels(table)
     for axes, rows in panels:
         sampled = rows["sampled"]
+        if mark_zero:
+            axes.axvline(0, color="black", linewidth=0.8)
         if rows["direct"].notna().any() and not rows["direct"].equals(rows["estimate"]):
             size = marker_size(len(rows))
             axes.plot(rows["direct"], rows["rank"], "x", color=GREY, markersize=size, mew=0.7, label="Direct")

@@ -25,8 +25,13 @@ def area_names(settings: Mapping[str, Any]) -> list[str]:
     return [str(name) for name in (settings["by"], settings.get("population_options", {}).get("area")) if name]
 
 
-def choropleth(rows: pd.DataFrame, shapes: Any, key: str | None, column: str, area_names: Sequence[str]) -> Figure:
-    """Map one `column` of one indicator's rows. Shapes without an estimate are grey."""
+def choropleth(
+    rows: pd.DataFrame, shapes: Any, key: str | None, column: str, area_names: Sequence[str], is_signed: bool
+) -> Figure:
+    """Map one `column` of one indicator's rows. Shapes without an estimate are grey.
+
+    If the figure `is_signed`, as a change is, the colours part at zero.
+    """
     shapes = read_shapes(shapes)
     areas = pd.Index(rows["area"])
     position = positions_of(shapes, areas, key, area_names)
@@ -39,9 +44,14 @@ def choropleth(rows: pd.DataFrame, shapes: Any, key: str | None, column: str, ar
     # Among many areas, a few extreme ones would leave the rest a single colour.
     low, high = np.quantile(values[known], [0.01, 0.99] if known.sum() > 200 else [0, 1])
     colours = ScalarMappable(Normalize(low, high), "YlOrBr" if column == "cv" else "viridis")
+    if is_signed:
+        colours = ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
     figure = plt.figure(figsize=(7.5, 5.8), layout="compressed")
     axes = figure.add_subplot()
-    edge_style = {"edgecolor": "white", "linewidth": float(np.clip(4 / len(shapes) ** 0.5, 0.05, 0.8))}
+    edge_style = {
+        "edgecolor": "grey" if is_signed else "white",
+        "linewidth": float(np.clip(4 / len(shapes) ** 0.5, 0.05, 0.8)),
+    }
     shapes[known].plot(ax=axes, color=colours.to_rgba(values[known]), **edge_style)
     if not known.all():
         shapes[~known].plot(ax=axes, color=_NO_ESTIMATE, **edge_style)
