@@ -9,7 +9,7 @@ from scipy import special
 
 from saeppl.core.area_contract import AreaFormulas, direct_variances
 from saeppl.core.arrays import AREA, Array, Parameters, weighted_moments
-from saeppl.core.contract import EffectLaw, ScalarLaw, Solver, UnitResponse, is_linear, scalar_law
+from saeppl.core.contract import EffectLaw, JointConditioned, ScalarLaw, Solver, UnitResponse, is_linear, scalar_law
 from saeppl.core.streams import stream
 from saeppl.prediction.effect_draws import scores_around
 
@@ -23,6 +23,26 @@ _DRAWS = 400
 def _prior(solver: Solver, psi: Parameters) -> ScalarLaw:
     """Return the distribution of the sampled areas' effects, given no data."""
     return scalar_law(solver, solver.prior(psi), solver.sample.areas)
+
+
+def _dependent_spread(solver: Solver, psi: Parameters) -> tuple[float, Array]:
+    """Return the expected variance among the effects of areas that depend on each other, and each one's sd (A,).
+
+    A shift that all the areas share is left out: it can be huge under a strong correlation, and the intercept takes it.
+    """
+    areas, prior = solver.sample.areas, cast(JointConditioned, solver.prior(psi))
+    drawn = prior.select(areas).draw(scores_around(solver, areas, np.tile([0.0, 1.0], (len(areas), 1)), None))
+    sd = np.diff(drawn.terms[AREA][:, 0, :, 0])[:, 0]
+    weights = np.zeros((1, len(areas), 1, solver.capabilities.terms[AREA]))
+    weights[0, :, 0, 0] = sd / len(areas)
+    return max((sd**2).mean() - prior.variance_of_sum(areas, weights).item(), 0), sd
+
+
+def _between(solver: Solver, psi: Parameters) -> float:
+    """Return the variance that a scalar effect adds among the sampled areas."""
+    if solver.capabilities.independent_areas:
+        return _prior(solver, psi).moments()[1].mean()
+    return _dependent_spread(solver, psi)[0]
 
 
 def standardised_effects(solver: Solver, psi: Parameters) -> tuple[Array, Array]:
@@ -68,11 +88,14 @@ def unit_level_variances(solver: Solver, response: UnitResponse, psi: Parameters
     rows = solver.sample.rows
     if is_linear(response):
         errors = response.errors(psi, response.precision(rows))
-        between = _prior(solver, psi).moments()[1].mean()
-        return (rows.x @ response.coefficients(psi)[0]).var(), between, errors.variance.mean()
+        return (rows.x @ response.coefficients(psi)[0]).var(), _between(solver, psi), errors.variance.mean()
     rows = rows.take(slice(None, None, -(-len(rows) // _ROWS))).in_new_levels()
-    anywhere = solver.sample.choose(np.array([-1]), ["anywhere"])
-    scores = scores_around(solver, anywhere, special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[None], 0)
+    leading, place = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[None], None
+    if solver.sample.places is not None:  # one area's normal effect, rescaled, stands for them all
+        between, sd = _dependent_spread(solver, psi)
+        leading, place = leading * np.sqrt(between) / (sd.max() or 1), solver.sample.places[[sd.argmax()]]
+    anywhere = solver.sample.choose(np.array([-1]), ["anywhere"], places=place)
+    scores = scores_around(solver, anywhere, leading, 0)
     effects = solver.prior(psi).select(anywhere).draw(scores)
     first, second = (response.draw(psi, rows, effects, response.noise(rows, _DRAWS, stream(0, copy))) for copy in "ab")
     fixed = np.cov(first.mean(axis=0), second.mean(axis=0), ddof=0)[0, 1]
@@ -85,7 +108,7 @@ def area_level_variances(solver: Solver, formulas: AreaFormulas, psi: Parameters
 
     The last is the median of the areas' sampling variances.
     """
-    mean, variance = _prior(solver, psi).moments()
+    mean = _prior(solver, psi).moments()[0]
     sampling = direct_variances(formulas, on_model_scale=True)
     known = sampling[np.isfinite(sampling)]
-    return mean.var(), variance.mean(), float(np.median(known)) if len(known) else np.nan
+    return mean.var(), _between(solver, psi), float(np.median(known)) if len(known) else np.nan

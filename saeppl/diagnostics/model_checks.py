@@ -50,6 +50,8 @@ def checks(state: FitState, neighbours: Neighbours | None = None) -> dict[str, A
     fields["r_squared"] = pd.Series({"marginal": fixed, "conditional": fixed + between}, name="r_squared") / (
         fixed + between + within
     )
+    if not solver.capabilities.independent_areas:  # an estimate then weighs other areas' data too, and has no γ
+        shrinkage = np.full(len(effects), np.nan)
     n_sample = sample.sizes if formulas is None else formulas.sample_sizes
     areas = pd.DataFrame({"n_sample": n_sample, "effect": effects, "shrinkage": shrinkage}, area_index(survey.areas))
     fields["areas"] = areas.assign(**_influence(state, effects))

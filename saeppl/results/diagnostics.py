@@ -145,8 +145,8 @@ class Diagnostics(Displayed):
         One row for each sampled area. `effect` is its predicted effect, standardised like the residuals.
         `shrinkage` is the weight of its own data, γ. `influence` is the furthest that leaving it out moves
         any parameter, in standard errors; it is NaN if the area was not among those left out. Where areas depend
-        on each other, none is left out, and `shrinkage` is the share of the effect's variance that the whole
-        survey accounts for. Under a model with times there is a row for each area and time.
+        on each other, none is left out, and `shrinkage` is NaN too. Under a model with times there is a row
+        for each area and time.
     r_squared
         The share of variance that the covariates explain (marginal), and that they and the effects do
         (conditional).
@@ -206,8 +206,12 @@ class Diagnostics(Displayed):
             )
         if self._standardised:
             parts += ["Skewness and excess kurtosis, near 0 under the model:", self.normality]
+        if self._is_dependent and "Area effects" in self._standardised:
+            parts.append(
+                "These effects are correlated, so they stray further from a normal shape than independent ones would."
+            )
         if self.areas is not None:
-            parts += _about_areas(self.areas, self._is_dependent)
+            parts += _about_areas(self.areas)
         if self.direct is not None and len(self.direct):
             parts += ["Model against direct estimates (Brown's test; a small p-value suggests bias):", self.direct]
         if self.predictions is not None:
@@ -215,17 +219,12 @@ class Diagnostics(Displayed):
         return [*parts, *(repr(check) for check in (self.informative, self.pivot, self.moran) if check)]
 
 
-def _about_areas(areas: pd.DataFrame, is_dependent: bool) -> list[Part]:
+def _about_areas(areas: pd.DataFrame) -> list[Part]:
     """Describe the range of the shrinkage factors, and list the most influential areas."""
     parts: list[Part] = []
     if areas["shrinkage"].notna().any():
         low, middle, high = areas["shrinkage"].quantile([0, 0.5, 1])
-        name = (
-            "Share of an effect's variance that the survey accounts for"
-            if is_dependent
-            else "Weight of an area's own data"
-        )
-        parts.append(f"{name}: {low:.2f} to {high:.2f}, with median {middle:.2f}.")
+        parts.append(f"Weight of an area's own data: {low:.2f} to {high:.2f}, with median {middle:.2f}.")
     influential = areas[areas["influence"] > _INFLUENTIAL].sort_values("influence", ascending=False)
     if len(influential):
         return [*parts, f"Areas that move a parameter by over {_INFLUENTIAL:g} standard error:", influential[:10]]

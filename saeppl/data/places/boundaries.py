@@ -18,17 +18,26 @@ from saeppl.errors import InputError, listing, optional_module, suggestion, warn
 def read_shapes(shapes: Any) -> Any:
     """Return the boundaries as a GeoDataFrame, reading them from a file if given a path."""
     geopandas = optional_module("geopandas", "maps", "Reading boundaries")
+    if isinstance(shapes, geopandas.GeoSeries):
+        shapes = geopandas.GeoDataFrame(geometry=shapes)
     if isinstance(shapes, geopandas.GeoDataFrame):
-        return shapes
+        return _with_index_columns(shapes)
     if not isinstance(shapes, str | os.PathLike) or not Path(shapes).exists():
-        raise InputError(f"shapes must be a GeoDataFrame, or a GeoJSON file or shapefile that exists, not {shapes!r}.")
+        shown = str(shapes) if isinstance(shapes, os.PathLike) else shapes
+        raise InputError(f"shapes must be a GeoDataFrame, or a GeoJSON file or shapefile that exists, not {shown!r}.")
     try:
-        found = geopandas.read_file(shapes)
+        found = (geopandas.read_parquet if Path(shapes).suffix.lower() == ".parquet" else geopandas.read_file)(shapes)
     except (RuntimeError, OSError, ValueError) as error:
         raise InputError(f"The boundaries in {Path(shapes).name!r} cannot be read: {error}") from error
     if not isinstance(found, geopandas.GeoDataFrame):
         raise InputError(f"The file {Path(shapes).name!r} has no boundaries.")
-    return found
+    return _with_index_columns(found)
+
+
+def _with_index_columns(shapes: Any) -> Any:
+    """Turn a named index into columns, since `dissolve` leaves the area codes there."""
+    named = [name for name in shapes.index.names if name is not None and name not in shapes.columns]
+    return shapes.reset_index(named) if named else shapes
 
 
 def check_key(shapes: Any, key: str | None) -> None:

@@ -5,6 +5,8 @@ A place is one area at one time. Its number is the area's position times the num
 
 from __future__ import annotations
 
+import difflib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +18,8 @@ from scipy import sparse
 from saeppl.core.arrays import Array
 from saeppl.data.codes import index_codes, match_codes
 from saeppl.data.labels import shown, split_time
-from saeppl.data.places.neighbours import Links, Neighbours
+from saeppl.data.places.links import Links
+from saeppl.data.places.neighbours import Neighbours
 from saeppl.data.places.times import Times
 from saeppl.errors import InputError, Remark, count, listing
 
@@ -44,6 +47,7 @@ class Geography:
         labels = grown.areas.to_numpy(dtype=object, copy=True)
         labels[grown.area_of(places)] = areas.to_numpy(dtype=object)
         notes = [*(links.notes if links else ()), *grown.notes, *(line.notes if line else ()), *grown._shape_notes()]
+        notes += grown._unsampled_notes(grown.area_of(places))
         return replace(grown, areas=pd.Index(labels.tolist()), surveyed=places, notes=notes)
 
     def covering(self, labels: pd.Index, sampled: Array) -> tuple[Geography, Array]:
@@ -97,6 +101,24 @@ class Geography:
             f"{lack} Each was taken for an island, which borrows from no neighbour. If that is right, list it beside "
             "an empty cell; if not, correct the codes."
         ]
+
+    def _unsampled_notes(self, sampled: Array) -> list[str]:
+        """Return a note on the map's areas that the survey lacks, since a misspelt code would be one of them."""
+        is_unsampled = ~np.isin(np.arange(len(self.areas)), sampled)
+        if self.links is None or not is_unsampled.any():
+            return []
+        codes = shown(self.areas)
+        note = (
+            f"The neighbours have {count(is_unsampled.sum(), 'area')} with no row in the survey: "
+            f"{listing(codes[is_unsampled])}. Each was taken for an unsampled area."
+        )
+        # A slip in one row of pairs makes an area with one neighbour, whose name is nearly that of another.
+        is_rare = is_unsampled & (np.diff(self._weights.indptr) == 1) & (self.links.source == "pairs")
+        names = [str(code) for code in codes[~is_unsampled]]
+        for code in map(str, codes[is_rare][:20]):
+            if not re.search(r"\d", code) and (near := difflib.get_close_matches(code, names, 1, 0.8)):
+                return [f"{note} Check that {code!r} is not a misspelling of {near[0]!r}."]
+        return [Remark(note)]
 
     def _shape_notes(self) -> list[str]:
         sizes = np.bincount(self.components)

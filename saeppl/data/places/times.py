@@ -89,13 +89,20 @@ def _instants(column: str, labels: list[Any]) -> Array:
         return _from_dates(pd.DatetimeIndex(labels))
     texts = pd.Series([code_text(label).strip() for label in labels], dtype=object)
     if np.isfinite(numbers := pd.to_numeric(texts, errors="coerce").to_numpy(float)).all():
+        months = np.round(12 * numbers)  # R writes February 2020 as 2020.083
+        if np.abs(12 * numbers - months).max() < 0.007 and len(set(months)) == len(set(numbers)):
+            return months.astype(np.int64)
         return np.round(numbers * _DIGITS).astype(np.int64)
     parts = [[int(part) for part in re.findall(r"\d+", text)] for text in texts]
     if texts.str.fullmatch(r"\d{4}\s*[-/–]\s*\d\d(\d\d)?").all() and all((b - a) % 100 == 1 for a, b in parts):
         return np.array([year for year, _ in parts])  # years such as 2019/20
-    for letter, periods in (("Q", 4), ("[HS]", 2), ("M", 12)):
-        if texts.str.fullmatch(rf"\d{{4}}[- ]?{letter}\d\d?", case=False).all():
-            return np.array([periods * year + period for year, period in parts])
+    for letter, periods in (("[QT]", 4), ("[HS]", 2), ("M", 12)):
+        if texts.str.fullmatch(rf"\d{{4}}[- ]?{letter}\d\d?|{letter}\d\d?[- /]\d{{4}}", case=False).all():
+            if all(1 <= min(own) <= periods for own in parts):
+                return np.array([periods * max(own) + min(own) for own in parts])
+    for form in ("%b %Y", "%B %Y"):
+        if not (dates := pd.DatetimeIndex(pd.to_datetime(texts, errors="coerce", format=form))).hasnans:
+            return _from_dates(dates)
     if texts.str.match(r"\d{4}-\d\d").all():
         dates = pd.DatetimeIndex(pd.to_datetime(texts, errors="coerce", format="ISO8601"))
         if not dates.hasnans:
