@@ -9,6 +9,7 @@ from saeppl.errors import InputError, ModelError, SaepplWarning
 
 if TYPE_CHECKING:
     from saeppl import datasets, designs, effects, interval, mse, transforms
+    from saeppl.api.change import change
     from saeppl.api.compare import compare
     from saeppl.api.direct import direct
     from saeppl.api.fit import Fit
@@ -57,6 +58,7 @@ __all__ = [
     "SaepplWarning",
     "Table",
     "TwoPart",
+    "change",
     "compare",
     "datasets",
     "designs",
@@ -91,6 +93,7 @@ _HOMES = {
     "Population": "data.population.records",
     "Table": "data.files.table",
     "TwoPart": "families.two_part",
+    "change": "api.change",
     "compare": "api.compare",
     "direct": "api.direct",
     "log_estimates": "data.published",

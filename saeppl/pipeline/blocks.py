@@ -22,6 +22,7 @@ from saeppl.prediction.block import Block, Blocks, PosteriorDraws, Summary
 from saeppl.prediction.domains import DomainDistribution
 from saeppl.runtime.workers import Workers
 from saeppl.uncertainty.intervals.plain import PosteriorInterval
+from saeppl.uncertainty.joint_errors import errors_on_demand
 from saeppl.uncertainty.method import View
 from saeppl.uncertainty.mse.jackknife import Jackknife
 from saeppl.uncertainty.mse.posterior import PosteriorVariance
@@ -85,7 +86,7 @@ class _BlockWork:
     def set_interval(self, limits: tuple[Array, Array]) -> None:
         self.limits = np.clip(limits, *self._reach())
 
-    def result(self) -> BlockResult:
+    def result(self, errors: Callable[[], Array] | None) -> BlockResult:
         view = self.view
         undefined = ~np.isfinite(self.summary.variance if view.mse is None else self.summary.variance + view.mse)
         view.flag("Some draws of the indicator are undefined or infinite", undefined & (self._finite_moments == 2))
@@ -108,7 +109,9 @@ class _BlockWork:
         if isinstance(centre, DomainDistribution):
             cells = centre.cell_estimates() if view.posterior is None else centre.posterior_cell_estimates()
         draws = self.summary.draws_on_demand()
-        return BlockResult(columns, draws, out_of_range, view.flags, block.observations(), block.sizes, cells)
+        return BlockResult(
+            columns, draws, out_of_range, view.flags, block.observations(), block.sizes, cells, errors or draws
+        )
 
 
 def predict(plan: PredictionPlan, psi: Parameters, method: str, each: Sequence[PredictOptions]) -> list[Outcome]:
@@ -148,6 +151,7 @@ def _uncertainty(options: PredictOptions, resampler: Resampler) -> Callable[[_Bl
     """Prepare the MSE and interval methods, and return a function that applies them to one block."""
     mse = options.mse._prepare(resampler) if options.mse else None
     interval = options.interval._prepare(resampler, options.level) if options.interval else None
+    spare = resampler.bootstrap if resampler.targets.area_by_area else None
     needs_mse = bool(options.interval and options.interval._needs_mse)
 
     def add(work: _BlockWork) -> BlockResult:
@@ -157,7 +161,7 @@ def _uncertainty(options: PredictOptions, resampler: Resampler) -> Callable[[_Bl
             work.set_mse(mse(work.view))
         if interval and needs_mse:
             work.set_interval(interval(work.view))
-        return work.result()
+        return work.result(errors_on_demand(work.view, spare))
 
     return add
 

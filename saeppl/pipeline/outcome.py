@@ -30,6 +30,7 @@ class BlockResult:
     observations: Sequence[Observations | None]
     cell_sizes: Array  # (C,)
     cell_estimates: Array  # (K, C), valid for the indicators that add up
+    errors: Callable[[], Array]  # (K, A, L) as the draws, but with the parameters' error, and about any centre
 
     @staticmethod
     def join(parts: Sequence[BlockResult]) -> BlockResult:
@@ -46,6 +47,7 @@ class BlockResult:
             observations=[one for part in parts for one in part.observations],
             cell_sizes=np.concatenate([part.cell_sizes for part in parts]),
             cell_estimates=np.hstack([part.cell_estimates for part in parts]),
+            errors=partial(_joined, [part.errors for part in parts]),
         )
 
 
@@ -80,6 +82,7 @@ class Outcome:
             n_population=plan.n_population,
             further=plan.further,
             draws=found.draws,
+            errors=found.errors,
             direct_variances=variances if plan.direct_variance is None else partial(np.asarray, plan.direct_variance),
             out_of_range=found.out_of_range,
             flags=found.flags,

@@ -16,7 +16,7 @@ from saeppl.core.arrays import Array
 from saeppl.data.codes import index_codes
 from saeppl.data.labels import area_index, part_columns, shown, shown_columns, split_time
 from saeppl.data.places.times import find_time, latest
-from saeppl.errors import InputError, check_choice, count, listing
+from saeppl.errors import InputError, check_choice, count, listing, warn
 from saeppl.results.diagnostics import misfit_indicators
 from saeppl.results.display import Displayed, Part
 from saeppl.results.files.publishing import CV_BANDS, Level, check_bands, save
@@ -62,6 +62,7 @@ class Estimates(Displayed):
     out_of_range: pd.Series
     benchmarks: pd.DataFrame | None
     _model_check: pd.DataFrame | None = None  # the table of `Diagnostics.predictions`
+    _errors: Callable[[], Array] | None = None  # joint draws (K, A, L) with the parameters' error, about any centre
 
     @property
     def _misfits(self) -> list[str]:
@@ -103,6 +104,8 @@ class Estimates(Displayed):
     def _titled(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Return the rows of one time or change, with each indicator renamed to say which."""
         if self._is_change:
+            if self.settings["change"] is True:  # between two surveys
+                return rows.assign(indicator="change in " + rows["indicator"].astype(str))
             return rows.assign(indicator="change from {} to {}".format(*self.settings["change"]))
         if self._has_times:
             return rows.assign(indicator=rows["indicator"].astype(str) + ", " + rows["time"].astype(str))
@@ -130,8 +133,11 @@ class Estimates(Displayed):
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the draws themselves, instead of the model that generates them."""
-        draws = self._draws and partial(np.asarray, self._draws())
-        return {name: value for name, value in vars(self).items() if name != "draws"} | {"_draws": draws}
+        drawn = {
+            name: own and partial(np.asarray, own())
+            for name, own in (("_draws", self._draws), ("_errors", self._errors))
+        }
+        return {name: value for name, value in vars(self).items() if name != "draws"} | drawn
 
     def to_frame(self) -> pd.DataFrame:
         """Return a table with one row per area and indicator.
@@ -143,6 +149,36 @@ class Estimates(Displayed):
         time comes after area. A change has no cv, since it may well be near zero.
         """
         return self._table.copy()
+
+    def ranks(self, indicator: str | None = None, *, ascending: bool = True) -> pd.DataFrame:
+        """Rank the areas by one indicator, by default the first, with an interval for each true rank.
+
+        The columns are area, estimate, rank, lower and upper. Rank 1 is the lowest estimate, or the highest if
+        `ascending` is False. Each interval has the result's own level. A model with times is ranked time by time.
+        """
+        from saeppl.results.standing import rank_table
+
+        return rank_table(*self._plausible(indicator), self.settings["level"], ascending)
+
+    def exceeds(self, value: float, indicator: str | None = None) -> pd.Series:
+        """Return each area's chance of truly lying above `value`, for one indicator, by default the first."""
+        from saeppl.results.standing import chance_above
+
+        return pd.Series(chance_above(self._plausible(indicator)[1], value), self.out_of_range.index, name="chance")
+
+    def _plausible(self, indicator: str | None) -> tuple[pd.DataFrame, Array]:
+        """Return one indicator's rows, and joint draws (A, L) of its true values that have the reported MSEs."""
+        from saeppl.results.standing import plausible_values
+
+        names = list(self._table["indicator"].unique())
+        indicator = names[0] if indicator is None else indicator
+        rows = rows_for(self._table, indicator).reset_index(drop=True)
+        if indicator in self._misfits:
+            warn(
+                f"The model does not fit the surveyed units, so ranks and chances for {indicator!r} cannot be trusted."
+            )
+        draws, errors = (own and own()[names.index(indicator)] for own in (self._draws, self._errors))
+        return rows, plausible_values(rows, None if self._is_change else draws, errors)
 
     def plot(
         self,
@@ -259,6 +295,7 @@ def label_estimates(
     settings: Mapping[str, Any],
     notes: Sequence[str],
     draws: Callable[[], Array] | None = None,
+    errors: Callable[[], Array] | None = None,
     direct_variances: Callable[[], Array] | None = None,
     out_of_range: Array | float = 0.0,
     failed_replicates: int = 0,
@@ -311,6 +348,7 @@ def label_estimates(
         _table=table,
         _areas=codes,
         _draws=draws,
+        _errors=errors,
         _direct_variances=direct_variances or partial(np.full, columns["mse"].shape, np.nan),
         benchmarks=benchmarks,
         settings=settings,

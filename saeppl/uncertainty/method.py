@@ -49,6 +49,10 @@ class View:
             self._variations[world] = self.centre(world.psi).vary(world.refits, draws=draws)
         return self._variations[world]
 
+    def any_refits(self) -> tuple[BootstrapRun, Predictive] | None:
+        """Return the first bootstrap for which `under_refits` has been computed, with that result, or None."""
+        return next((pair for pair in self._variations.items() if not pair[0].is_jackknife), None)
+
     def replayed(self, world: BootstrapRun) -> tuple[Array, Predictive]:
         """Return each replicate's true θ (K, A, B), and the prediction from that replicate's own survey and refit."""
         assert world.simulated is not None

@@ -31,6 +31,7 @@ class BootstrapRun:
     simulated: Simulated | None
     failed: int
     refit: Refit | None = None  # how the refits were made, for a second stage
+    is_jackknife: bool = False  # each refit leaves out an area, and so varies far less than a bootstrap's
 
 
 class ReplicateSource(Protocol):

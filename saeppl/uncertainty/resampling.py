@@ -61,6 +61,11 @@ class Resampler:
         return max((len(world.refits) for world in self._worlds.values()), default=0)
 
     @property
+    def bootstrap(self) -> BootstrapRun | None:
+        """The latest bootstrap that any method has asked for, or None."""
+        return next((world for world in reversed(self._worlds.values()) if not world.is_jackknife), None)
+
+    @property
     def area_targets(self) -> AreaTargets:
         """The targets as `AreaTargets`, for the methods that serve only area-level models."""
         assert self.targets.area_by_area is not None
@@ -144,5 +149,5 @@ class Resampler:
         good = refits.converged
         if good.mean() < 0.5:
             raise InputError(f"Only {good.sum()} of {len(good)} jackknife refits converged. Choose another MSE.")
-        self._worlds["jackknife"] = BootstrapRun(psi, refits.take(good), None, int((~good).sum()))
+        self._worlds["jackknife"] = BootstrapRun(psi, refits.take(good), None, int((~good).sum()), is_jackknife=True)
         return self._worlds["jackknife"]
