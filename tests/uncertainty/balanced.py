@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
+from scipy.stats import chi2
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,16 @@ class Balanced:
         gamma = sigma2_u / (sigma2_u + sigma2_e / self.n)
         return mu + gamma * (y_bar - mu), sigma2_u * (1 - gamma) + sigma2_e / self.units
 
+    def mse(self, psi, refits, y_bar):
+        """The Hall-Maiti MSE, (runs, 1)."""
+        (mean, m1), (means, m1s) = self.predict(psi, y_bar), self.predict(refits, y_bar)
+        m1_star, m2 = m1s.mean(axis=1, keepdims=True), ((means - mean) ** 2).mean(axis=1, keepdims=True)
+        return np.where(m1 >= m1_star, 2 * m1 - m1_star, m1 * np.exp(-(m1_star - m1) / m1_star)) + m2
+
     def uncertainty(self, psi, refits, y_bar):
         """The Hall-Maiti MSE and the calibrated 95% limits, each (runs, 1)."""
         (mean, m1), (means, m1s) = self.predict(psi, y_bar), self.predict(refits, y_bar)
-        m1_star, m2 = m1s.mean(axis=1, keepdims=True), ((means - mean) ** 2).mean(axis=1, keepdims=True)
-        mse = np.where(m1 >= m1_star, 2 * m1 - m1_star, m1 * np.exp(-(m1_star - m1) / m1_star)) + m2
+        mse = self.mse(psi, refits, y_bar)
         low, high = np.zeros_like(mean), np.full_like(mean, 16)
         for _ in range(12):
             z = (low + high) / 2
@@ -86,8 +92,48 @@ def compare(areas, sigma2_u, rng, runs=3000):
         print(f"| {areas} | {sigma2_u} | {name}{row} |")
 
 
+def unsampled_mse(design, sigma2_u):
+    """The true MSE of an unsampled area's mean. σe² is 1."""
+    return sigma2_u + 1 / design.units + (sigma2_u + 1 / design.n) / design.areas
+
+
+def least_bias(design, sigma2_u, worst):
+    """The least relative bias at σu² of any MSE whose 5th percentile is `worst` times the truth or more at every σu².
+
+    Even with σe² known, an MSE that rises with the between-area sum of squares has its 5th percentile where that sum
+    has. So at each sum it must reach `worst` times the truth for the σu² under which that sum is the 5th percentile.
+    """
+    sums = (1 + design.n * sigma2_u) * chi2.ppf((np.arange(9999) + 0.5) / 9999, design.areas - 1)
+    implied = (sums / chi2.ppf(0.05, design.areas - 1) - 1) / design.n
+    return worst * np.where(implied > 0, unsampled_mse(design, implied), 0).mean() / unsampled_mse(design, sigma2_u) - 1
+
+
+def trade_off(areas, runs=4000):
+    """Print each rule's bias at σu² = 0.05 and its lowest 5th percentile at any σu², and the bounds on any rule."""
+    design, rng, shares = Balanced(areas), np.random.default_rng(1), {}
+    for sigma2_u in (0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1):
+        between = (1 + design.n * sigma2_u) * chi2.ppf((np.arange(runs)[:, None] + 0.5) / runs, areas - 1)
+        data = np.zeros((runs, 1)), between, rng.chisquare(areas * (design.n - 1), (runs, 1))
+        fits = [design.fit(*data, adjusted) for adjusted in (False, True)]
+        refits = [design.refit(psi, adjusted, rng, 200) for adjusted, psi in enumerate(fits)]
+        at_zero = fits[0][1] == 0
+        near_zero = at_zero | (refits[0][1] == 0).any(axis=1, keepdims=True)
+        plain, adjusted = (design.mse(*world, None) for world in zip(fits, refits, strict=True))
+        for name, is_adjusted in {"default": near_zero, "False": at_zero}.items():
+            shares.setdefault(name, []).append(np.where(is_adjusted, adjusted, plain) / unsampled_mse(design, sigma2_u))
+    for name, own in shares.items():
+        worst = np.quantile(own, 0.05, axis=1).min()
+        print(f"| {areas} | {name} | {own[0].mean() - 1:+.0%} | {worst:.2f} |")
+    worst = np.quantile(shares["default"], 0.05, axis=1).min()
+    print(f"| {areas} | least bias at the default's worst | {least_bias(design, 0.05, worst):+.0%} | {worst:.2f} |")
+    print(f"| {areas} | best worst at a bias of 25% | +25% | {1.25 / (1 + least_bias(design, 0.05, 1)):.2f} |")
+
+
 if __name__ == "__main__":
     print("| areas | σu² | adjusted | sampled: bias, 5th percentile, coverage | unsampled: the same |")
     for areas in (12, 20, 50):
         for sigma2_u in (0.05, 0.5):
             compare(areas, sigma2_u, np.random.default_rng(1))
+    print("| areas | rule | bias | worst 5th percentile |")
+    for areas in (12, 20):
+        trade_off(areas)
