@@ -20,7 +20,7 @@ from saeppl.data.places.links import Links
 from saeppl.data.tables import column_names, is_path, read_table
 from saeppl.errors import InputError, Remark, count, listing
 
-_ROLE = "table of neighbours"
+_ROLE = "neighbour table"
 _PAIR_COLUMNS = (("from", "to"), ("focal", "neighbor"), ("area", "neighbour"), ("area", "neighbor"))
 _FORMS = (
     "Give two columns of area codes with a pair in each row, and any third as 'weight', or a square matrix whose rows "
@@ -44,7 +44,8 @@ def links_from_table(given: Any) -> Links:
         )
     record = Record()
     links = _from_columns(given, record)
-    return replace(links, notes=[*record.notes, *links.notes])
+    # A matrix with decimal commas has the same note for every column.
+    return replace(links, notes=[*record.notes[: 3 if links.source == "matrix" else None], *links.notes])
 
 
 def _from_columns(given: Any, record: Record) -> Links:

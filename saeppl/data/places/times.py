@@ -97,9 +97,9 @@ def _instants(column: str, labels: list[Any]) -> Array:
     if texts.str.fullmatch(r"\d{4}\s*[-/–]\s*\d\d(\d\d)?").all() and all((b - a) % 100 == 1 for a, b in parts):
         return np.array([year for year, _ in parts])  # years such as 2019/20
     for letter, periods in (("[QT]", 4), ("[HS]", 2), ("M", 12)):
-        if texts.str.fullmatch(rf"\d{{4}}[- ]?{letter}\d\d?|{letter}\d\d?[- /]\d{{4}}", case=False).all():
-            if all(1 <= min(own) <= periods for own in parts):
-                return np.array([periods * max(own) + min(own) for own in parts])
+        is_period = texts.str.fullmatch(rf"\d{{4}}[- ]?{letter}\d\d?|{letter}\d\d?[- /]\d{{4}}", case=False)
+        if is_period.all() and all(1 <= min(own) <= periods for own in parts):
+            return np.array([periods * max(own) + min(own) for own in parts])
     for form in ("%b %Y", "%B %Y"):
         if not (dates := pd.DatetimeIndex(pd.to_datetime(texts, errors="coerce", format=form))).hasnans:
             return _from_dates(dates)

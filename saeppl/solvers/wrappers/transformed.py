@@ -86,6 +86,10 @@ class TransformedSolver(Forwarding):
         y = np.where(np.isfinite(scale.log_slope(y)), y, self.sample.y.min())
         return replace(simulated, observed={"y": y})
 
+    def prior(self, psi: Parameters) -> Any:
+        """Return the effects' distribution given no data, which is joint if the areas depend on each other."""
+        return super().prior(psi) if self.capabilities.independent_areas else self.inner.prior(psi)
+
     def condition(self, psi: Parameters, observed: Observed | None = None) -> Any:
         """Return the effects' distribution given the data. Areas that depend on each other are conditioned at once."""
         if self.capabilities.independent_areas:
