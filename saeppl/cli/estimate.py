@@ -255,7 +255,7 @@ def estimate(
             smooth=smooth,
             trials=trials,
             exposure=exposure,
-            neighbours=links if model_path else None,
+            neighbours=(links if neighbours_area else neighbours and str(neighbours)) if model_path else None,
             time=time,
             rho_time=rho_time,
             covariate_variance=flags.columns_by_name("covariate_variance", "covariate", covariate_variance),

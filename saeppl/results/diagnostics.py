@@ -195,7 +195,7 @@ class Diagnostics(Displayed):
 
         if not self._standardised:
             raise InputError("This fit has no residuals or effects to plot.")
-        return normal_quantiles(self._standardised)
+        return normal_quantiles(self._standardised, ["Area effects"] * self._is_dependent)
 
     def _parts(self) -> list[Part]:
         state = "converged" if self.converged else "did not converge"

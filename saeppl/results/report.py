@@ -63,7 +63,8 @@ def write_report(
             )
         checks = parts_html(diagnostics._parts(), None)
         with suppress(InputError):
-            checks += _image(diagnostics.plot(), "Under the model, points follow the line.")
+            loosely = ", though correlated effects do so only loosely" * diagnostics._is_dependent
+            checks += _image(diagnostics.plot(), f"Under the model, points follow the line{loosely}.")
     benchmarks = next((result.benchmarks for result in levels.values() if result.benchmarks is not None), None)
     if benchmarks is not None:
         sections.append(("Benchmarks", table_html(_as_percent(benchmarks, "adjustment"), None)))

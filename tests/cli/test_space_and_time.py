@@ -117,6 +117,12 @@ def test_plots_and_maps_say_which_time_they_show(panel):
     plt.close("all")
 
 
+def test_dates_are_saved_without_a_time_of_day(panel, tmp_path):
+    dated = panel.assign(day=np.tile(pd.date_range("2020-01-01", periods=3, freq="MS"), 16))
+    fay_herriot(dated, time="day").predict(interval=None).save(tmp_path / "out.csv")
+    assert pd.read_csv(tmp_path / "out.csv")["time"][1] == "2020-02-01"
+
+
 def test_a_model_file_gets_the_neighbours_and_the_time(estimate, panel):
     Path("own.py").write_text(
         "import saeppl as sp\n"

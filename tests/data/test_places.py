@@ -149,6 +149,16 @@ def test_islands_and_components():
     assert listed.components.tolist() == [0, 0, 1, 1, 2]
 
 
+def test_a_pair_that_lost_a_code_is_warned_of():
+    assert "list 'Ayr' beside an empty cell" in warnings_of([*pairs_of(NAMES).to_numpy().tolist(), [None, "Ayr"]])
+
+
+def test_an_empty_file_is_named(tmp_path):
+    (tmp_path / "empty.csv").touch()
+    with pytest.raises(sp.InputError, match="is empty"):
+        geography("empty.csv")
+
+
 def test_a_misspelt_code_is_pointed_out():
     pairs = pairs_of(NAMES).to_numpy().tolist()
     assert "'Elgon' is not a misspelling of 'Elgin'" in warnings_of([*pairs, ["Ayr", "Elgon"]])

@@ -50,6 +50,8 @@ def links_from_table(given: Any) -> Links:
 
 def _from_columns(given: Any, record: Record) -> Links:
     names, is_frame = column_names(given, _ROLE), isinstance(given, pd.DataFrame)
+    if not names:
+        raise InputError(f"The {_ROLE} is empty. {_FORMS}")
     unlabelled = InputError(
         "The matrix of neighbours has no labels, so its rows could be taken for the wrong areas. Give the area codes "
         "as the names of its rows and columns."
@@ -135,15 +137,23 @@ def _from_pairs(frame: pd.DataFrame, given_weights: pd.Series | None) -> Links:
     weights = np.ones(len(frame)) if given_weights is None else _weights(given_weights)
     areas, others = (cells.tolist() for _, cells in frame.items())
     lists = _as_lists(areas, others)
+    is_one_row_each = any(len(own) > 1 for own in lists)  # an empty list may then mean that others name the area
     weights = weights.repeat([len(own) for own in lists])
     sides = [area for area, own in zip(areas, lists, strict=True) for _ in own], [one for own in lists for one in own]
     first, second = (cells.where(~missing_cells(cells)) for cells in (pd.Series(_codes(side)) for side in sides))
     # An area beside an empty cell is an island.
+    is_alone = first.isna() != second.isna()
+    alone, paired = first.where(first.notna(), second)[is_alone], {*first[~is_alone], *second[~is_alone]}
     is_kept = (first.notna() | second.notna()).to_numpy()
     first, second = first.where(first.notna(), second)[is_kept], second.where(second.notna(), first)[is_kept]
     firsts, seconds, weights = first.tolist(), second.tolist(), weights[is_kept]
     if notes := _header_as_pair(header, firsts + seconds):
         firsts, seconds, weights = [*firsts, header[0]], [*seconds, header[1]], np.r_[weights, 1]
+    if not is_one_row_each and (doubtful := [area for area in alone.unique() if area in paired]):
+        notes.append(
+            f"The neighbours list {listing(doubtful)} beside an empty cell, as if an island, but also in a pair. Check "
+            "that no neighbour's code was lost."
+        )
     rows = np.arange(len(firsts))
     codes = pd.Series(firsts + seconds, dtype=object)
     links = Links.between(_one_spelling(codes).infer_objects(), rows, rows + len(rows), weights, "pairs")

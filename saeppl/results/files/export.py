@@ -76,7 +76,7 @@ def with_plain_labels(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with only the column types that every file format can hold.
 
     Age bands, periods, tuples and columns of mixed types become text. An area code that is held as a float becomes a
-    whole number, so that it is written with all its digits.
+    whole number, so that it is written with all its digits. Times that are all at midnight become dates.
     """
     import pandas as pd
 
@@ -89,6 +89,8 @@ def with_plain_labels(table: pd.DataFrame) -> pd.DataFrame:
         kind = pd.api.types.infer_dtype(column)
         if kind not in ("string", "integer", "floating", "boolean", "datetime64", "date"):
             column = column.astype(object).map(code_text, na_action="ignore").astype("string")
+        elif kind == "datetime64" and name == "time" and column.dt.normalize().equals(column):
+            column = column.dt.date
         elif kind == "floating" and name not in _FIGURES:
             known = column.dropna().astype(float)
             column = column.astype("Int64") if ((known % 1 == 0) & (known.abs() < 2**63)).all() else column

@@ -89,10 +89,10 @@ def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float], misfits: Seq
     return figure
 
 
-def normal_quantiles(samples: Mapping[str, pd.Series]) -> Figure:
-    """Draw a normal Q-Q plot of each sample, with a pointwise 95% band."""
+def normal_quantiles(samples: Mapping[str, pd.Series], correlated: Sequence[str] = ()) -> Figure:
+    """Draw a normal Q-Q plot of each sample, with a pointwise 95% band unless its values are `correlated`."""
     figure, panels = _panels(list(samples))
-    for axes, sample in zip(panels, samples.values(), strict=True):
+    for axes, (name, sample) in zip(panels, samples.items(), strict=True):
         values = np.sort(sample.dropna())
         count = len(values)
         ranks = np.arange(1, len(values) + 1)
@@ -100,8 +100,10 @@ def normal_quantiles(samples: Mapping[str, pd.Series]) -> Figure:
         # Thin the points evenly along the normal scores, which keeps every point in the tails.
         shown = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], _MOST_POINTS)))
         band = special.ndtri(special.betaincinv(ranks[shown], count + 1 - ranks[shown], [[0.025], [0.975]]))
-        axes.fill_between(scores[shown], *band, color="#e3e3e3", linewidth=0)
+        if name not in correlated:
+            axes.fill_between(scores[shown], *band, color="#e3e3e3", linewidth=0)
         axes.axline((0, 0), slope=1, color=GREY, linewidth=0.9)
         _dots(axes, scores[shown], values[shown], count, alpha=0.9)
-        axes.set(xlabel="Normal quantile (band: 95% at each point)", ylabel="Standardised value")
+        remark = "correlated values may stray far" if name in correlated else "band: 95% at each point"
+        axes.set(xlabel=f"Normal quantile ({remark})", ylabel="Standardised value")
     return figure
