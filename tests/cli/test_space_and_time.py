@@ -85,7 +85,7 @@ def test_neighbours_without_a_spatial_effect_advise_one(estimate):
         "Moran's I" in report().partition("</ul>")[0].partition("<ul>")[2]
         and "--time quarter --neighbours pairs.csv" in report()
     )
-    assert set(pd.read_excel("out.xlsx")["time"]) == set(QUARTERS)
+    assert set(pd.read_excel("out.xlsx", engine="openpyxl")["time"]) == set(QUARTERS)
 
 
 def test_a_change_is_not_graded_by_its_cv(estimate, panel):
