@@ -21,8 +21,6 @@ from saeppl.engine.linker.tools import is_discrete
 from saeppl.engine.quadrature import functions
 from tests.engine.catalogue import CASES, Case, compare, fitted, survey
 
-AIM = 5
-
 
 def timed(case: Case) -> tuple[sp.Fit, float]:
     """The fit and its CPU seconds, with no functions left over from an earlier model."""
@@ -60,7 +58,7 @@ def main() -> None:
             faults[name] = found
     worst = sorted(ratios, key=ratios.__getitem__, reverse=True)
     print(f"{len(ratios)} fits; median ratio {statistics.median(ratios.values()):.1f}; {len(faults)} with faults")
-    print(f"{sum(ratio > AIM for ratio in ratios.values())} above {AIM}; the worst:")
+    print("The slowest:")
     print(", ".join(f"{name} {ratios[name]:.1f}" for name in worst[:5]))
     raise SystemExit(bool(faults))
 

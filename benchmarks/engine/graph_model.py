@@ -20,8 +20,6 @@ import saeppl as sp
 from benchmarks.machine import seconds, setting
 
 AREAS, UNITS, REPLICATES = 100, 1500, 200
-# The aims, in seconds.
-COLD, WARM, REFIT = 20, 8, 0.03
 
 
 @sp.model(level="unit")
@@ -53,8 +51,8 @@ def refit_seconds(fit: sp.Fit, repeats: int) -> float:
         return seconds(lambda: fit.predict(one_area, **options, seed=1, n_jobs=1), repeats) / REPLICATES
 
 
-def report(label: str, measured: float, aim: float) -> None:
-    print(f"| {label} | {measured:.3g} | {aim:g} | {measured / aim:.2f} |", flush=True)
+def report(label: str, measured: float) -> None:
+    print(f"| {label} | {measured:.3g} |", flush=True)
 
 
 def main() -> None:
@@ -65,7 +63,7 @@ def main() -> None:
     if arguments.fit_only:
         sys.exit(not first_fit().converged)
 
-    print(f"{setting('pymc')}\n\n| Job | Seconds | Aim | Share of the aim |\n|---|--:|--:|--:|")
+    print(f"{setting('pymc')}\n\n| Job | Seconds |\n|---|--:|")
     with tempfile.TemporaryDirectory() as cache:
         caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
 
@@ -73,13 +71,13 @@ def main() -> None:
             subprocess.run([sys.executable, "-m", __spec__.name, "--fit-only"], env=os.environ | caches, check=True)
 
         importing = seconds(lambda: subprocess.run([sys.executable, "-Wignore", "-c", "import pymc"], check=True), 3)
-        print(f"| Baseline: starting Python and importing PyMC | {importing:.3g} | | |")
-        report("From starting Python to the first fit, empty caches", seconds(new_process, 1), COLD)
-        report("The same with warm caches", seconds(new_process, arguments.repeats), WARM)
-    report("One bootstrap refit", refit_seconds(first_fit(), arguments.repeats), REFIT)
+        print(f"| Baseline: starting Python and importing PyMC | {importing:.3g} |")
+        report("From starting Python to the first fit, empty caches", seconds(new_process, 1))
+        report("The same with warm caches", seconds(new_process, arguments.repeats))
+    report("One bootstrap refit", refit_seconds(first_fit(), arguments.repeats))
     for effect in (sp.effects.StudentT(), sp.effects.Laplace(), sp.effects.ShiftedExponential()):
         fit = sp.NestedError("y ~ x + z", area="area", transform="log", effect=effect).fit(survey())
-        report(f"One refit of `NestedError` with `{effect}`", refit_seconds(fit, 1), REFIT)
+        report(f"One refit of `NestedError` with `{effect}`", refit_seconds(fit, 1))
 
 
 if __name__ == "__main__":

@@ -67,7 +67,7 @@ def once(path: Path, with_gini: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--once", type=Path, help="predict from this file, print the figures and exit")
-    parser.add_argument("--gini", action="store_true", help="add the Gini coefficient, which is simulated")
+    parser.add_argument("--gini", action="store_true", help="add the Gini coefficient")
     parser.add_argument("--millions", type=float, nargs="+", help="run only Parquet files of these sizes")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the files here, and reuse those it has")
     arguments = parser.parse_args()

@@ -15,6 +15,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -112,9 +113,24 @@ def cold_starts() -> None:
             print(f"The first job in a new process, with {label} Numba cache: {float(output.stdout):.1f} s.")
 
 
+def peer_times(python: str | None, kept: Path | None) -> dict[str, Any]:
+    """Run the peer, which takes about ten minutes, unless the file already holds its times."""
+    if kept and kept.exists():
+        print(f"The peer's times are those of an earlier run, from {kept}.\n")
+        return json.loads(kept.read_text(encoding="utf-8"))
+    if not python:
+        return {}
+    command = [python, "-m", "benchmarks.prediction.national_census_peer"]
+    found = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1]
+    if kept:
+        kept.write_bytes(found)
+    return json.loads(found)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has svy-sae 0.4.1")
+    parser.add_argument("--peer-times", type=Path, metavar="FILE", help="keep the peer's times here, or reuse them")
     parser.add_argument("--jobs", default="1234567", help="which rows to run (default: all)")
     parser.add_argument("--variants", action="store_true", help="time the other models too")
     parser.add_argument("--once", action="store_true", help="print the seconds of the first job, cold, and exit")
@@ -127,12 +143,7 @@ def main() -> None:
         return print(time.perf_counter() - start)
 
     print(setting("numba"), end="\n\n")
-    peer: dict[str, Any] = {}
-    if arguments.peer:
-        script = ["-m", "benchmarks.prediction.national_census_peer"]
-        peer = json.loads(
-            subprocess.run([arguments.peer, *script], stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1]
-        )
+    peer = peer_times(arguments.peer, arguments.peer_times)
     print("| Job | Seconds | svy-sae | Ratio |\n|---|--:|--:|--:|")
     for number, (name, (model, options, against)) in enumerate(JOBS.items(), 1):
         if str(number) in arguments.jobs:

@@ -19,7 +19,6 @@ import saeppl as sp
 from benchmarks.machine import setting
 
 TRIALS, REPLICATES = [36, 20, 19, 16, 17, 11, 5, 6], 1000
-AIM = 2.0  # seconds
 
 
 def survey(seed: int) -> pd.DataFrame:
@@ -38,7 +37,7 @@ def report(label: str, repeats: int, all_directions: bool = False, predictor: st
         fit.predict(**options, replicates=REPLICATES, seed=seed, progress=False)
         times.append((time.perf_counter() - wall, time.process_time() - cpu))
     wall, cpu = map(statistics.median, zip(*times, strict=True))
-    print(f"| {label} | {wall:.2f} | {cpu:.2f} | {wall / AIM:.2f} |", flush=True)
+    print(f"| {label} | {wall:.2f} | {cpu:.2f} |", flush=True)
 
 
 def main() -> None:
@@ -46,7 +45,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5, help="surveys behind each median (default: 5)")
     repeats = parser.parse_args().repeats
     warnings.simplefilter("ignore", sp.SaepplWarning)  # with eight areas, some cannot be tilted
-    print(f"{setting('pymc')}\n\n| Job | Seconds | CPU seconds | Share of the {AIM} s aim |\n|---|--:|--:|--:|")
+    print(f"{setting('pymc')}\n\n| Job | Seconds | CPU seconds |\n|---|--:|--:|")
     report("LM2", repeats)
     report("LM2 with Remark 3", repeats, all_directions=True)
     report("LM2 with the discrete approximation (3.7)", repeats, predictor="kernel")

@@ -8,6 +8,7 @@ import numpy as np
 
 from saeppl.core.adjustment import adjustment_power, is_adjusted
 from saeppl.core.arrays import Array, Sample
+from saeppl.core.optimise import Maximum, bfgs, curvature_basis, first_guess, is_loose, newton
 from saeppl.engine.laplace.functions import Functions
 from saeppl.engine.laplace.layout import Layout
 from saeppl.engine.laplace.likelihood import MarginalLikelihood
@@ -15,7 +16,6 @@ from saeppl.engine.laplace.refinement import LADDER, node_count
 from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
 from saeppl.engine.quadrature.solver import generic_direction
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.core.optimise import Maximum, bfgs, curvature_basis, first_guess, is_loose, newton
 from saeppl.engine.search.pinned import moved
 from saeppl.errors import ModelError
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from saeppl.core.arrays import Array, Sample, take_columns
+from saeppl.core.optimise import Evaluation
 from saeppl.engine.laplace.functions import Functions
 from saeppl.engine.laplace.layout import Layout
 from saeppl.engine.laplace.mode import Mode
@@ -14,7 +15,6 @@ from saeppl.engine.laplace.quantiles import Quantiles
 from saeppl.engine.laplace.refinement import LADDER, Quadrature
 from saeppl.engine.laplace.rows import RowModel, tabulate
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.core.optimise import Evaluation
 
 BATCH_ROWS = 1 << 14  # data sets × rows whose modes are sought together
 _TABLE_STEP = 1e-4

@@ -14,6 +14,7 @@ from saeppl.core.adjustment import adjusted_form
 from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Sample, take_columns
 from saeppl.core.contract import LOG_VARIANCE, Assessment, Capabilities, EffectLaw, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
+from saeppl.core.optimise import Maximum, is_loose, on_ridge
 from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.effects import SHARED, dims_of
 from saeppl.engine.graph.pooling import pooling_notes
@@ -33,7 +34,6 @@ from saeppl.engine.quadrature.checks import check_counts
 from saeppl.engine.quadrature.response import repeated
 from saeppl.engine.quadrature.solver import generic_direction, with_observed_columns
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.core.optimise import Maximum, is_loose, on_ridge
 from saeppl.errors import ModelError
 
 

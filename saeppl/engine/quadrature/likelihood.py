@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from saeppl.core.arrays import Array, Sample, take_columns
+from saeppl.core.optimise import Evaluation
 from saeppl.engine.quadrature.functions import Functions
 from saeppl.engine.quadrature.integrand import Integrand
 from saeppl.engine.quadrature.peaks import Peaks, locate
 from saeppl.engine.quadrature.rules import Rule, integrate, summation
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.core.optimise import Evaluation
 
 _NEGLIGIBLE = 1e-14
 

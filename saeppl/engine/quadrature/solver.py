@@ -13,6 +13,7 @@ from saeppl.core.adjustment import adjusted_form, adjustment_power, is_adjusted
 from saeppl.core.arrays import AREA, Array, Observed, Parameters, Sample, take_columns, weighted_moments
 from saeppl.core.contract import LOG_VARIANCE, Assessment, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
+from saeppl.core.optimise import Maximum, Objective, bfgs, first_guess, is_loose, newton, on_ridge, shortened, steadied
 from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.densities import Densities
 from saeppl.engine.graph.pooling import pooling_notes
@@ -25,17 +26,6 @@ from saeppl.engine.quadrature.likelihood import MarginalLikelihood
 from saeppl.engine.quadrature.response import GraphResponse, draw_rows, repeated
 from saeppl.engine.quadrature.start import StartSearch
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.core.optimise import (
-    Maximum,
-    Objective,
-    bfgs,
-    first_guess,
-    is_loose,
-    newton,
-    on_ridge,
-    shortened,
-    steadied,
-)
 from saeppl.engine.search.pinned import moved
 from saeppl.errors import ModelError
 

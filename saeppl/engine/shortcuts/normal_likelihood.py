@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from saeppl.core.arrays import Array, Parameters, Sample, sum_segments
-from saeppl.engine.search.coordinates import Coordinates
 from saeppl.core.optimise import Evaluation
+from saeppl.engine.search.coordinates import Coordinates
 from saeppl.engine.shortcuts.predictor import LinearPredictor
 
 _STEP = 1e-3  # in standard errors
