@@ -29,6 +29,7 @@ from saeppl.uncertainty.replicates import usual_source
 from saeppl.uncertainty.resampling import Resampler
 
 _NOTABLE_OUT_OF_RANGE = 0.01
+_SECONDS_PER_CELL = 0.003  # about what the interpreter spends on a cell's units, which threads cannot share
 _Solve = Callable[[Block], list[BlockResult]]
 
 
@@ -226,4 +227,5 @@ def _solve_portion(
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             return solve(blocks.block(part))
 
-    return workers.map(run, blocks.partition(replicates), label), summaries
+    parts = blocks.partition(replicates)
+    return workers.map(run, parts, label, _SECONDS_PER_CELL * len(blocks.cells) / max(len(parts), 1)), summaries

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -42,8 +43,14 @@ class Workers:
     n_jobs: int = 1
     progress: bool | None = False  # None: in a terminal or a notebook, once the work proves long
 
-    def map(self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str) -> list[Result]:
-        """Apply the function to each task, and return the results in order. `label` names the progress bar."""
+    def map(
+        self, function: Callable[[Task], Result], tasks: Sequence[Task], label: str, head_start: float = 0.0
+    ) -> list[Result]:
+        """Apply the function to each task, and return the results in order. `label` names the progress bar.
+
+        A task runs for `head_start` seconds, or to its end, before the next starts. Tasks that spend about that long
+        in the interpreter then share the cores only if they also have array work, and do not fight over its lock.
+        """
         # One BLAS thread each: more would compete with the workers, and change the last digits.
         with (
             _thread_pools().limit(limits=1, user_api="blas"),
@@ -53,9 +60,23 @@ class Workers:
                 return [advance(function(task)) for task in tasks]
             pool = ThreadPoolExecutor(self.n_jobs)
             try:
-                return [advance(result) for result in pool.map(function, tasks)]
+                return [advance(result) for result in _staggered(pool, function, tasks, head_start)]
             finally:
                 pool.shutdown(cancel_futures=True)  # Ctrl-C must not wait for the queue
+
+
+def _staggered(
+    pool: ThreadPoolExecutor, function: Callable[[Task], Result], tasks: Sequence[Task], head_start: float
+) -> Iterator[Result]:
+    started: deque[Future[Result]] = deque()
+    for task in tasks:
+        started.append(pool.submit(function, task))
+        if head_start:
+            wait([started[-1]], head_start)
+            while started and started[0].done():
+                yield started.popleft().result()
+    while started:
+        yield started.popleft().result()
 
 
 @contextmanager
