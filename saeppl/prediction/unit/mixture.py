@@ -50,7 +50,7 @@ class ErrorTable:
         reach = spreads.max() * self.fineness
         first = int(np.ceil(-self.lowest * reach)) + _MARGIN
         size = first + (points - 1) * self.fineness + int(np.ceil(self.highest * reach)) + _MARGIN + 1
-        chances = np.zeros((*spreads.shape, size))
+        chances = np.zeros((*spreads.shape, size), dtype=np.float32)  # so large that memory sets the pace
         limits = float(self.lowest), float(self.highest)
         _fill_chances(self.below, spreads * self.fineness, points, first, self.fineness, *limits, chances)
         return first, chances
@@ -58,7 +58,8 @@ class ErrorTable:
     def shifted_probabilities(self, points: int) -> tuple[int, Array]:
         """Return `probabilities` for errors without spreads, which are the same in every area."""
         if (held := self._shifted.get(points)) is None:
-            held = self.probabilities(np.full((len(self.below), points), float(POINTS_PER_WIDTH)), points)
+            first, chances = self.probabilities(np.full((len(self.below), points), float(POINTS_PER_WIDTH)), points)
+            held = first, chances.astype(float)
             if len(self._shifted) > 8:
                 self._shifted.clear()
             self._shifted[points] = held
@@ -167,14 +168,16 @@ class Mixture:
 
     def _over_classes(self, masses: Array) -> Array:
         """Mix the classes' chances with each of two sets of masses (E, 2, classes)."""
-        by_table = masses.reshape(len(self._chances), -1, masses.shape[2])
-        return (by_table @ self._chances).reshape(len(masses), 2, -1)
+        by_table = masses.reshape(len(self._chances), -1, masses.shape[2]).astype(self._chances.dtype, copy=False)
+        return (by_table @ self._chances).astype(float, copy=False).reshape(len(masses), 2, -1)
 
     def noise_variances(self, indicators: Sequence[Linearised]) -> Array:
         """Return the variances (K, E) that the units' errors give the indicators. Each varies about its own mean."""
-        influences = np.concatenate([indicator.influence for indicator in indicators], axis=1)
+        influences = np.concatenate(
+            [indicator.influence for indicator in indicators], axis=1, dtype=self._chances.dtype
+        )
         expected = influences.reshape(len(self._chances), -1, self._chances.shape[2]) @ self._chances.swapaxes(1, 2)
-        expected = np.square(expected, out=expected).reshape(len(influences), len(indicators), -1)
+        expected = np.square(expected, dtype=float).reshape(len(influences), len(indicators), -1)
         squares = np.array([np.vecdot(self._pooled_squares, indicator.square) for indicator in indicators])
         return np.maximum(squares - np.vecdot(expected, self._squares[:, None]).T, 0)
 
@@ -183,7 +186,7 @@ class Mixture:
 
         `cubes` is the sum of the cubes of the units' shares of the population, over the sum of their squares.
         """
-        chances = self._chances[case * len(self._chances) // len(self._squares)]
+        chances = self._chances[case * len(self._chances) // len(self._squares)].astype(float, copy=False)
         squares, pooled = self._squares[case], self._pooled_squares[case]
         influences = np.array([indicator.influence[case] for indicator in indicators])
         influences /= np.maximum(np.abs(influences).max(axis=1, keepdims=True), 1e-300)
