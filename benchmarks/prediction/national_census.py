@@ -76,12 +76,12 @@ def run(model: Any, survey: Any, census: Any, options: dict[str, Any]) -> sp.Est
 
 
 def timed(job: Callable[[Any], object], census: Any) -> float:
-    """After a warm-up on a few areas, one run if it is long, and otherwise the median of three."""
+    """After a warm-up on a few areas, return the best of as many runs as start within four seconds."""
     job(census.query("area < 3"))
-    times = [seconds(lambda: job(census), 1)]
-    if times[0] < 3:
-        times += [seconds(lambda: job(census), 1) for _ in range(2)]
-    return sorted(times)[len(times) // 2]
+    times: list[float] = []
+    while sum(times) < 4 and len(times) < 5:
+        times.append(seconds(lambda: job(census), 1))
+    return min(times)
 
 
 def compare_variants(survey: Any, census: Any) -> None:
@@ -101,6 +101,14 @@ def compare_variants(survey: Any, census: Any) -> None:
     print("\n| Time over the log-normal's | Job 1 | 2 | 3 | 4 |\n|---|--:|--:|--:|--:|")
     for label, variant in VARIANTS.items():
         print(f"| {label} | {' | '.join(f'{ratio:.1f}' for ratio in times(*variant) / baseline)} |", flush=True)
+
+
+def compare_few_areas(survey: Any, census: Any) -> None:
+    """Time the same rows in five areas, which leaves only the fit and the work on each row."""
+    print("\n| The same rows in five areas | Seconds |\n|---|--:|")
+    merged = census.assign(area=census["area"] % 5)
+    for number, (name, (model, options, _)) in enumerate(list(JOBS.items())[:4], 1):
+        print(f"| {number}. {name} | {timed(partial(run, model, survey, options=options), merged):.2f} |", flush=True)
 
 
 def cold_starts() -> None:
@@ -133,6 +141,7 @@ def main() -> None:
     parser.add_argument("--peer-times", type=Path, metavar="FILE", help="keep the peer's times here, or reuse them")
     parser.add_argument("--jobs", default="1234567", help="which rows to run (default: all)")
     parser.add_argument("--variants", action="store_true", help="time the other models too")
+    parser.add_argument("--five-areas", action="store_true", help="time the same rows in five areas too")
     parser.add_argument("--once", action="store_true", help="print the seconds of the first job, cold, and exit")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sp.SaepplWarning)
@@ -155,6 +164,8 @@ def main() -> None:
         print(f"\nThe area means differ from the peer's by {(means / peer['means'] - 1).abs().mean():.2%} on average.")
         print(f"The peer's first job in a new process: {peer['cold']:.1f} s.")
         cold_starts()
+    if arguments.five_areas:
+        compare_few_areas(survey, census)
     if arguments.variants:
         compare_variants(survey, census)
     return None
