@@ -85,7 +85,7 @@ def national_map(jobs: list[int]) -> None:
         fit.predict(census, threshold=country.THRESHOLD, draws=country.DRAWS, seed=1, n_jobs=1, **options)
 
     print("\n| Job | One-fold | Two-fold | Ratio |\n|---|--:|--:|--:|")
-    for name, (options, *_) in (list(JOBS.items())[job - 1] for job in jobs):
+    for name, (_, options, _) in (list(JOBS.items())[job - 1] for job in jobs):
         times = []
         for column in (None, "cluster"):
             run(column, census.query("area < 4"), options | {"replicates": 2})
