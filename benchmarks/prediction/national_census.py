@@ -75,17 +75,20 @@ def run(model: Any, survey: Any, census: Any, options: dict[str, Any]) -> sp.Est
     return predict(model.fit(survey), census, options)
 
 
-def timed(job: Callable[[Any], object], census: Any) -> float:
-    """After a warm-up on a few areas, return the best of as many runs as start within four seconds."""
+def timed(job: Callable[[Any], object], census: Any, patience: float = 8) -> tuple[float, float]:
+    """After a warm-up on a few areas, return the least seconds and CPU seconds of the runs that start in time."""
     job(census.query("area < 3"))
-    times: list[float] = []
-    while sum(times) < 4 and len(times) < 5:
-        times.append(seconds(lambda: job(census), 1))
-    return min(times)
+    walls: list[float] = []
+    cpus = []
+    while sum(walls) < patience and len(walls) < 5:
+        start = time.process_time()
+        walls.append(seconds(lambda: job(census), 1))
+        cpus.append(time.process_time() - start)
+    return min(walls), min(cpus)
 
 
 def compare_variants(survey: Any, census: Any) -> None:
-    """Print each variant's time over the log-normal's in the first four jobs, without the fit."""
+    """Print each variant's CPU time over the log-normal's in the first four jobs, without the fit."""
     noise = np.random.default_rng(3).lognormal(0, 0.1, len(survey))
     survey = survey.assign(w=125 * noise * (survey["income"] / survey["income"].median()) ** -0.2)
 
@@ -95,20 +98,21 @@ def compare_variants(survey: Any, census: Any) -> None:
         def job(options: dict[str, Any], rows: Any) -> None:
             predict(fit, sp.Population(rows, **described), options)
 
-        return np.array([timed(partial(job, options), census) for _, options, _ in list(JOBS.values())[:4]])
+        return np.array([timed(partial(job, options), census, 2)[1] for _, options, _ in list(JOBS.values())[:4]])
 
     baseline = times(LOG_NORMAL, {})
-    print("\n| Time over the log-normal's | Job 1 | 2 | 3 | 4 |\n|---|--:|--:|--:|--:|")
+    print("\n| CPU time over the log-normal's | Job 1 | 2 | 3 | 4 |\n|---|--:|--:|--:|--:|")
     for label, variant in VARIANTS.items():
         print(f"| {label} | {' | '.join(f'{ratio:.1f}' for ratio in times(*variant) / baseline)} |", flush=True)
 
 
 def compare_few_areas(survey: Any, census: Any) -> None:
     """Time the same rows in five areas, which leaves only the fit and the work on each row."""
-    print("\n| The same rows in five areas | Seconds |\n|---|--:|")
+    print("\n| The same rows in five areas | Seconds | CPU seconds |\n|---|--:|--:|")
     merged = census.assign(area=census["area"] % 5)
     for number, (name, (model, options, _)) in enumerate(list(JOBS.items())[:4], 1):
-        print(f"| {number}. {name} | {timed(partial(run, model, survey, options=options), merged):.2f} |", flush=True)
+        wall, cpu = timed(partial(run, model, survey, options=options), merged)
+        print(f"| {number}. {name} | {wall:.2f} | {cpu:.2f} |", flush=True)
 
 
 def cold_starts() -> None:
@@ -153,12 +157,12 @@ def main() -> None:
 
     print(setting("numba"), end="\n\n")
     peer = peer_times(arguments.peer, arguments.peer_times)
-    print("| Job | Seconds | svy-sae | Ratio |\n|---|--:|--:|--:|")
+    print("| Job | Seconds | CPU seconds | svy-sae | Ratio |\n|---|--:|--:|--:|--:|")
     for number, (name, (model, options, against)) in enumerate(JOBS.items(), 1):
         if str(number) in arguments.jobs:
-            ours = timed(partial(run, model, survey, options=options), census)
+            ours, cpu = timed(partial(run, model, survey, options=options), census)
             theirs = peer.get(against, float("nan"))
-            print(f"| {number}. {name} | {ours:.2f} | {theirs:,.1f} | {theirs / ours:.0f} |", flush=True)
+            print(f"| {number}. {name} | {ours:.2f} | {cpu:.2f} | {theirs:,.1f} | {theirs / ours:.0f} |", flush=True)
     if peer:
         means = run(LOG_NORMAL, survey, census, {"indicators": "mean", **ALONE}).to_frame()["estimate"]
         print(f"\nThe area means differ from the peer's by {(means / peer['means'] - 1).abs().mean():.2%} on average.")
