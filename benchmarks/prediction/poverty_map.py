@@ -68,15 +68,19 @@ def in_a_new_process(data: Path, n_jobs: int, cache: str) -> None:
 
 
 def report(label: str, job: Callable[[], None], repeats: int, baseline: float = R_SECONDS) -> None:
-    times = []
+    times, cpus = [], []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start, start_cpu = time.perf_counter(), sum(os.times()[:4])  # with that of child processes
         job()
         times.append(time.perf_counter() - start)
+        cpus.append(sum(os.times()[:4]) - start_cpu)
     seconds = statistics.median(times)
     spread = f"{min(times):.1f} to {max(times):.1f}" if repeats > 1 else "one run"
     ratio = float(f"{baseline / seconds:.2g}")  # the baseline is known no better
-    print(f"| {label} | {seconds:.1f} | {spread} | {baseline:,} | {ratio:,g}× |", flush=True)
+    print(
+        f"| {label} | {seconds:.1f} | {spread} | {statistics.median(cpus):.2f} | {baseline:,} | {ratio:,g}× |",
+        flush=True,
+    )
 
 
 def main() -> None:
@@ -92,7 +96,7 @@ def main() -> None:
         parser.error("--repeats and --n-jobs must be at least 1")
 
     print(f"{setting('numba')}; {n_jobs} threads\n")
-    print("| Job | Seconds | Range | R's sae, seconds | Ratio |\n|---|--:|--:|--:|--:|")
+    print("| Job | Seconds | Range | CPU seconds | R's sae, seconds | Ratio |\n|---|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as cache:
         command = partial(in_a_new_process, data, n_jobs, cache)
         report("Command line, first run ever", command, 1)
