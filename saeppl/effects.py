@@ -15,7 +15,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from saeppl.errors import InputError
 
 if TYPE_CHECKING:
+    from saeppl.data.places.geography import Geography
     from saeppl.data.places.neighbours import Neighbours
+    from saeppl.engine.graph.neighbourly import MapPrecision
 
 __all__ = [
     "BYM2",
@@ -222,7 +224,13 @@ class Spatial(Effect):
         self._neighbours = Neighbours(neighbours, key)
 
     def _standardised(self, pm: Any) -> Any:
-        raise InputError(f"{type(self).__name__} has no graph yet.")
+        from saeppl.engine.graph.neighbourly import MapPrecision
+
+        return self._on_map(pm, MapPrecision, pm.modelcontext(None).geography)
+
+    @abstractmethod
+    def _on_map(self, pm: Any, precision: type[MapPrecision], geography: Geography) -> Any:
+        """Declare the effect where `sigma2_u` is one, with any parameter of its own, and return it."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._neighbours!r})"
@@ -234,6 +242,9 @@ class SAR(Spatial):
     `sigma2_u` is the variance of ε, and "rho" is ρ. Weights in the neighbours are kept, and scaled row by row.
     """
 
+    def _on_map(self, pm: Any, precision: type[MapPrecision], geography: Geography) -> Any:
+        return precision.simultaneous(geography.row_standardised).declare("z", pm.Uniform("rho", -0.999, 0.999))
+
 
 class ICAR(Spatial):
     """An intrinsic conditional autoregression, which sums to zero in each connected group of areas.
@@ -241,6 +252,9 @@ class ICAR(Spatial):
     Given its m neighbours, an effect has their mean and the variance `sigma2_u` / m. An island's has
     variance `sigma2_u`.
     """
+
+    def _on_map(self, pm: Any, precision: type[MapPrecision], geography: Geography) -> Any:
+        return precision.intrinsic(geography.adjacency).declare("z")
 
 
 class CAR(Spatial):
@@ -250,6 +264,9 @@ class CAR(Spatial):
     variance `sigma2_u`.
     """
 
+    def _on_map(self, pm: Any, precision: type[MapPrecision], geography: Geography) -> Any:
+        return precision.conditional(geography.adjacency).declare("z", pm.Uniform("rho", -1, 1))
+
 
 class BYM2(Spatial):
     """An intrinsic conditional autoregression plus an independent effect, as Riebler and others scale them.
@@ -257,6 +274,11 @@ class BYM2(Spatial):
     `sigma2_u` is the total variance in a typical area, and "phi" is the spatial share of it. Each connected group of
     areas is scaled by itself, and an island's effect is independent with variance `sigma2_u`.
     """
+
+    def _on_map(self, pm: Any, precision: type[MapPrecision], geography: Geography) -> Any:
+        phi = pm.Uniform("phi", 0, 1)
+        spatial = precision.intrinsic(geography.adjacency, is_scaled=True).declare("z_standard_spatial")
+        return phi**0.5 * spatial + (1 - phi) ** 0.5 * pm.Normal("z", dims="area")
 
 
 def check_effect(effect: object) -> None:

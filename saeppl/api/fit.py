@@ -101,7 +101,9 @@ class Fit(Displayed):
         tables = {
             name: effect_table(
                 moments,
-                levels.get(moments.term, pd.Index(moments.entries, name=AREA if moments.term == WHOLE_AREA else None)),
+                levels.get(moments.term, pd.Index(moments.entries, name=AREA if moments.term == WHOLE_AREA else None))
+                if moments.levels is None
+                else moments.levels,
                 state.labels.get(name, ()),
             )
             for name, moments in state.solver.effect_moments(state.psi).items()
@@ -138,7 +140,7 @@ class Fit(Displayed):
     @cached_property
     def pymc_model(self) -> pm.Model:
         """The model as a PyMC graph over this survey."""
-        return self._state.binding.graph.build().model
+        return self._state.binding.graph.for_sampling().model
 
     def summary(self) -> pd.DataFrame:
         """One row per parameter, with its estimate and standard error."""

@@ -51,7 +51,7 @@ def fit_notes(state: FitState) -> tuple[str, ...]:
 
 def _boundary_note(state: FitState) -> str:
     names = [name for name, is_zero in state.psi.at_zero.items() if is_zero[0]]
-    variances = [name for name in names if name not in ("phi", "rho", "rho_time")]
+    variances = [name for name in names if name not in state.solver.capabilities.ranged]
     if not state.solver.capabilities.independent_areas and not variances:
         values = " and ".join(f"{name} = {state.psi[name][0]:.3g}" for name in names)
         return (

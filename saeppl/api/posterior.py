@@ -90,6 +90,7 @@ def sample_posterior(state: FitState, priors: Mapping[str, Any], **options: Any)
     """Sample the fit's graph with NUTS, starting from the estimates, and warn if the sampling went badly."""
     from saeppl.engine import nuts, traces
     from saeppl.engine.graph.digest import digest
+    from saeppl.engine.graph.sampled_rows import blank_unsampled, observing_the_sample
 
     _check_unweighted(state)
     _check_size(state, options)
@@ -109,6 +110,7 @@ def sample_posterior(state: FitState, priors: Mapping[str, Any], **options: Any)
             "The model's function no longer declares the graph that was fitted, as when something that it reads has "
             "been edited since. Fit the model again."
         )
+    observing_the_sample(plain)
     if psi.boundary[0]:  # a chain cannot start at a variance of zero
         method = solver.adjusted(method)
         psi = solver.estimate(solver.sample.observed, method)
@@ -117,12 +119,13 @@ def sample_posterior(state: FitState, priors: Mapping[str, Any], **options: Any)
     start = nuts.Start(
         {name: psi[name][0] for name in free}, solver.assess(psi, method).standard_errors, solver.sample.rows.x
     )
-    graph = binding.graph.build(type("Model", (nuts.PosteriorModel,), {"priors": priors, "start": start}))
+    graph = binding.graph.for_sampling(type("Model", (nuts.PosteriorModel,), {"priors": priors, "start": start}))
     result = nuts.sample(graph.model, **options)
     result["posterior"].attrs["saeppl_fit"] = fingerprint(state)
     if wants_log_likelihood:
         order = state.survey.by_row(np.arange(len(solver.sample.y))).to_numpy(dtype=int)
         traces.add_log_likelihood(result, plain, binding.log_slopes, order)
+    blank_unsampled(result["posterior"], plain)
     if notes := sampler_notes(result["posterior"].attrs):
         warn(" ".join(notes))
     return result
@@ -164,6 +167,8 @@ def read_posterior(result: Any, state: FitState, draws: int) -> tuple[Parameters
     if "saeppl_fit" not in attributes:
         _check_unweighted(state)
         graph = state.binding.graph.as_fitted or state.binding.graph.build()
+        if not isinstance(graph.surveyed_rows, slice):
+            graph = state.binding.graph.for_sampling()
         check_trace(result, graph)
         attributes = health(result, graph.model)
     elif attributes["saeppl_fit"] != fingerprint(state):

@@ -52,8 +52,8 @@ class ThetaEntries:
     names: Sequence[str]  # of their indicators
     solvers: Sequence[Solver]  # the effect of each is one entry; they share their fits and simulated surveys
     direct: Array  # (entries, A)
-    # Takes B fits, areas, a generator for each area and a count L, and draws the entries together, (entries, A, B, L).
-    draw: Callable[[Parameters, Areas, Sequence[np.random.Generator], int], Array]
+    # Takes B fits, areas, a seed and a count L, and draws the entries together, (entries, A, B, L).
+    draw: Callable[[Parameters, Areas, int, int], Array]
 
 
 @dataclass(frozen=True)

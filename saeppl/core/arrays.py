@@ -20,6 +20,7 @@ Observed: TypeAlias = Mapping[str, Array]
 
 AREA = "area"  # the term whose levels are the areas
 WHOLE_AREA = "_area"  # if each of the survey's areas is an area at one time, the term of the areas at all times
+TIME = "time"  # the term whose levels are the steps of time
 CLUSTER = "cluster"  # the term whose levels are the clusters within them
 
 
@@ -56,6 +57,7 @@ class Rows:
     columns: Mapping[str, Array] = field(default_factory=dict)  # each (n,), or (n, terms) for a further formula
     # Each unit's level (n,) in each term but the area's. A survey numbers its levels from 0. Rows that are to be
     # predicted lie in one area: 0, 1, ... are that area's sampled levels, and −1, −2, ... are levels new to the model.
+    # The levels of a grouping that crosses the areas keep their own numbers.
     groups: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -240,10 +242,16 @@ class Sample:
         return level, np.bincount(pairs // width, minlength=self.n_areas)
 
     @property
+    def crossed_terms(self) -> list[str]:
+        """The groupings that have a level in more than one area."""
+        groups = self.rows.groups
+        return [term for term in groups if self.levels_in_order(term)[1].sum() > len(np.unique(groups[term]))]
+
+    @property
     def rows_to_predict(self) -> Rows:
-        """The sampled units as rows to be predicted, with levels that are numbered within each area."""
-        groups = {}
-        for term in self.rows.groups:
+        """The sampled units as rows to be predicted, with nested levels numbered within each area."""
+        groups = dict(self.rows.groups)
+        for term in groups.keys() - self.crossed_terms:
             level, counts = self.levels_in_order(term)
             groups[term] = level - (counts.cumsum() - counts)[self.area]
         return replace(self.rows, groups=groups)

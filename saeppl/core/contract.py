@@ -38,6 +38,7 @@ class Capabilities:
     normal_effects: bool = True  # if not, their tails are probed; a `ScalarLaw` gives its own tails instead
     can_pool: bool = False  # its response is a `PoolingResponse`
     has_posterior: bool = False  # it is a `PosteriorSolver`
+    ranged: Sequence[str] = ()  # correlations and shares, which `at_zero` flags at either end of their range
 
     @property
     def scalar_effect(self) -> bool:
@@ -101,6 +102,7 @@ class EffectMoments:
     mean: Array
     sd: Array
     entries: Sequence[Any] = ()  # the labels of a vector's entries, or of the levels of an effect that areas share
+    levels: Any = None  # an index of the levels, unless they are those of one of the survey's terms
 
 
 class EffectLaw(Protocol):

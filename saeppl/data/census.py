@@ -25,7 +25,7 @@ from saeppl.data.population.portions import Placement, split_population
 from saeppl.data.population.records import AreaUnits, Census, Population, Units
 from saeppl.data.survey import Column, Survey, model_columns
 from saeppl.data.survey_design import Selection
-from saeppl.data.tables import column_names
+from saeppl.data.tables import column_names, read_table
 from saeppl.errors import InputError, listing
 from saeppl.runtime.workers import Workers
 
@@ -53,6 +53,7 @@ def read_census(
     with record.explaining():
         split = split_population(population.table, [*used, *by], uses, [*by, area][0], most_rows, placement, record)
 
+    widened = _widened_groupings(population, survey, coded)
     areas = split.labels if domains is None else domains.areas
     sampled, notes = match_areas(survey.areas, areas)
     if not population.excludes_sample:
@@ -72,7 +73,7 @@ def read_census(
         cells=cells,
         coding=survey.coding,
         further=survey.further,
-        groupings=list(survey.groupings.values()),
+        groupings=list({**survey.groupings, **widened}.values()),
         has_own_clusters=population.cluster_codes == "own",
         columns=survey.columns,
         weight_column=population.weights,
@@ -104,7 +105,23 @@ def read_census(
         record.files,
         areas,
         sampled,
+        widened,
     )
+
+
+def _widened_groupings(population: Population, survey: Survey, present: Sequence[str]) -> dict[str, Grouping]:
+    """Return the crossed groupings to which the population adds levels. Each has one effect in all the areas."""
+    found = {}
+    for term, grouping in survey.groupings.items():
+        if grouping.is_nested:
+            continue
+        if (name := grouping.column) not in present:
+            raise InputError(f"The grouping {term!r} crosses the areas, so the population needs its column {name!r}.")
+        frame = read_table(population.table, "population", [name], codes=[name])
+        require_complete(frame)
+        if (wider := grouping.covering(frame[name])) is not grouping:
+            found[term] = wider
+    return found
 
 
 def _group_columns(population: Population, survey: Survey) -> tuple[list[str], list[str]]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Grouping:
     column: str
     codes: pd.Index  # the distinct codes
     pairs: Array  # area × len(codes) + code, for each pair that the survey has, in increasing order
+    further: Sequence[Any] = ()  # a population's other codes, if the grouping crosses the areas
 
     @staticmethod
     def read(term: str, column: pd.Series, area: Array) -> tuple[Grouping, Array]:
@@ -35,6 +36,17 @@ class Grouping:
     def is_nested(self) -> bool:
         """Whether each level lies in one area."""
         return self.term == CLUSTER or len(self.pairs) == len(self.codes)
+
+    @property
+    def n_levels(self) -> int:
+        """The number of levels, with the further ones."""
+        return len(self.pairs) if self.term == CLUSTER else len(self.codes) + len(self.further)
+
+    def covering(self, column: pd.Series) -> Grouping:
+        """Return a crossed grouping that also knows a population's codes. It is this one if none is new."""
+        codes = index_codes(column)[1]
+        is_new = self._positions(codes) < 0
+        return replace(self, further=list(codes[is_new])) if is_new.any() else self
 
     def labels(self, areas: pd.Index) -> pd.Index:
         """Return the label of each level: its area and code for a cluster, and otherwise its code."""
@@ -57,6 +69,8 @@ class Grouping:
         if column is None:
             return -1 - pd.Series(cell).groupby(cell).cumcount().to_numpy()
         code, codes = index_codes(column)
+        if not self.is_nested:
+            return match_codes([*self.codes, *self.further], list(codes)).position[code]
         pair, pairs = pd.factorize(cell.astype(np.int64) * len(codes) + code, sort=True)
         pair_cell, pair_code = np.divmod(pairs, len(codes))
         known = np.full(len(codes), -1) if is_own else self._positions(codes)

@@ -21,6 +21,7 @@ from pymc.distributions.transforms import Transform
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from saeppl.core.arrays import Array
+from saeppl.engine.graph.declaration import SurveyModel
 from saeppl.engine.linker.tools import Variable
 from saeppl.errors import InputError, listing, suggestion
 
@@ -68,7 +69,7 @@ class Start:
         return _Affine(np.asarray(self.values[name]), basis)
 
 
-class PosteriorModel(pm.Model):
+class PosteriorModel(SurveyModel):
     """A model that swaps priors and sets starting values as its variables are declared."""
 
     priors: Mapping[str, Variable]

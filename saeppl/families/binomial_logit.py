@@ -100,11 +100,11 @@ class BinomialLogit(LinkedModel):
     def _rows(self, known: Array) -> BinomialRows:
         return BinomialRows(known)
 
-    def _observe(self, eta: Any, y: Any, known: Any) -> None:
+    def _observe(self, eta: Any, y: Any, known: Any, dims: str) -> None:
         import pymc as pm
 
-        pm.Deterministic("theta", pm.math.sigmoid(eta), dims="area")
-        pm.Binomial("y", n=known, logit_p=eta, observed=y, dims="area")
+        pm.Deterministic("theta", pm.math.sigmoid(eta), dims=dims)
+        pm.Binomial("y", n=known, logit_p=eta, observed=y, dims=dims)
 
     def _formulas(self, y: Array, known: Array) -> AreaFormulas:
         def clopper_pearson(level: float) -> tuple[Array, Array]:

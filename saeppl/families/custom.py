@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from saeppl.core.area_contract import AreaFormulas, ThetaEntries
-from saeppl.core.arrays import CLUSTER
+from saeppl.core.arrays import CLUSTER, TIME
 from saeppl.core.scales import IdentityScale
 from saeppl.data.groups import check_clusters
+from saeppl.data.places.neighbours import Neighbours
 from saeppl.data.survey import Column, Survey
 from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
 
 Declaration = Callable[["ModelData"], object]
-_TAKEN = ("area", "unit", "term", "formula", "informative")  # as coordinates or as keywords
+_TAKEN = ("area", "unit", "term", "formula", "informative", "neighbours")  # as coordinates or as keywords
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,12 +42,19 @@ class CustomModel(Model):
     informative: Informative | None = None
     groups: tuple[tuple[str, str], ...] = ()  # each grouping's name and column
     effects: tuple[str, ...] = ()
+    neighbours: Neighbours | None = None
+    time: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.informative and self._is_area_level:
             raise InputError("informative= is for unit-level models. An area-level model takes weighted estimates.")
         check_informative(self.informative)
+        if self.time is not None and not self._is_area_level:
+            raise InputError("time= is for area-level models. For units, name the periods in @sp.model(groups=[...]).")
+
+    def _neighbours(self) -> Neighbours | None:
+        return self.neighbours
 
     def _groups(self) -> Mapping[str, str]:
         return dict(self.groups)
@@ -79,13 +87,20 @@ class CustomModel(Model):
         if CLUSTER in survey.groupings:
             check_clusters(survey.groupings[CLUSTER], survey.sample.n_areas, len(survey.sample.y), needs_pairs=False)
         solver = graph.solver(*["theta"] * self._is_area_level)
-        for term in survey.groupings.keys() - solver.capabilities.terms.keys():
+        is_independent = solver.capabilities.independent_areas
+        is_plain = is_independent and solver.capabilities.scalar_effect
+        used = () if is_plain else [axis for effect in solver.by_row.functions.effects for axis in effect.axes]
+        for term in survey.groupings.keys() - used:
             raise ModelError(f"The grouping {term!r} has no effect. Declare a random variable with dims={term!r}.")
-        if self.informative and not solver.capabilities.scalar_effect:
-            raise InputError("informative= models the weights under one effect for each area, and this graph has more.")
+        if self.informative and not is_plain:
+            raise InputError(
+                "informative= models the weights under one independent effect for each area, and this graph has more, "
+                "or ties the areas together."
+            )
         columns = [column for column in survey.columns if column.name in solver.predicting_columns]
         graph = replace(graph, as_fitted=solver.graph)
-        binding = Binding(solver, "graph", graph, by_term=solver.coordinates.by_term, columns=columns)
+        by_term = solver.coordinates.by_term if is_independent else solver.by_term
+        binding = Binding(solver, "graph", graph, by_term=by_term, columns=columns)
         if not self._is_area_level:
             if self.informative or engine.wants_graph:
                 return allowing_for(self.informative, binding, survey)
@@ -94,15 +109,15 @@ class CustomModel(Model):
             return replace(binding, solver=with_shortcuts(solver, method))
         from saeppl.engine.graph.direct_variable import direct_estimates
 
-        direct = direct_estimates(graph.build())
+        direct = direct_estimates(solver.graph)
         unknown_sizes = np.full(survey.sample.n_areas, np.nan)
         # Nothing says on which scale θ is near normal, and the calibrated interval needs no such scale.
         formulas = AreaFormulas(IdentityScale(), direct, unknown_sizes, automatic_interval="calibrated")
-        if solver.capabilities.scalar_effect:
+        if is_plain:
             return replace(binding, solver=TermSolver(solver, "theta"), formulas=formulas)
         first = ThetaEntrySolver(solver, 0)
         if solver.graph.model["theta"].ndim > 1:
-            names = [f"theta_{label}" for label in solver.entry_labels("theta")]
+            names = [f"theta_{label}" for label in solver.by_row.entry_labels("theta")]
             if not names:
                 raise ModelError("Name the entries of 'theta' by a coordinate, as in dims=('area', 'response').")
             direct = np.broadcast_to(direct.T, (len(names), len(direct)))
@@ -114,6 +129,8 @@ class CustomModel(Model):
     def __repr__(self) -> str:
         selection = f", informative={self.informative!r}" if self.informative else ""
         groups = "".join(f", {term}={column!r}" for term, column in self.groups)
+        options = {"neighbours": self.neighbours, "time": self.time}
+        groups += "".join(f", {name}={value!r}" for name, value in options.items() if value is not None)
         return f"{getattr(self.declare, '__name__', 'model')}({self.formula!r}, area={self.area!r}{groups}{selection})"
 
 
@@ -141,6 +158,11 @@ def model(
     vectors whose prior depends on another unobserved variable or that an unobserved scale multiplies, and those
     named in `effects`. Every other unobserved variable is a parameter, estimated by maximum likelihood, whose prior
     serves only `fit.posterior()`. A unit-level model with one effect also takes `informative=`.
+
+    Areas may depend on each other, through `pm.ICAR`, `pm.CAR`, `pm.AR`, a random walk, `pm.ZeroSumNormal` or
+    `pm.MvNormal`. The model takes `neighbours=`, as a spatial effect does, and the function reads the 0/1 matrix as
+    `data.neighbours`. An area-level model also takes `time=`, a column that gives the coordinate "time" and each row's
+    position `data.time` in it.
 
     Parameters
     ----------
@@ -186,7 +208,10 @@ def model(
 
     def decorate(declare: Declaration) -> Callable[..., Model]:
         @wraps(declare)
-        def make(formula: str, *, area: str, informative: Informative | None = None, **columns: str) -> Model:
+        def make(
+            formula: str, *, area: str, informative: Informative | None = None, neighbours: Any = None, **columns: str
+        ) -> Model:
+            time = None if TIME in terms else columns.pop(TIME, None)
             if unknown := sorted(columns.keys() - set(terms)):
                 raise InputError(
                     f"This model has no option {listing(unknown)}. A grouping must be in @sp.model(groups=[...])."
@@ -195,7 +220,17 @@ def model(
                 raise InputError(f"This model has the grouping {term!r}, so name its column with {term}=.")
             own = tuple((term, columns[term]) for term in terms)
             return CustomModel(
-                formula, area=area, declare=declare, level=level, informative=informative, groups=own, effects=named
+                formula,
+                area=area,
+                declare=declare,
+                level=level,
+                informative=informative,
+                groups=own,
+                effects=named,
+                neighbours=neighbours
+                if neighbours is None or isinstance(neighbours, Neighbours)
+                else Neighbours(neighbours, None),
+                time=time,
             )
 
         del make.__wrapped__  # help() should show the signature that users call

@@ -18,7 +18,7 @@ from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError, check_choice, listing
 from saeppl.families.base import AreaModel
-from saeppl.families.panel import check_time, time_correlation
+from saeppl.families.panel import check_time, declare_predictor, time_correlation
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.dependent.built_in import sparse_solver
@@ -29,6 +29,7 @@ from saeppl.solvers.fay_herriot.exact import METHODS, VARIANCE, NormalFayHerriot
 from saeppl.solvers.fay_herriot.general import GeneralFayHerriot, pivot_fourth_moment
 from saeppl.solvers.fay_herriot.mse import SecondOrder
 from saeppl.solvers.wrappers.named_effect import TermSolver
+from saeppl.solvers.wrappers.theta_entry import ThetaEntrySolver
 from saeppl.survey.smoothing import smoothed
 from saeppl.transforms import Arcsine, Identity, Log, Transform, as_transform
 
@@ -109,21 +110,18 @@ class FayHerriot(AreaModel):
     def _transform(self) -> Transform:
         return as_transform(self.transform)
 
-    def _declare(self, sample: Sample, scale: Scale, data: ModelData) -> None:
+    def _declare(self, sample: Sample, scale: Scale, rho_time: float | None, data: ModelData) -> None:
         import pymc as pm
 
-        priors = WeakPriors(sample.rows.x, sample.y)
-        # PyTensor 3 rewrites a matrix product with a single term into one that it cannot vectorise.
-        line = (data.x * priors.coefficients("beta")).sum(axis=1)
-        eta = pm.Deterministic("eta", line + self.effect._declare(priors.variance("sigma2_u")), dims="area")
+        eta = declare_predictor(WeakPriors(sample.rows.x, sample.y), self.effect, rho_time, data)
         transform = self._transform
         theta = eta
         if isinstance(transform, Log):
             theta = pm.math.exp(eta) - transform.shift
         elif isinstance(transform, Arcsine):
             theta = pm.math.sin(pm.math.clip(eta, *scale.limits)) ** 2
-        pm.Deterministic("theta", theta, dims="area")
-        pm.Normal("y", eta, data[VARIANCE] ** 0.5, observed=data.y, dims="area")
+        pm.Deterministic("theta", theta, dims=data._row_dimension)
+        pm.Normal("y", eta, data[VARIANCE] ** 0.5, observed=data.y, dims=data._row_dimension)
 
     def _columns(self) -> Sequence[Column]:
         name = str(self.effective_size or self.variance)
@@ -157,11 +155,12 @@ class FayHerriot(AreaModel):
         scale = self._transform._scale(y, survey.response_name)
         rows = Rows(survey.sample.rows.x, {VARIANCE: self._working_variance(survey, scale, given)})
         working = Sample(rows, {"y": scale.forward(y)[None]}, survey.sample.sizes, rows)
-        graph = LazyGraph(partial(self._declare, working, scale), survey, working, engine)
+        rho_time, notes = time_correlation(survey, self.rho_time)
+        graph = LazyGraph(partial(self._declare, working, scale, rho_time), survey, working, engine)
         interval = normal_direct_interval(scale, working.y, rows.columns[VARIANCE])
         formulas = AreaFormulas(scale, y, sizes, direct_interval=interval, is_unbounded=True)
         if self._has_dependent_areas:
-            binding = self._bind_dependent(graph, formulas)
+            binding = replace(self._bind_dependent(graph, formulas, rho_time), notes=notes)
         else:
             binding = self._bind_independent(graph, formulas, method)
         slopes = scale.log_slope(y)
@@ -181,8 +180,10 @@ class FayHerriot(AreaModel):
         )
         return Binding(solver, "exact" if solver is exact else "graph", graph, formulas=formulas)
 
-    def _bind_dependent(self, graph: LazyGraph, formulas: AreaFormulas) -> Binding:
-        rho_time, notes = time_correlation(graph.survey, self.rho_time)
+    def _bind_dependent(self, graph: LazyGraph, formulas: AreaFormulas, rho_time: float | None) -> Binding:
+        if graph.engine.wants_graph:
+            formulas = replace(formulas, predictors=dict.fromkeys(["best", "eblup"], Predictor()))
+            return Binding(ThetaEntrySolver(graph.solver("eta"), target="eta"), "graph", graph, formulas=formulas)
         errors = NormalRows(1 / graph.sample.rows.columns[VARIANCE])
         solver = sparse_solver(graph.sample, graph.survey.geography, self.effect, errors, rho_time)
         best = Predictor()
@@ -191,7 +192,7 @@ class FayHerriot(AreaModel):
             analytic = partial(FieldSecondOrder, solver.model, self.time is not None)
             best = Predictor(analytic_mse=analytic, automatic_mse="analytic")
         formulas = replace(formulas, predictors={"best": best, "eblup": best})
-        return Binding(solver, "exact", graph, notes, formulas=formulas)
+        return Binding(solver, "exact", graph, formulas=formulas)
 
     def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
         assert binding.formulas is not None

@@ -13,6 +13,7 @@ from saeppl.core.arrays import Sample
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
+from saeppl.errors import InputError
 from saeppl.families.base import Model
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
@@ -112,6 +113,10 @@ class GammaGLMM(_GammaModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_effect(self.effect)
+        if self.informative and self._has_dependent_areas:
+            raise InputError(
+                "informative= models the weights of independent areas, so it cannot go with a spatial effect."
+            )
 
     def _declare(self, sample: Sample, data: ModelData) -> None:
         import pymc as pm
@@ -126,6 +131,8 @@ class GammaGLMM(_GammaModel):
         sample = self._checked_sample(survey)
         graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
         solver = (
-            graph.solver() if engine.wants_graph else TermSolver(graph.solver("u"), "u", GammaResponse("beta", 1.0))
+            graph.solver()
+            if engine.wants_graph or self._has_dependent_areas
+            else TermSolver(graph.solver("u"), "u", GammaResponse("beta", 1.0))
         )
         return allowing_for(self.informative, Binding(solver, "graph", graph), survey)

@@ -17,12 +17,13 @@ from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.errors import InputError
 from saeppl.families.base import AreaModel
-from saeppl.families.panel import check_time, time_correlation
+from saeppl.families.panel import check_time, declare_predictor, time_correlation
 from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.dependent.built_in import sparse_solver
 from saeppl.solvers.dependent.observations import Observation
 from saeppl.solvers.wrappers.named_effect import TermSolver
+from saeppl.solvers.wrappers.theta_entry import ThetaEntrySolver
 
 if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
@@ -56,8 +57,8 @@ class LinkedModel(AreaModel):
         """Return a finite guess (A,) at x'β + u from each area's own data, to scale the priors by."""
 
     @abstractmethod
-    def _observe(self, eta: Any, y: Any, known: Any) -> None:
-        """Declare "theta" and the response."""
+    def _observe(self, eta: Any, y: Any, known: Any, dims: str) -> None:
+        """Declare "theta" and the response, whose rows have the dimension `dims`."""
 
     @abstractmethod
     def _formulas(self, y: Array, known: Array) -> AreaFormulas:
@@ -70,27 +71,27 @@ class LinkedModel(AreaModel):
     def _methods(self, engine: str) -> Sequence[str]:
         return GRAPH_METHODS
 
-    def _declare(self, sample: Sample, data: ModelData) -> None:
-        import pymc as pm
-
+    def _declare(self, sample: Sample, rho_time: float | None, data: ModelData) -> None:
         priors = WeakPriors(sample.rows.x, self._rough_link(sample.y, sample.rows.columns[_KNOWN]))
-        # PyTensor 3 rewrites a matrix product with a single term into one that it cannot vectorise.
-        line = (data.x * priors.coefficients("beta")).sum(axis=1)
-        eta = pm.Deterministic("eta", line + self.effect._declare(priors.variance("sigma2_u")), dims="area")
-        self._observe(eta, data.y, data[_KNOWN])
+        eta = declare_predictor(priors, self.effect, rho_time, data)
+        self._observe(eta, data.y, data[_KNOWN], data._row_dimension)
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         known = next(iter(survey.sample.rows.columns.values()), np.ones(survey.sample.n_areas))
         self._check(survey, known)
         rows = Rows(survey.sample.rows.x, {_KNOWN: known})
         sample = Sample(rows, survey.sample.observed, survey.sample.sizes, rows)
-        graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
+        rho_time, notes = time_correlation(survey, self.rho_time)
+        graph = LazyGraph(partial(self._declare, sample, rho_time), survey, sample, engine)
         formulas = self._formulas(sample.y, known)
-        if self._has_dependent_areas and (observation := self._rows(known)):
-            rho_time, notes = time_correlation(survey, self.rho_time)
+        if self._has_dependent_areas and not engine.wants_graph and (observation := self._rows(known)):
             solver = sparse_solver(sample, survey.geography, self.effect, observation, rho_time)
             return Binding(solver, "exact", graph, notes, formulas=formulas)
         # The effect is x'β + u, on whose scale the pivot of an interval is nearest to normal.
+        if self._has_dependent_areas:
+            return Binding(
+                ThetaEntrySolver(graph.solver("eta"), target="eta"), "graph", graph, notes, formulas=formulas
+            )
         return Binding(TermSolver(graph.solver("eta"), "eta"), "graph", graph, formulas=formulas)
 
 

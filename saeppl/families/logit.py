@@ -74,7 +74,7 @@ class Logit(Model):
     def _declare(self, sample: Sample, data: ModelData) -> None:
         import pymc as pm
 
-        pm.Bernoulli("y", logit_p=declare_logits(sample, "", data.x, data), observed=data.y)
+        pm.Bernoulli("y", logit_p=declare_logits(sample, "", data.x, data, self.effect), observed=data.y)
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         sample = survey.sample
@@ -127,7 +127,7 @@ def _has_finite_fit(x: Array, y: Array) -> bool:
     return False
 
 
-def declare_logits(sample: Sample, suffix: str, x: Any, data: ModelData) -> Any:
+def declare_logits(sample: Sample, suffix: str, x: Any, data: ModelData, effect: Effect | None = None) -> Any:
     """Declare the unknowns of a logistic model, whose names end in `suffix`, and return each unit's logit."""
     import pymc as pm
 
@@ -135,6 +135,9 @@ def declare_logits(sample: Sample, suffix: str, x: Any, data: ModelData) -> Any:
     beta = priors.coefficients(f"beta{suffix}", at_least=1, dims="term" if x is data.x else None)
     priors = replace(priors, y=np.zeros(1))  # a logit's own unit is the scale of its effects
     sd = priors.variance(f"sigma2_u{suffix}") ** 0.5
-    u = pm.Deterministic(f"u{suffix}", sd * pm.Normal(f"u{suffix}_standard", dims="area"), dims="area")
+    standard = (
+        effect._standardised(pm) if isinstance(effect, Spatial) else pm.Normal(f"u{suffix}_standard", dims="area")
+    )
+    u = pm.Deterministic(f"u{suffix}", sd * standard, dims="area")
     logits = x @ beta + u[data.area]
     return logits + declare_cluster_effects(priors)[data.groups[CLUSTER]] if data.groups else logits

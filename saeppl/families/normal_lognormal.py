@@ -30,6 +30,8 @@ class NormalLognormal(LinkedModel):
         The sampling variance of y: a column, or an expression such as "SD**2".
     effect
         The distribution of u, from `saeppl.effects`.
+    time, rho_time
+        As in `FayHerriot`.
 
     Examples
     --------
@@ -64,10 +66,10 @@ class NormalLognormal(LinkedModel):
     def _rough_link(self, y: Array, known: Array) -> Array:
         return np.log(np.maximum(y, np.sqrt(known) / 2))
 
-    def _observe(self, eta: Any, y: Any, known: Any) -> None:
+    def _observe(self, eta: Any, y: Any, known: Any, dims: str) -> None:
         import pymc as pm
 
-        pm.Normal("y", pm.Deterministic("theta", pm.math.exp(eta), dims="area"), known**0.5, observed=y, dims="area")
+        pm.Normal("y", pm.Deterministic("theta", pm.math.exp(eta), dims=dims), known**0.5, observed=y, dims=dims)
 
     def _formulas(self, y: Array, known: Array) -> AreaFormulas:
         direct = normal_direct_interval(IdentityScale(), y, known)

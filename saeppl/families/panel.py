@@ -1,14 +1,20 @@
-"""The options `time=` and `rho_time=` of the area-level models."""
+"""The options `time=` and `rho_time=` of the area-level models, and their linear predictor in a graph."""
 
 from __future__ import annotations
 
 from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from saeppl.core.arrays import AREA, TIME
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, Spatial
 from saeppl.errors import InputError, Remark
+from saeppl.families.priors import WeakPriors
+
+if TYPE_CHECKING:
+    from saeppl.engine.graph.declaration import ModelData
 
 
 def check_time(time: str | None, rho_time: float | None, effect: Effect) -> None:
@@ -39,3 +45,20 @@ def time_correlation(survey: Survey, rho_time: float | None) -> tuple[float | No
         note = "Two times cannot tell a lasting area effect from one that fades, so rho_time was fixed at 0."
         return 0.0, [Remark(note)]
     return rho_time, []
+
+
+def declare_predictor(priors: WeakPriors, effect: Effect, rho_time: float | None, data: ModelData) -> Any:
+    """Declare and return "eta", which is x'β + u, plus a stationary AR(1) series v if there are times."""
+    import pymc as pm
+
+    # PyTensor 3 rewrites a matrix product with a single term into one that it cannot vectorise.
+    line = (data.x * priors.coefficients("beta")).sum(axis=1)
+    u = effect._declare(priors.variance("sigma2_u"))
+    if data._row_dimension == AREA:
+        return pm.Deterministic("eta", line + u, dims=AREA)
+    sd = priors.variance("sigma2_v") ** 0.5
+    rho = pm.Uniform("rho_time", -0.999, 0.999) if rho_time is None else float(rho_time)
+    start = pm.Normal.dist(0, (1 - rho**2) ** -0.5)
+    series = pm.AR("v_standard", [rho], init_dist=start, ar_order=1, dims=(AREA, TIME))
+    v = pm.Deterministic("v", sd * series, dims=(AREA, TIME))
+    return pm.Deterministic("eta", line + u[data.area] + v[data.area, data.time], dims=data._row_dimension)

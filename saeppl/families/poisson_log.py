@@ -79,10 +79,10 @@ class PoissonLog(LinkedModel):
     def _rows(self, known: Array) -> PoissonRows:
         return PoissonRows(known)
 
-    def _observe(self, eta: Any, y: Any, known: Any) -> None:
+    def _observe(self, eta: Any, y: Any, known: Any, dims: str) -> None:
         import pymc as pm
 
-        pm.Poisson("y", known * pm.Deterministic("theta", pm.math.exp(eta), dims="area"), observed=y, dims="area")
+        pm.Poisson("y", known * pm.Deterministic("theta", pm.math.exp(eta), dims=dims), observed=y, dims=dims)
 
     def _formulas(self, y: Array, known: Array) -> AreaFormulas:
         def garwood(level: float) -> tuple[Array, Array]:

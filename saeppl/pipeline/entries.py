@@ -30,12 +30,18 @@ def entries_plan(state: FitState, request: PredictRequest, options: PredictOptio
                 "For a function of them, use the joint draws in estimates.draws."
             )
         chosen += [at for at, own in enumerate(entries.names) if name in ("theta", own) and at not in chosen]
-    if len(chosen) > 1 and (request.by is not None or request.predictor not in (None, "best")):
-        raise InputError(f"by= and predictor= take one entry of θ at a time, as in indicators={entries.names[0]!r}.")
+    if len(chosen) > 1 and (
+        request.by is not None or request.change is not None or request.predictor not in (None, "best")
+    ):
+        raise InputError(
+            f"by=, change= and predictor= take one entry of θ at a time, as in indicators={entries.names[0]!r}."
+        )
     plain = replace(request, indicators="theta")
     plans = [area_level_plan(state, plain, options, at) for at in chosen]
     plan = replace(plans[0], indicators=[ThetaFunction(entries.names[at], None) for at in chosen])
     if len(chosen) == 1:
         return plan
-    targets = EntryTargets([cast(AreaTargets, own.targets) for own in plans], entries, chosen)
+    parts = [cast(AreaTargets, own.targets) for own in plans]
+    # A population's further areas give a wider solver, whose entries these are.
+    targets = EntryTargets(parts, parts[0].formulas.entries or entries, chosen)
     return replace(plan, targets=targets, direct_variance=np.full((len(chosen), len(plan.areas)), np.nan))

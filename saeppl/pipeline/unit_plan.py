@@ -58,7 +58,7 @@ def unit_level_plan(state: FitState, request: PredictRequest, options: PredictOp
         census = read_area_means(population, survey, domains)
     else:
         census = read_census(population, survey, line, request.placement, domains)
-    binding, places, place_notes = state.covering(census.areas, census.sampled)
+    binding, places, place_notes = state.covering(census.areas, census.sampled, census.widened)
     solver = cast(UnitSolver, binding.solver)
     by_key = None if places is None else dict(zip(code_texts(census.areas), places.tolist(), strict=True))
     portions = census.portions

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import Graph, ModelData
     from saeppl.engine.laplace.solver import LaplaceSolver
     from saeppl.engine.quadrature.solver import GraphSolver
+    from saeppl.solvers.dependent.graph.solver import SparseGraphSolver
 
 GRAPH_METHODS = ("ml", "adjusted-ml")
 
@@ -35,6 +36,7 @@ class Engine:
     name: str = "auto"  # the `engine` argument of `fit`
     # A simulation study caches one model's compiled solvers here, to reuse them on each survey.
     compiled: dict[Any, GraphSolver | LaplaceSolver] | None = None
+    fitted: SparseGraphSolver | None = None  # to be widened for a population, without declaring its graph again
 
     @property
     def wants_graph(self) -> bool:
@@ -52,12 +54,26 @@ class LazyGraph:
     engine: Engine = Engine()
     as_fitted: Graph | None = None  # kept for a user's function, which may be edited after the fit
     effects: Sequence[str] = ()  # variables that the user declares to be effects
+    sparse: list[SparseGraphSolver] = field(
+        default_factory=list, compare=False
+    )  # its solver, once made, if of this kind
 
     def build(self, *model_class: type) -> Graph:
-        """Build the PyMC graph for this survey."""
+        """Build the PyMC graph for this survey. It covers every known area and time, unless areas are independent."""
         from saeppl.engine.graph.declaration import build_graph
+        from saeppl.engine.graph.joint import ties_areas
 
-        return replace(build_graph(self.declare, self.survey, self.sample, *model_class), named_effects=self.effects)
+        geography = self.survey.known_geography
+        graph = build_graph(self.declare, self.survey, self.sample, geography, *model_class)
+        if geography is not None and not ties_areas(replace(graph, named_effects=self.effects)):
+            graph = build_graph(self.declare, self.survey, self.sample, None, *model_class)
+        return replace(graph, named_effects=self.effects)
+
+    def for_sampling(self, *model_class: type) -> Graph:
+        """Build the graph as PyMC itself needs it, with nothing observed in an unsampled area."""
+        from saeppl.engine.graph.sampled_rows import observing_the_sample
+
+        return observing_the_sample(self.build(*model_class))
 
     @cached_property
     def digest(self) -> str:
@@ -69,8 +85,11 @@ class LazyGraph:
     def solver(self, *targets: str) -> Any:
         """Return a solver that can evaluate the variables named in `targets`, reusing a cached one if any.
 
-        It is a `GraphSolver` if the graph has one scalar effect for each area, and otherwise a `LaplaceSolver`.
+        It is a `SparseGraphSolver` if the areas depend on each other. Otherwise it is a `GraphSolver` if the graph has
+        one scalar effect for each area, and a `LaplaceSolver` if it has more.
         """
+        if self.engine.fitted is not None:
+            return self.engine.fitted.widened(self.survey)
         compiled = {} if self.engine.compiled is None else self.engine.compiled
         key = (
             targets,
@@ -79,14 +98,20 @@ class LazyGraph:
             tuple(self.sample.rows.columns),
             tuple(self.sample.rows.groups),
         )
-        if key in compiled:
+        if key in compiled and not self.sample.crossed_terms:
             return compiled[key].on(self.sample)
         with waiting_for("Loading PyMC and compiling the model"), without_collection():
             from saeppl.engine.graph.effects import has_one_scalar_effect
+            from saeppl.engine.graph.joint import ties_areas
+            from saeppl.engine.laplace.by_row import ByRow
             from saeppl.engine.laplace.solver import LaplaceSolver
             from saeppl.engine.quadrature.solver import GraphSolver
+            from saeppl.solvers.dependent.graph.solver import SparseGraphSolver
 
             graph = replace(self.build(), is_compiled=self.engine.name == "compiled")
+            if ties_areas(graph):
+                self.sparse[:] = [SparseGraphSolver(ByRow(graph, targets), self.survey)]
+                return self.sparse[0]
             kind = GraphSolver if has_one_scalar_effect(graph) else LaplaceSolver
             return compiled.setdefault(key, kind(graph, targets))
 
@@ -157,18 +182,25 @@ class FitState:
         """Return the solver that was bound to the survey."""
         return self.binding.solver
 
-    def covering(self, areas: pd.Index, sampled: Array) -> tuple[Binding, Array | None, Sequence[str]]:
+    def covering(
+        self, areas: pd.Index, sampled: Array, widened: Mapping[str, Any] | None = None
+    ) -> tuple[Binding, Array | None, Sequence[str]]:
         """Return a binding that can predict these areas, their places if they depend on each other, and any notes.
 
-        `sampled` gives each area's position in the survey, or -1. Further islands or times do not change the fit.
+        `sampled` gives each area's position in the survey, or -1, and `widened` the groupings that gain levels.
+        Further islands, times and levels do not change the fit.
         """
         if self.solver.capabilities.independent_areas:
             return self.binding, None, ()
         geography, places = self.survey.geography.covering(areas, sampled)
-        if geography is self.survey.geography:
+        if geography is self.survey.geography and not widened:
             return self.binding, places, ()
-        survey = replace(self.binding.graph.survey, known_geography=geography)
-        return self.model._bind(survey, self.method, Engine(self.engine.name)), places, geography.notes
+        graph, notes = self.binding.graph, () if geography is self.survey.geography else geography.notes
+        survey = replace(
+            graph.survey, known_geography=geography, groupings={**graph.survey.groupings, **(widened or {})}
+        )
+        engine = Engine(self.engine.name, fitted=next(iter(graph.sparse), None))
+        return self.model._bind(survey, self.method, engine), places, notes
 
     @property
     def labels(self) -> dict[str, Sequence[str]]:

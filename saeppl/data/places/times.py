@@ -52,6 +52,15 @@ class Times:
             )
         return Times(column, labels[order], (instants[order] - instants.min()) // step, order < len(surveyed))
 
+    def every_step(self) -> list[Any]:
+        """Return a label for each step from the first time to the last. One in a gap reads as "2019 + 1"."""
+        labels, steps = list(shown(self.labels)), np.arange(self.steps[-1] + 1)
+        if len(steps) == len(labels):
+            return labels
+        before = np.searchsorted(self.steps, steps, side="right") - 1
+        since = (steps - self.steps[before]).tolist()
+        return [f"{labels[at]} + {own}" if own else str(labels[at]) for at, own in zip(before, since, strict=True)]
+
     @property
     def notes(self) -> list[str]:
         """A note on the longest gap, if there is one, since a code such as 201912 only looks like a number."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -144,3 +144,4 @@ class Census:
     files: Mapping[str, Any]  # how the population was read, if from a file
     areas: pd.Index  # in the order that `cell_areas` numbers them
     sampled: Array  # each area's position in the survey, or -1
+    widened: Mapping[str, Any] = field(default_factory=dict)  # each crossed `Grouping` that gains levels, by term

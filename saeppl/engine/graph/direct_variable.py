@@ -26,7 +26,7 @@ def direct_estimates(graph: Graph) -> Array:
             raise ModelError(
                 "'direct' must have one value for each area, or for each entry of θ, worked out from the data alone."
             )
-        return np.asarray(graph.function({}, [model["direct"]])({}.__getitem__)[0], dtype=float)
+        return np.asarray(graph.function({}, [model["direct"]])({}.__getitem__)[0], dtype=float)[graph.surveyed_rows]
     position = _LOCATIONS.get(op_name(response))
     if position is not None and _without_views(
         response.owner.op.dist_params(response.owner)[position]

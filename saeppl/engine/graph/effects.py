@@ -12,12 +12,28 @@ from saeppl.engine.linker.tools import Variable, op_name, scalar_name, sources
 from saeppl.errors import ModelError, listing
 
 SHARED = "_shared"  # the term of effects that all areas have in common, such as pooled coefficients
+BY = " × "
 _LINEAR = ("DimShuffle", "ViewOp", "Dot", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "CumOp", "Sum")
 
 
 def dims_of(graph: Graph, variable: Variable) -> tuple[str | None, ...]:
     """Return the names of a variable's dimensions, which are none if it was declared without `dims`."""
     return tuple(graph.model.named_vars_to_dims.get(variable.name, ()))
+
+
+def axes_of(graph: Graph, variable: Variable) -> tuple[str, ...]:
+    """Return those of a variable's dimensions that are the areas, the times or a grouping."""
+    return tuple(dim for dim in dims_of(graph, variable) if dim is not None and dim in graph.data._indices)
+
+
+def term_of(axes: tuple[str, ...]) -> str:
+    """Return the term of an effect with these axes. One with several has a level for each combination of theirs."""
+    return BY.join(axes) or SHARED
+
+
+def axes_in(term: str) -> tuple[str, ...]:
+    """Undo `term_of`."""
+    return () if term == SHARED else tuple(term.split(BY))
 
 
 def find_effects(graph: Graph) -> dict[Variable, str]:
@@ -28,9 +44,8 @@ def find_effects(graph: Graph) -> dict[Variable, str]:
             f"effects= names {listing(unknown)}, but the graph's unobserved random variables are "
             f"{listing(variable.name for variable in free)}."
         )
-    terms = {AREA, *graph.data.groups}
-    grouped = {one: dim for one in free for dim in reversed(dims_of(graph, one)) if dim in terms}
-    if AREA not in grouped.values():
+    grouped = {one: term_of(axes) for one in free if (axes := axes_of(graph, one))}
+    if not any(AREA in axes_in(term) for term in grouped.values()):
         raise ModelError(
             "The graph has no area effect. Declare a random variable with dims='area', such as "
             "pm.Normal('u', 0, sigma_u, dims='area')."
@@ -57,7 +72,8 @@ def _scaled(graph: Graph, grouped: set[Variable]) -> Iterator[Variable]:
     free = set(model.free_RVs)
     outputs = [*model.observed_RVs, *(argument for effect in grouped for argument in effect.owner.inputs)]
     # A bounded vector is itself a scale, a correlation or a share.
-    vectors = {one for one in free - grouped if one.ndim and model.rvs_to_transforms[one] is None}
+    transforms = {one: type(model.rvs_to_transforms[one]).__name__ for one in free - grouped if one.ndim}
+    vectors = {one for one, name in transforms.items() if name in ("NoneType", "ZeroSumTransform", "_SumsToZero")}
     for node in toposort(outputs, blockers=free):
         for factor in node.inputs if scalar_name(node.outputs[0]) == "Mul" else ():
             scales = sources([other for other in node.inputs if other is not factor], free) & free

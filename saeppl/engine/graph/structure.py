@@ -73,7 +73,7 @@ def read_structure(graph: Graph) -> Structure:
                 "response may depend on the first's random variable."
             )
     columns = {name: variable for name, variable in data._columns.items() if variable not in observed_data.values()}
-    rows = {data.x, data.area, *data.groups.values(), *columns.values()}
+    rows = {data.x, *data._indices.values(), *columns.values()}
     for effect in () if graph.is_area_level else effects:
         if rows & sources(effect.owner.inputs, stop_at=free):
             raise ModelError(

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from saeppl.core.arrays import AREA, Array, Sample
-from saeppl.engine.graph.effects import SHARED
+from saeppl.core.arrays import Array, Sample
+from saeppl.engine.graph.effects import axes_in
 from saeppl.engine.laplace.functions import Functions
 from saeppl.engine.laplace.rows import RowModel
 from saeppl.engine.laplace.standard_form import StandardForm
@@ -22,7 +22,8 @@ def not_by_row(form: StandardForm) -> ModelError:
         f"Each row must depend only on its own data and on its own levels of {names}. "
         "This graph mixes rows or levels, as a mean over an effect or over data.x does, or holds a fixed array with a "
         "value for each. Give an effect dims='area' or its grouping's name, index it with data.area or "
-        "data.groups[name], and read covariates through data.x or data['column']."
+        "data.groups[name], and read covariates through data.x or data['column']. For levels that depend on each "
+        "other, use pm.ZeroSumNormal, pm.MvNormal, pm.ICAR, pm.CAR, pm.AR or a random walk."
     )
 
 
@@ -40,9 +41,13 @@ def refuse_kinks(form: StandardForm) -> None:
 def verify(functions: Functions, parameters: Mapping[str, Array], sample: Sample, targets: Sequence[str]) -> None:
     """Raise a `ModelError` unless the priors are proper and the rows' functions match the graph at random scores."""
     form, rng = functions.form, np.random.default_rng(0)
-    levels = {AREA: sample.area, SHARED: np.zeros_like(sample.area), **sample.rows.groups}
-    scores = [rng.uniform(-1, 1, levels[term].max() + 1) for term in functions.entry_terms]
-    by_row = [own[levels[term]][None, None] for own, term in zip(scores, functions.entry_terms, strict=True)]
+    graph = form.graph
+    shapes = {term: [len(graph.model.coords[axis]) for axis in axes_in(term)] for term in functions.terms}
+    scores = [rng.uniform(-1, 1, shapes[term]) for term in functions.entry_terms]
+    by_row = [
+        np.broadcast_to(own[tuple(graph.data._levels[axis] for axis in axes_in(term))], (1, 1, len(sample.y)))
+        for own, term in zip(scores, functions.entry_terms, strict=True)
+    ]
     outputs = rebuild(
         [form.likelihood, *form.given([form.graph.model[name] for name in targets])], {}, checks_to_minus_infinity
     )
@@ -51,8 +56,10 @@ def verify(functions: Functions, parameters: Mapping[str, Array], sample: Sample
     )
     try:
         model = RowModel(functions, parameters, sample.rows, sample.observed)
-        effects = model.effect_inputs(scores)
+        flat = model.effect_inputs([own.ravel() for own in scores])
+        effects = {one.name: flat[one.name].reshape((*shapes[one.term], *one.shape)) for one in functions.effects}
         expected = whole(lambda key: effects[key[1]] if key[0] == "effect" else parameters[key[1]][0, ...])
+        expected = [own[graph.surveyed_rows] for own in expected]
         found = [model.values(by_row), *(model.named(name, by_row) for name in targets)]
     except (ValueError, IndexError, AssertionError, KeyError) as error:
         raise not_by_row(form) from error

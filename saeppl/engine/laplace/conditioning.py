@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from saeppl.core.arrays import Areas, Array, Effects, Parameters, Sample
+from saeppl.core.arrays import Array, Effects, Parameters, Sample
 from saeppl.engine.laplace.functions import Functions
 from saeppl.engine.laplace.laws import JoinedLaw, JointLaw, NestedLaw
 from saeppl.engine.laplace.layout import Layout
@@ -17,20 +17,7 @@ from saeppl.engine.laplace.refinement import Quadrature, even_scores
 from saeppl.engine.laplace.rows import RowModel
 from saeppl.errors import InputError
 
-_MOMENT_DRAWS = 512
-
-
-@dataclass(frozen=True)
-class _GivenSurvey:
-    """A `Conditioned` for areas that share effects, so that each depends on the whole survey."""
-
-    sample: Sample
-    modes: Sequence[tuple[slice, Mode]]
-
-    def select(self, areas: Areas) -> JoinedLaw:
-        """Return the distribution of these areas' scores."""
-        with np.errstate(all="ignore"):
-            return JoinedLaw([(part, JointLaw(mode, self.sample, areas, areas.sampled)) for part, mode in self.modes])
+MOMENT_DRAWS = 512
 
 
 @dataclass(frozen=True)
@@ -38,28 +25,20 @@ class Conditioner:
     """Builds the conditional laws of one graph's scores."""
 
     functions: Functions
-    is_independent: bool
     orders: tuple[int, int]  # of the quadrature that a law is fitted to
 
     @property
     def _is_two_level(self) -> bool:
-        return self.is_independent and len(self.functions.terms) <= 2
+        return len(self.functions.terms) <= 2
 
     def law(self, psi: Parameters, sample: Sample) -> JoinedLaw:
-        """Return the law of any sample's areas, if they are independent."""
+        """Return the law of any sample's areas."""
         with np.errstate(all="ignore"):
             if self._is_two_level:
                 return JoinedLaw(
                     [(at, NestedLaw(Quadrature(mode, self.orders))) for at, mode in self._modes(psi, sample)]
                 )
-            areas = sample.areas
-            return JoinedLaw(
-                [(at, JointLaw(mode, sample, areas, areas.sampled)) for at, mode in self._modes(psi, sample)]
-            )
-
-    def on_survey(self, psi: Parameters, sample: Sample) -> _GivenSurvey:
-        """Return the distribution of every area's scores given the whole survey."""
-        return _GivenSurvey(sample, list(self._modes(psi, sample)))
+            return JoinedLaw([(at, JointLaw(mode, sample)) for at, mode in self._modes(psi, sample)])
 
     def moments(self, psi: Parameters, sample: Sample, terms: Mapping[str, str]) -> dict[str, tuple[Array, Array]]:
         """Return the mean and standard deviation (B, levels, entries) of variables, given with their terms."""
@@ -84,7 +63,7 @@ class Conditioner:
     def _draws(self, mode: Mode, rows: Array) -> list[Array]:
         """Return evenly spread draws (L, B, rows) of each score of these rows."""
         layout = mode.normal.layout
-        even = even_scores(layout.size, _MOMENT_DRAWS)
+        even = even_scores(layout.size, MOMENT_DRAWS)
         if not self._is_two_level:
             means = np.array(layout.to_rows(mode.outer + mode.shift[0], mode.inner + mode.shift[1]))[..., rows]
             return list(means[:, None] + np.einsum("kjbn,lj->klbn", mode.normal.row_roots[..., rows], even))
@@ -94,7 +73,7 @@ class Conditioner:
 
     def _modes(self, psi: Parameters, sample: Sample, strict: bool = True) -> Iterator[tuple[slice, Mode]]:
         """Yield the modes for a few parameter vectors or data sets at a time."""
-        layout = Layout(self.functions.terms, sample, self.is_independent)
+        layout = Layout(self.functions.terms, sample)
         step = max(1, BATCH_ROWS // max(len(sample.rows), sample.n_areas))
         for start in range(0, max(len(psi), len(sample.observed["y"])), step):
             part = slice(start, start + step)

@@ -75,7 +75,7 @@ class Fitter:
         if share > 1 and self.layout.n_blocks >= _PILOT_AREAS * share:
             # Most steps can be taken on some of the areas, if they determine every parameter.
             few = sample.select(np.arange(0, sample.n_areas, share))
-            pilot = replace(self, sample=few, layout=Layout(self.functions.terms, few, True))
+            pilot = replace(self, sample=few, layout=Layout(self.functions.terms, few))
             near, rough = pilot.near("ml", pilot._with_first_spreads(point)), self.likelihood("ml", _NEAR)
             if near.converged and not is_loose(rough, near.basis, near.limits).any():
                 bases = near.basis[None] * np.sqrt(len(few.y) / len(sample.y))

@@ -16,7 +16,7 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 
 from saeppl.engine.graph.densities import Key, X
 from saeppl.engine.graph.economies import economised
-from saeppl.engine.graph.effects import SHARED, dims_of
+from saeppl.engine.graph.effects import SHARED, axes_in, axes_of, dims_of, term_of
 from saeppl.engine.graph.gradients import gradients
 from saeppl.engine.graph.sparing import spared
 from saeppl.engine.laplace.standard_form import StandardForm
@@ -77,6 +77,11 @@ class Functions:
         self.draw_observed = self._generative(list(form.structure.observed.values()))
         self.draw_response = self._generative([form.structure.observed["y"]])
 
+    def level_count(self, term: str) -> int:
+        """Return how many levels of a term the survey has."""
+        levels = [self.graph.data._levels[axis] for axis in axes_in(term)]
+        return len(np.unique(np.ravel_multi_index(levels, [own.max() + 1 for own in levels]))) if levels else 1
+
     def named(self, name: str) -> Runnable:
         """Return the function that gives a named variable's entries for a row's own level, (Q, B, n, entries)."""
         if name not in self._named:
@@ -90,16 +95,21 @@ class Functions:
     def reported_effects(self) -> dict[str, str]:
         """Return the term of each effect, and of each Deterministic that is built from one term's effects."""
         graph, structure = self.form.graph, self.form.structure
-        found = {effect.name: effect.term for effect in self.effects}
+        summed = {one.name: one.joint.variable for one in self.effects if one.joint and not one.joint.variable.name}
+        found = {effect.name: effect.term for effect in self.effects if effect.name not in summed}
         known = {*structure.parameters, *structure.effects}
         by_row = {graph.data.x, *structure.columns.values(), *self.form.indices.values()}
         for variable in graph.model.deterministics:
             used = sources([variable], graph.model.basic_RVs)
             terms = {term for effect, term in structure.effects.items() if effect in used}
-            first = (*dims_of(graph, variable), None)[0]
-            term = first if first in self.terms else SHARED
-            needs_rows = not used.isdisjoint(by_row) and (term == SHARED or not graph.is_area_level)
-            if terms and terms <= {term, SHARED} and not needs_rows and used & set(graph.model.basic_RVs) <= known:
+            axes = axes_of(graph, variable)
+            term = term_of(axes) if dims_of(graph, variable)[: len(axes)] == axes else SHARED
+            is_of_rows = graph.is_area_level and axes == (graph.data._row_dimension,)
+            is_own = all(set(axes_in(own)) <= set(axes_in(term)) for own in terms)
+            # Of a walk that is written as a sum, only the sum is kept.
+            is_kept = summed.keys().isdisjoint(one.name for one in sources([variable], [*known, *summed.values()]))
+            is_known = used & set(graph.model.basic_RVs) <= known
+            if terms and is_own and is_kept and is_known and (is_of_rows or used.isdisjoint(by_row)):
                 found[variable.name] = term
         return found
 
@@ -111,7 +121,7 @@ class Functions:
         for effect in self.effects:
             own = [row["score", str(entry)] for entry in effect.entries]
             value = pt.stack(own).reshape(effect.shape) if effect.shape else own[0]
-            in_row["effect", effect.name] = value if effect.term == SHARED else value[None]
+            in_row["effect", effect.name] = value[(None,) * len(effect.axes)] if effect.axes else value
         for (kind, name), variable in self.form.inputs.items():
             if kind == "parameter":
                 row[kind, name] = in_row[kind, name] = pt.tensor(dtype=variable.dtype, shape=shapes[name])
@@ -142,6 +152,13 @@ class Functions:
                 return None
             has_list = type(node.op).__name__ == "AdvancedSubtensor" and hasattr(node.op, "idx_list")
             first, *others = indices_from_subtensor(arguments[1:], node.op.idx_list) if has_list else arguments[1:]
+            if first is level and any(other is level for other in others):
+                # An effect with two groupings holds its rows along the first axis alone.
+                lengths = list(arguments[0].shape)[1:]
+                own = [pt.minimum(one, n - 1) if one is level else one for one, n in zip(others, lengths, strict=False)]
+                if not hasattr(level, "data"):
+                    return arguments[0][(level, *own)]
+                return arguments[0][(slice(None), *(0 if one is level else one for one in others))]
             if first is not level or any(getattr(other, "ndim", 0) for other in others):
                 return None
             return arguments[0][(slice(None), *others)] if others else arguments[0]
@@ -162,6 +179,12 @@ class Functions:
     def _generative(self, variables: list[Variable]) -> Runnable:
         """Return a function that draws the variables for rows with their own effects, under one parameter vector."""
         inputs = {key: variable.type() for key, variable in self.form.inputs.items()}
-        count = inputs["effect", self.effects[0].name].shape[0]
-        drawn = self._with_own_levels(self.form.given(variables), inputs, pt.arange(count), count)
+        by_level = [effect for effect in self.effects if effect.axes]
+        inputs |= {("effect", effect.name): pt.tensor(shape=(None, *effect.shape)) for effect in by_level}
+        spread = {
+            ("effect", one.name): pt.expand_dims(inputs["effect", one.name], tuple(range(1, len(one.axes))))
+            for one in by_level
+        }
+        count = inputs["effect", by_level[0].name].shape[0]
+        drawn = self._with_own_levels(self.form.given(variables), inputs | spread, pt.arange(count), count)
         return self.form.graph.function(inputs, drawn)

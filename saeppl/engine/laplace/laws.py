@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saeppl.core.arrays import AREA, Areas, Array, Effects, Sample
-from saeppl.engine.graph.effects import SHARED
+from saeppl.core.arrays import AREA, Array, Effects, Sample
 from saeppl.engine.laplace.mode import Mode
 from saeppl.engine.laplace.refinement import Quadrature
 
@@ -130,24 +129,17 @@ class NestedLaw:
 class JointLaw:
     """The normal approximation for each selected area, with its mean corrected for skew.
 
-    It serves any structure whose groupings lie within the areas. The shared scores follow each area's own, so every
-    area has the right distribution by itself, although the areas are not drawn jointly.
+    It serves any structure whose groupings lie within the areas.
     """
 
-    def __init__(self, mode: Mode, sample: Sample, areas: Areas, positions: Array) -> None:
-        """`positions` gives each selected area's place in `sample`, or −1 if it has no data."""
+    def __init__(self, mode: Mode, sample: Sample) -> None:
         normal, layout = mode.normal, mode.normal.layout
-        self._areas, self._terms = areas, [AREA, *sample.rows.groups]
+        self._areas, self._terms = sample.areas, [AREA, *sample.rows.groups]
         outer, inner = mode.outer + mode.shift[0], mode.inner + mode.shift[1]
         self._laws = []
-        for position in positions.tolist():
-            rows = sample.starts[position] + np.arange(sample.sizes[position]) if position >= 0 else np.zeros(1, int)
-            is_known = position >= 0 and len(rows) > 0
-            places = (
-                _places(layout.terms, layout.levels, rows)
-                if is_known
-                else [(0, at) for at in layout.terms.get(SHARED, ())]
-            )
+        for start, length in zip(sample.starts.tolist(), sample.sizes.tolist(), strict=True):
+            is_known = length > 0
+            places = _places(layout.terms, layout.levels, start + np.arange(length))
             levels = sorted({layout.inner_level[row] for row, entry in places if entry in layout.inner_entries})
             unknown, size = 0 if is_known else len(layout.terms[AREA]), len(layout.inner_entries)
             mean = np.zeros((len(outer), unknown + len(places)))

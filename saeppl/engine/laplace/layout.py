@@ -1,8 +1,8 @@
 """Where each row's scores stand in the sparse Hessian.
 
-The term with the most levels is the inner one. No row has two of its levels, so its part of the Hessian is block
-diagonal and is eliminated level by level. The other effects are the outer ones. They form a small dense block for each
-area if the areas are independent, and otherwise a single one.
+The grouping with the most levels is the inner term. No row has two of its levels, so its part of the Hessian is block
+diagonal and is eliminated level by level. The other effects are the outer ones, and form a small dense block for each
+area.
 
 Shapes use these further letters: C inner levels of E scores, and G blocks of M outer scores.
 """
@@ -15,7 +15,6 @@ import numpy as np
 
 from saeppl.core.arrays import AREA, Array, Sample
 from saeppl.core.jit import kernel
-from saeppl.engine.graph.effects import SHARED
 
 
 @kernel
@@ -32,32 +31,22 @@ def sum_by(values: Array, index: Array, count: int) -> Array:
     return sums.reshape(*values.shape[:-1], count)
 
 
-def crossed_terms(sample: Sample) -> list[str]:
-    """Return the groupings that have a level in more than one area."""
-    groups = sample.rows.groups
-    return [term for term in groups if sample.levels_in_order(term)[1].sum() > len(np.unique(groups[term]))]
-
-
 class Layout:
     """The places of a sample's scores, which are held as outer ones (..., G, M) and inner ones (..., C, E).
 
     `terms` gives the places of each term's scores among a row's.
     """
 
-    def __init__(self, terms: Mapping[str, Sequence[int]], sample: Sample, is_independent: bool) -> None:
+    def __init__(self, terms: Mapping[str, Sequence[int]], sample: Sample) -> None:
         self.terms = terms
         area = sample.area
-        self.levels = {AREA: area, SHARED: np.zeros_like(area)}  # of each row
-        counts = {AREA: np.ones(sample.n_areas, dtype=int), SHARED: np.ones(1, dtype=int)}  # of levels in each block
-        for term, own in sample.rows.groups.items():
-            self.levels[term], counts[term] = (
-                sample.levels_in_order(term) if is_independent else (own, np.array([own.max() + 1]))
-            )
-        self.n_blocks = sample.n_areas if is_independent else 1
-        self.block = area if is_independent else np.zeros_like(area)  # of each row
-        if not is_independent:
-            counts[AREA] = np.array([sample.n_areas])
-        candidates = [term for term in terms if term != (AREA if is_independent else SHARED)]
+        self.levels = {AREA: area}  # of each row
+        counts = {AREA: np.ones(sample.n_areas, dtype=int)}  # of levels in each block
+        for term in sample.rows.groups:
+            self.levels[term], counts[term] = sample.levels_in_order(term)
+        self.n_blocks = sample.n_areas
+        self.block = area  # of each row
+        candidates = [term for term in terms if term != AREA]
         self.inner_term = max(candidates, key=lambda term: counts[term].sum(), default="")
         self.inner_entries = list(terms.get(self.inner_term, ()))
         self.inner_level = self.levels.get(self.inner_term, self.block)

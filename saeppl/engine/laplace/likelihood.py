@@ -92,7 +92,7 @@ class MarginalLikelihood:
                 mode.log_integrals,
                 iter([(scores, np.broadcast_to(weights[:, None, None], scores[0].shape))]),
             )
-        moves = self._table_moves(points)
+        moves = table_moves(self.functions, self.coordinates, points)
         totals: dict[str, Array] = {}
         gradient = np.zeros(points.shape)
         for scores, weights in rules:
@@ -105,16 +105,16 @@ class MarginalLikelihood:
             values = values * area_weights
         return values.sum(axis=1), gradient + self.coordinates.gradient(points, totals)
 
-    def _table_moves(self, points: Array) -> dict[int, dict[int, Quantiles]]:
-        """Return the derivatives of the tables of quantiles, along each coordinate that they depend on."""
-        functions, coordinates = self.functions, self.coordinates
-        moves = {}
-        for index in (index for index in range(points.shape[1]) if coordinates.name_at(index) in functions.shaping):
-            step = np.zeros(points.shape)
-            step[:, index] = _TABLE_STEP * (1 if coordinates.is_transformed[index] else 1 + np.abs(points[:, index]))
-            above, below = (tabulate(functions, coordinates.parameters(points + move)) for move in (step, -step))
-            moves[index] = {
-                entry: Quantiles((table.knots - below[entry].knots) / (2 * step[:, [index]]), table.mass)
-                for entry, table in above.items()
-            }
-        return moves
+
+def table_moves(functions: Functions, coordinates: Coordinates, points: Array) -> dict[int, dict[int, Quantiles]]:
+    """Return the derivatives of the tables of quantiles, along each coordinate that they depend on."""
+    moves = {}
+    for index in (index for index in range(points.shape[1]) if coordinates.name_at(index) in functions.shaping):
+        step = np.zeros(points.shape)
+        step[:, index] = _TABLE_STEP * (1 if coordinates.is_transformed[index] else 1 + np.abs(points[:, index]))
+        above, below = (tabulate(functions, coordinates.parameters(points + move)) for move in (step, -step))
+        moves[index] = {
+            entry: Quantiles((table.knots - below[entry].knots) / (2 * step[:, [index]]), table.mass)
+            for entry, table in above.items()
+        }
+    return moves

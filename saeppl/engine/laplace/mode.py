@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,6 +36,53 @@ def _inverse_root(precision: Array) -> Array:
         values = np.maximum(np.abs(values), np.maximum(1e-3, 1e-13 * np.abs(values).max(axis=-1, keepdims=True)))
         factor = np.linalg.cholesky((vectors * values[..., None, :]) @ vectors.mT)
     return np.linalg.inv(factor).mT[..., ::-1, ::-1]
+
+
+def lower_roots(covariance: Callable[[int, int], Array], size: int) -> Array:
+    """Return the Cholesky factors (K, K, ...) of many small matrices, given entry by entry. They may be singular."""
+    root = np.zeros((size, size, *covariance(0, 0).shape))
+    for row in range(size):
+        for column in range(row + 1):
+            own = covariance(row, column)
+            left = own - (root[row, :column] * root[column, :column]).sum(axis=0)
+            is_diagonal = row == column
+            root[row, column] = (
+                np.sqrt(np.maximum(left, 1e-30 + 1e-12 * own)) if is_diagonal else left / root[column, column]
+            )
+    return root
+
+
+def information_in(model: RowModel, scores: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Return each row's log-likelihood (B, n), slopes (K, B, n) and information (K, K, B, n), at K scores (B, n)."""
+    scores, nudges = [own[None] for own in scores], _DIFFERENCE * np.eye(len(scores), len(scores) + 1, 1)
+    values, slopes = model.values(scores)[0], model.slopes(list(map(np.add, scores, nudges[..., None, None])))
+    information = (slopes[:, :1] - slopes[:, 1:]) / _DIFFERENCE
+    is_sound = (np.abs(information) < 1e100).all(axis=(0, 1))
+    if not is_sound.all():
+        values[~is_sound] = -np.inf
+        information, slopes = np.where(is_sound, information, 0), np.where(is_sound, slopes, 0)
+    return values, slopes[:, 0], (information + information.swapaxes(0, 1)) / 2
+
+
+def probes_about(centre: Array, roots: Array) -> Array:
+    """Return the rows' scores (K, B, n), and a little way each side along each axis of their law, (K, 2K + 1, B, n)."""
+    return np.concatenate([centre[:, None], centre[:, None] + _PROBE * roots, centre[:, None] - _PROBE * roots], axis=1)
+
+
+def bend_at(model: RowModel, probes: Array) -> Array:
+    """Return the gradient (K, B, n) of half the trace of each row's Hessian times its scores' covariance."""
+    slopes = model.slopes(list(probes))
+    return (slopes[:, 1:] - slopes[:, :1]).sum(axis=1) / (2 * _PROBE**2)
+
+
+def gradient_rule(probes: Array, shift: Array) -> tuple[list[Array], Array]:
+    """Return scores and weights (Q,) at which the rows' gradients sum to that of Laplace's approximation.
+
+    Second differences along the axes give the change in the Hessian. The shift (K, B, n) adds the mode's move.
+    """
+    scores, size = probes.copy(), len(probes)
+    scores[:, 1:] += _PROBE**2 / size * shift[:, None]
+    return list(scores), np.r_[1 - size / _PROBE**2, np.full(2 * size, 0.5 / _PROBE**2)]
 
 
 @dataclass(frozen=True)
@@ -102,12 +150,7 @@ class Normal:
                 return covariance(other, one)
             return outer[:, layout.block, layout.slots[one], layout.slots[other]]
 
-        root = np.zeros((layout.size, layout.size, len(outer), len(layout.block)))
-        for row in range(layout.size):
-            for column in range(row + 1):
-                left = covariance(row, column) - (root[row, :column] * root[column, :column]).sum(axis=0)
-                root[row, column] = np.sqrt(np.maximum(left, 1e-30)) if row == column else left / root[column, column]
-        return root
+        return lower_roots(covariance, layout.size)
 
 
 @dataclass(frozen=True)
@@ -128,20 +171,13 @@ class Mode:
         best = np.full(outer.shape[:2], -np.inf)
         gain = before = np.full(best.shape, np.inf)
         outer_step, inner_step = outer, inner  # so a start that has no density is drawn back towards zero
-        nudges = _DIFFERENCE * np.eye(layout.size, layout.size + 1, 1)[..., None, None]
         for attempt in range(_MOST_STEPS):
             outer, inner = base[0] + outer_step, base[1] + inner_step
-            scores = [own[None] for own in layout.to_rows(outer, inner)]
-            values, slopes = model.values(scores), model.slopes(list(map(np.add, scores, nudges)))
-            information = (slopes[:, :1] - slopes[:, 1:]) / _DIFFERENCE
-            is_sound = (np.abs(information) < 1e100).all(axis=(0, 1))
-            if not is_sound.all():
-                values[0][~is_sound] = -np.inf
-                information, slopes = np.where(is_sound, information, 0), np.where(is_sound, slopes, 0)
+            values, slopes, information = information_in(model, layout.to_rows(outer, inner))
             squares = (outer**2).sum(axis=-1) + layout.by_block((inner**2).sum(axis=-1))
-            height = sum_by(values[0], layout.block, layout.n_blocks) - squares / 2
-            normal = Normal.from_rows(layout, (information + information.swapaxes(0, 1)) / 2)
-            pushes = [push - own for push, own in zip(layout.from_rows(slopes[:, 0]), (outer, inner), strict=True)]
+            height = sum_by(values, layout.block, layout.n_blocks) - squares / 2
+            normal = Normal.from_rows(layout, information)
+            pushes = [push - own for push, own in zip(layout.from_rows(slopes), (outer, inner), strict=True)]
             steps = normal.solve(*pushes)
             new_gain = (np.vecdot(steps[0], pushes[0]) + layout.by_block(np.vecdot(steps[1], pushes[1]))) / 2
             is_better = np.isfinite(height) & ((height >= best) | (gain < _CLOSE))
@@ -169,24 +205,13 @@ class Mode:
 
     @cached_property
     def _probes(self) -> Array:
-        """Each row's scores at the mode, and a little way each side along each axis of their law, (K, 2K + 1, B, n)."""
-        steps = _PROBE * self.normal.row_roots
-        centre = np.array(self.normal.layout.to_rows(self.outer, self.inner))[:, None]
-        return np.concatenate([centre, centre + steps, centre - steps], axis=1)
+        return probes_about(np.array(self.normal.layout.to_rows(self.outer, self.inner)), self.normal.row_roots)
 
     @cached_property
     def shift(self) -> tuple[Array, Array]:
         """How far the skew of the density puts the outer and inner scores' means from the mode, to first order."""
-        slopes = self.model.slopes(list(self._probes))
-        bend = (slopes[:, 1:] - slopes[:, :1]).sum(axis=1) / (2 * _PROBE**2)
-        return self.normal.solve(*self.normal.layout.from_rows(bend))
+        return self.normal.solve(*self.normal.layout.from_rows(bend_at(self.model, self._probes)))
 
     def gradient_rule(self) -> tuple[list[Array], Array]:
-        """Return scores and weights (Q,) at which the rows' gradients sum to that of Laplace's approximation.
-
-        Second differences along the axes give the change in the Hessian. The shift gives that from the moving mode.
-        """
-        layout = self.normal.layout
-        scores = self._probes.copy()
-        scores[:, 1:] += _PROBE**2 / layout.size * np.array(layout.to_rows(*self.shift))[:, None]
-        return list(scores), np.r_[1 - layout.size / _PROBE**2, np.full(2 * layout.size, 0.5 / _PROBE**2)]
+        """Return scores and weights (Q,) at which the rows' gradients sum to that of Laplace's approximation."""
+        return gradient_rule(self._probes, np.array(self.normal.layout.to_rows(*self.shift)))

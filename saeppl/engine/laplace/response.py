@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,19 +19,29 @@ from saeppl.engine.linker.aligned import AlignedGenerator
 from saeppl.engine.linker.compilation import Compiled
 from saeppl.engine.linker.program import Runnable
 from saeppl.engine.quadrature.response import repeated
-from saeppl.errors import ModelError, listing
 
 _MOST_TABLES = 2000
 
 
-def refuse_crossed(terms: Sequence[str]) -> None:
-    """Refuse to predict if there are groupings that cross the areas."""
-    if terms:
-        raise ModelError(
-            f"The grouping {listing(terms)} is crossed with the areas: one of its levels lies in several. Such a "
-            "model can be fitted, but cannot predict. Put the grouping in the formula as C(column) instead, or call "
-            "it 'cluster' if the same code means different groups in different areas."
-        )
+@dataclass(frozen=True)
+class Slots:
+    """Where a term's levels stand among an area's own scores, if they reach beyond one area or depend on each other."""
+
+    start: int
+    counts: Mapping[str, int]  # of each of the term's groupings; a level's slot is its place in their product
+
+    @property
+    def size(self) -> int:
+        """The number of slots."""
+        return math.prod(self.counts.values())
+
+    def of(self, rows: Rows) -> Array:
+        """Return each row's slot (n,), or a negative number for a level that is new to the model."""
+        levels = [rows.groups[axis] for axis in self.counts]
+        if len(levels) < 2:
+            return levels[0] if levels else np.zeros(len(rows), dtype=int)
+        slots = np.ravel_multi_index(levels, tuple(self.counts.values()), mode="clip")
+        return np.where(np.min(levels, axis=0) < 0, -1 - np.arange(len(rows)), slots)
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,7 @@ class SeveralEffectsResponse:
     """A `UnitResponse` that gives each level which the survey did not see fresh effects from the prior."""
 
     functions: Functions
-    crossed: Sequence[str]
+    slots: Mapping[str, Slots] = field(default_factory=dict)  # by term; the area's own scores come first
     _tables: dict[bytes, Mapping[int, Quantiles]] = field(default_factory=dict)  # every area needs the same ones
     is_linear = False
 
@@ -57,17 +68,17 @@ class SeveralEffectsResponse:
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> _Noise:
         """Draw the scores of the new levels, and set up the cache through which draws share their random numbers."""
-        refuse_crossed(self.crossed)
         levels = {}
         for index, (term, entries) in enumerate(self.functions.terms.items()):
-            if term not in (AREA, SHARED):
-                places, count = new_levels(rows.groups[term])
+            if term != AREA:
+                places, count = self._places(term, rows)
                 levels[term] = places, generator(substream(seed, index)).standard_normal((len(entries), draws, count))
         return _Noise(repeated(Rows(rows.x, rows.columns), draws), draws, seed, {}, levels)
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: _Noise) -> Array:
         """Draw responses (L, n) under one parameter vector."""
         functions, count, size = self.functions, effects.draws, len(rows)
+        effects = self._by_term(effects)
         scores = [np.broadcast_to(own[:, None], (count, size)) for own in effects.terms[AREA][0, 0].T]
         for term, (places, fresh) in noise.levels.items():
             fresh = np.broadcast_to(fresh, (len(fresh), count, fresh.shape[2]))
@@ -87,18 +98,33 @@ class SeveralEffectsResponse:
     def zero_effects(self, batch: int) -> tuple[Effects, dict[str, Array]]:
         """Return one draw of zero for the scores of an unsampled area, and of one new level in each term."""
         sizes = {term: len(entries) for term, entries in self.functions.terms.items()}
-        own = np.zeros((1, batch, 1, sizes.pop(AREA) + sizes.pop(SHARED, 0)))
+        own = sizes.pop(AREA, 0) + sum(slots.size * sizes[term] for term, slots in self.slots.items())
         fresh = {term: np.zeros((1, batch, 1, size)) for term, size in sizes.items()}
-        return Effects({AREA: own} | {term: scores[:0] for term, scores in fresh.items()}), fresh
+        inner = {term: scores[:0] for term, scores in fresh.items() if term not in self.slots}
+        return Effects({AREA: np.zeros((1, batch, 1, own))} | inner), fresh
+
+    def _places(self, term: str, rows: Rows) -> tuple[Array, int]:
+        return new_levels(self.slots[term].of(rows) if term in self.slots else rows.groups[term])
+
+    def _by_term(self, effects: Effects) -> Effects:
+        """Take the terms that have slots out of one area's scores."""
+        if not self.slots:
+            return effects
+        own, terms = effects.terms[AREA], dict(effects.terms)
+        for term, slots in self.slots.items():
+            size = len(self.functions.terms[term])
+            part = own[0, ..., slots.start : slots.start + slots.size * size]
+            terms[term] = np.moveaxis(part.reshape(*part.shape[:2], slots.size, size), 2, 0)
+        return Effects(terms | {AREA: own[..., : len(self.functions.terms.get(AREA, ()))]})
 
     def evaluate(
         self, programs: Sequence[Runnable], psi: Parameters, rows: Rows, effects: Effects, fresh: Mapping[str, Array]
     ) -> list[Array]:
         """Return the values (B, L, n) of functions from `Functions.of_rows`, given the new levels' scores `fresh`."""
-        refuse_crossed(self.crossed)
+        effects = self._by_term(effects)
         scores = list(effects.terms[AREA].T)
-        for term in (term for term in self.functions.terms if term not in (AREA, SHARED)):
-            (places, count), seen = new_levels(rows.groups[term]), effects.terms[term]
+        for term in (term for term in self.functions.terms if term != AREA):
+            (places, count), seen = self._places(term, rows), effects.terms[term]
             new = np.broadcast_to(fresh[term][:count], (count, *seen.shape[1:])) if count else seen[:0]
             scores += list(np.concatenate([new, seen]).T.take(places, axis=-1))
         psi = psi.take(np.arange(effects.batch) % len(psi))

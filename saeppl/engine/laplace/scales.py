@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import numpy as np
 
 from saeppl.core.arrays import Array, Sample
 from saeppl.engine.laplace.functions import Functions
-from saeppl.engine.laplace.layout import Layout, sum_by
+from saeppl.engine.laplace.layout import sum_by
 from saeppl.engine.laplace.rows import RowModel
 from saeppl.engine.search.coordinates import Coordinates, Spread
 from saeppl.engine.search.pinned import PinnedSearch, moved
@@ -19,12 +21,12 @@ _STEPS = np.arange(-66, 67, 3.0)
 class ScaleSearch(PinnedSearch):
     """Finds starting values with every score at zero, and then the coordinate that scales each effect."""
 
-    def __init__(self, functions: Functions, coordinates: Coordinates, sample: Sample, layout: Layout) -> None:
+    def __init__(self, functions: Functions, coordinates: Coordinates, sample: Sample) -> None:
         super().__init__(coordinates, sample)
         self._functions = functions
         count = len(sample.y)
         self._chosen = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_ROWS])
-        self._rows_per_level = np.array([count / (layout.levels[term].max() + 1) for term in functions.entry_terms])
+        self._rows_per_level = np.array([count / functions.level_count(term) for term in functions.entry_terms])
 
     def run(self) -> tuple[Coordinates, Array]:
         """Return the coordinates, and a point (d,) whose variances are still to be set."""
@@ -33,9 +35,23 @@ class ScaleSearch(PinnedSearch):
         for index in self._scanned_indices:
             for entry, change, spread in self._scaled_by(point, index):
                 found.setdefault(entry, []).append((change, spread))
-        # The scale of a truncated response makes the effects fade too, but it changes the likelihood more.
-        best = [min(pairs, key=lambda pair: pair[0])[1] for pairs in found.values()]
+        # The scale of a truncated response makes the effects fade too, but it changes the likelihood more. A share of a
+        # total variance changes it no more than the total does, but scales fewer effects.
+        scaled = Counter((spread.index, spread.elasticity > 0) for pairs in found.values() for _, spread in pairs)
+        best = [
+            min(pairs, key=lambda pair: (round(pair[0], 9), -scaled[pair[1].index, pair[1].elasticity > 0]))[1]
+            for pairs in found.values()
+        ]
         return self._coordinates.with_spreads(list({spread.index: spread for spread in best}.values())), point
+
+    def ranged(self, point: Array) -> list[int]:
+        """Return the coordinates with two bounds that act only through the effects, such as correlations and shares."""
+        found, level = [], self._pinned(point[None], None).sum()
+        for index in self._scanned_indices:
+            if self._coordinates.is_transformed[index] and self._is_bounded(point, index):
+                heights = self._pinned(moved(point, index, np.array([-1.0, 1.0])), None).sum(axis=1)
+                found += [index] * bool(np.allclose(heights, level, rtol=1e-10, atol=0))
+        return found
 
     def _model(self, points: Array) -> tuple[RowModel, list[Array]]:
         observed = {name: values[:, self._chosen] for name, values in self._sample.observed.items()}

@@ -2,6 +2,7 @@
 
 A normal effect is its mean plus a root of its covariance times its scores, whether or not the user centred it. So a
 variance of zero is an ordinary point. Any other effect is read from a table of its quantiles at its scores.
+The scores of a `Joint` effect are the exception: they depend on each other, and only the sparse solver takes them.
 """
 
 from __future__ import annotations
@@ -23,7 +24,8 @@ from pytensor.tensor.random.type import RandomType
 from saeppl.core.arrays import AREA
 from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.densities import Key, X, check_range, unbounded
-from saeppl.engine.graph.effects import SHARED, dims_of
+from saeppl.engine.graph.effects import SHARED, axes_in, dims_of
+from saeppl.engine.graph.joint import Joint, read_joint
 from saeppl.engine.graph.structure import Structure
 from saeppl.engine.linker.tools import Variable, is_discrete, library_name, op_name, rebuild, sources, undrawn
 from saeppl.errors import ModelError, listing
@@ -42,6 +44,12 @@ class Effect:
     shape: tuple[int, ...]  # of one level's value
     start: int  # where its scores begin among a row's
     is_tabulated: bool
+    joint: Joint | None = None
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The dimensions that pick a level. They come before those of `shape`."""
+        return axes_in(self.term)
 
     @property
     def size(self) -> int:
@@ -65,7 +73,7 @@ class StandardForm:
     def __init__(self, graph: Graph, structure: Structure) -> None:
         self.graph, self.structure = graph, structure
         model, data = graph.model, graph.data
-        self.indices = {AREA: data.area, **data.groups}
+        self.indices = data._indices
         self.effects = _read_effects(graph, structure)
         values = {variable: variable.type(variable.name) for variable in model.free_RVs}
         self.inputs: dict[Key, Variable] = {
@@ -75,19 +83,23 @@ class StandardForm:
             **{("parameter", variable.name): values[variable] for variable in structure.parameters},
         }
         observed = {variable: model.rvs_to_values[variable] for variable in structure.observed.values()}
+        by_name = {effect.name: effect for effect in self.effects}
+        joints = [by_name[one.name].joint for one in structure.effects]
+        # A joint effect's own density is not needed, and may be slow to build.
+        swaps = {one.variable: values.setdefault(one.variable, one.variable.type()) for one in joints if one}
+        scored = {one: value for one, value in (values | observed).items() if one not in swaps}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Random variables detected")  # refused below
-            terms = conditional_logp(values | observed)
+            terms = conditional_logp(dict(zip(rebuild(list(scored), swaps), scored.values(), strict=True)))
         self._given = {variable: values[variable] for variable in structure.parameters}
         self.priors: dict[str, list[Variable]] = {}
-        by_name = {effect.name: effect for effect in self.effects}
         for variable in structure.effects:
-            self._add(variable, by_name[variable.name], values, terms[values[variable]])
+            self._add(variable, by_name[variable.name], values, terms.get(values[variable]))
         for variable, value in observed.items():
             if terms[value].ndim != 1:
                 raise ModelError(f"{variable.name!r} has a joint distribution, but each row must have its own.")
             check_range(variable, terms[value], value, set(values.values()))
-        swaps = {values[variable]: self._given[variable] for variable in structure.effects}
+        swaps = {values[variable]: self._given[variable] for variable in self._given.keys() - structure.parameters}
         (self.likelihood,) = rebuild([reduce(add, [terms[value] for value in observed.values()])], swaps)
         densities = [self.likelihood, *(density for density, _ in self.priors.values())]
         if any(isinstance(one.type, RandomType) for one in sources(densities)):
@@ -99,8 +111,17 @@ class StandardForm:
 
     def _add(self, variable: Variable, effect: Effect, values: dict[Variable, Variable], density: Variable) -> None:
         """Give an effect its input, and express its value through that input."""
-        shape = effect.shape if effect.term == SHARED else (None, *effect.shape)
+        shape = (*[None] * len(effect.axes), *effect.shape)
         own = self.inputs["effect", effect.name] = pt.tensor(effect.name, shape=shape)
+        if (joint := effect.joint) is not None:
+            if others := sources([joint.scale, *joint.arguments], values) & set(self.structure.effects):
+                raise ModelError(
+                    f"The distribution of {effect.name!r} depends on the effect "
+                    f"{listing(sorted(one.name for one in others))}, so the effects are not jointly normal. Its spread "
+                    "and correlations may depend only on parameters."
+                )
+            (self._given[joint.variable],) = self.given([joint.mean + joint.scale * own])
+            return
         if not effect.is_tabulated:
             (self._given[variable],) = self.given([_from_scores(variable, own)])
             return
@@ -126,40 +147,50 @@ class StandardForm:
 def _read_effects(graph: Graph, structure: Structure) -> list[Effect]:
     """List the effects in the order of a row's scores, and refuse those that cannot be integrated out."""
     model = graph.model
-    order = [AREA, SHARED, *graph.data.groups]
+    order = [AREA, SHARED, *graph.data.groups, *structure.effects.values()]
     variables = sorted(structure.effects, key=lambda one: order.index(structure.effects[one]))
+    joints = {variable: read_joint(graph, variable) for variable in variables}
     typical = make_initial_point_expression(
         free_rvs=model.free_RVs, rvs_to_transforms=model.rvs_to_transforms, initval_strategies={}
     )
-    shapes = rebuild([typical[model.free_RVs.index(variable)].shape for variable in variables], {}, undrawn)
+    shapes = [
+        pt.constant(joint.shape) if joint else _shape(graph, one, typical[model.free_RVs.index(one)])
+        for one, joint in joints.items()
+    ]
     effects: list[Effect] = []
     for variable, shape in zip(
         variables, graph.function({}, shapes)({}.__getitem__, np.random.default_rng(0)), strict=True
     ):
-        name, term = variable.name, structure.effects[variable]
+        name, term, joint = variable.name, structure.effects[variable], joints[variable]
+        axes = axes_in(term)
         if is_discrete(variable):
             raise ModelError(f"The effect {name!r} is discrete, which an effect may be only if the graph has no other.")
-        if term != SHARED and [dim for dim in dims_of(graph, variable) if dim in order] != [
-            *dims_of(graph, variable)[:1]
-        ]:
-            raise ModelError(f"The effect {name!r} must have {term!r} as its first dimension, and no other grouping.")
-        if term != SHARED and variable.ndim <= variable.owner.op.ndim_supp:
+        if dims_of(graph, variable)[: len(axes)] != axes or len(set(axes)) < len(axes):
+            raise ModelError(f"The effect {name!r} must have {listing(axes)} as its first dimension, and only once.")
+        if axes and not joint and variable.ndim - variable.owner.op.ndim_supp < len(axes):
             raise ModelError(
-                f"{name!r} has a joint distribution, so the levels of {term!r} depend on each other. "
-                "Each must have its own independent effects."
+                f"{name!r} has a joint distribution over the levels of {axes[-1]!r} that cannot be integrated out. "
+                "Those that can are pm.ICAR, pm.CAR, pm.AR, pm.GaussianRandomWalk, pm.ZeroSumNormal and pm.MvNormal."
             )
-        own = tuple(shape[term != SHARED :].tolist())
-        is_tabulated = library_name(variable.owner.op) not in _NORMAL
-        effects.append(Effect(name, term, own, sum(effect.size for effect in effects), is_tabulated))
+        is_tabulated = not joint and library_name(variable.owner.op) not in _NORMAL
+        start = sum(effect.size for effect in effects)
+        effects.append(Effect(name, term, tuple(shape[len(axes) :].tolist()), start, is_tabulated, joint))
     largest, total = max(effects, key=lambda effect: effect.size), effects[-1].entries.stop
     if total > _MOST_ENTRIES:
         raise ModelError(
             f"The effect {largest.name!r} has {largest.size} entries, and a row may depend on {_MOST_ENTRIES} effects "
             "at most. If it has one for each group of rows, declare the grouping with @sp.model(groups=[...])."
         )
-    if total == 1:
+    if total == 1 and largest.shape:
         raise ModelError(f"The effect {largest.name!r} has one value for each area, so declare it with dims='area'.")
     return effects
+
+
+def _shape(graph: Graph, variable: Variable, typical: Variable) -> Variable:
+    dims = dims_of(graph, variable)
+    if len(dims) == variable.ndim > 0 and None not in dims:
+        return pt.stack([graph.model.dim_lengths[dim] for dim in dims])
+    return rebuild([typical.shape], {}, undrawn)[0]
 
 
 def _from_scores(variable: Variable, scores: Variable) -> Variable:

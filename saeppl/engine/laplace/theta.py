@@ -61,11 +61,14 @@ class ThetaLaw(DrawsByQuantile):
         between = np.where(scores > _SORTED_SCORES[-1], np.fmax(between, along), between)
         return np.where(is_close, found, np.where(scores < _SORTED_SCORES[0], np.fmin(between, along), between))
 
-    def _along(self, scores: Array) -> Array:
-        """Return θ along the direction in which it rises fastest."""
+    @cached_property
+    def direction(self) -> Array:
+        """The unit vector (A, B, D) of scores along which θ rises fastest."""
         slopes = ((self._values - self.moments()[0][..., None]) * self._weights) @ self._scores
-        direction = slopes / np.maximum(np.linalg.norm(slopes, axis=-1, keepdims=True), 1e-300)
-        return self._theta(scores[..., None] * direction[:, :, None])
+        return slopes / np.maximum(np.linalg.norm(slopes, axis=-1, keepdims=True), 1e-300)
+
+    def _along(self, scores: Array) -> Array:
+        return self._theta(scores[..., None] * self.direction[:, :, None])
 
     @cached_property
     def _sorted(self) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 from saeppl.core.area_contract import ThetaEntries
 from saeppl.core.arrays import Array, Observed, Parameters
 from saeppl.core.contract import Simulated, Solver
-from saeppl.core.streams import generator, stream
 from saeppl.prediction.area.block import AreaTargets
 from saeppl.prediction.block import Predictive
 from saeppl.runtime.workers import Workers
@@ -64,8 +63,7 @@ class EntryBlock:
     def draw(self, psi: Parameters, count: int) -> Array:
         """Draw the entries together, (K, A, B, count)."""
         first = self.blocks[0]
-        rngs = [generator(stream(first.targets.seed, "entries", key)) for key in first.keys]
-        return self._targets.entries.draw(psi, first.selection, rngs, count)[self._targets.chosen]
+        return self._targets.entries.draw(psi, first.selection, first.targets.seed, count)[self._targets.chosen]
 
     def draw_each(self, psi: Parameters) -> Array:
         """Draw the entries (K, A, B) once under each parameter vector."""

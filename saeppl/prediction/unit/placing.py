@@ -66,7 +66,7 @@ class Cell:
         """Draw the scores of the levels that the survey did not see. A batch may share them."""
         scores = {}
         for term, groups in self.area.rows.groups.items():
-            if term != AREA:
+            if term != AREA and term in effects.terms:
                 count, size = new_levels(groups)[1], effects.terms[term].shape[-1]
                 batch = 1 if is_shared else effects.batch
                 seed = stream(self._seed, "new levels", self.area.key, term, key)

@@ -69,7 +69,8 @@ class AdditiveModel:
     def capabilities(self) -> Capabilities:
         """One effect for each area, and one for each of any clusters."""
         level = "unit" if self.sample.area_rows is None else "area"
-        return Capabilities(level=level, terms=dict.fromkeys([AREA, *self.sample.rows.groups], 1))  # type: ignore[arg-type]
+        terms = dict.fromkeys([AREA, *self.sample.rows.groups], 1)
+        return Capabilities(level=level, terms=terms, ranged=("phi", "rho", "rho_time"))  # type: ignore[arg-type]
 
     @property
     def measure(self) -> str:

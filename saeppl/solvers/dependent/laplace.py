@@ -42,11 +42,16 @@ class Mode:
             height = near.value - (pull * deviation).sum(axis=0) / 2
             precision = prior.precision + near.information
             normal = SparseNormal(model.field, precision)
+            is_convex = np.isnan(normal.log_determinant) & np.isfinite(height) & (near.definite is not None)
+            if near.definite is not None and is_convex.any():
+                precision = np.where(is_convex, prior.precision + near.definite(), precision)
+                normal = SparseNormal(model.field, precision)
             newton = normal.solve(near.gradient - pull)
             new_gain = (newton * (near.gradient - pull)).sum(axis=0) / 2
             is_better = np.isfinite(height + new_gain) & ((height >= best) | (gain < _CLOSE))
             before, gain, best = gain, np.where(is_better, new_gain, gain), np.where(is_better, height, best)
-            is_done = is_better & (rows.is_quadratic | (gain < enough) | ((gain < _CLOSE) & (gain > before / 4)))
+            is_level = (gain < enough) | ((gain < _CLOSE) & (gain > before / 4))
+            is_done = is_better & ~is_convex & (rows.is_quadratic | is_level)
             if (is_done | (np.isinf(best) & (attempt > 6))).all():
                 break
             base, step = np.where(is_better, x, base), np.where(is_better, newton, step / 4)

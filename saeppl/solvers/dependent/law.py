@@ -89,6 +89,11 @@ class FieldLaw:
         """The factors, which are large, and so are made again only if areas are taken together."""
         return [SparseNormal(self._model.field, precision) for precision in self._precisions]
 
+    @property
+    def moments(self) -> tuple[Array, Array]:
+        """The field's mean (N, B), and its covariances (E, B) on the pattern."""
+        return self._mean, self._covariance
+
     def mean(self, readout: Readout) -> Array:
         """Return the means (levels, B, 1, D) of some effects."""
         return readout.with_offset(readout.of(self._mean[:, None]))

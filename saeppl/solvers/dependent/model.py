@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
@@ -32,6 +32,7 @@ class Expansion:
     value: Array  # (B,)
     gradient: Array  # (N, B)
     information: Array  # (E, B), minus the second derivatives
+    definite: Callable[[], Array] | None = None  # a positive stand-in for that, if ℓ may not be concave
 
 
 class RowLikelihood(Protocol):
@@ -137,6 +138,10 @@ class LatentModel(Protocol):
 
     def readouts(self, values: Values, areas: Areas) -> dict[str, Readout]:
         """Return how to read each term's effects in these areas."""
+
+
+class NamingModel(LatentModel, Protocol):
+    """A model whose named effects are sums of entries of the field."""
 
     def named_effects(self, values: Values) -> dict[str, NamedEffect]:
         """Return the effects that `fit.effects` shows."""

@@ -20,10 +20,11 @@ class Field:
 
     pattern: Pattern
     constraints: Array  # (N, C)
+    row_cells: int = 1  # the numbers that each row of the survey needs
 
     def batches(self, count: int, width: int = 0) -> list[slice]:
-        """Split a batch into parts that fit in memory, if each of its entries also needs `width` numbers."""
-        cells = len(self.pattern.factor_rows) + self.constraints.size + width
+        """Split a batch into parts that fit in memory, if each of its entries also has `width` rows."""
+        cells = len(self.pattern.factor_rows) + self.constraints.size + width * self.row_cells
         size = int(np.clip(_BATCH_CELLS // cells, 1, 64))
         return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from saeppl.core.optimise import Maximum, Objective, bfgs, is_loose, newton
 from saeppl.core.remembered import Remembered
 from saeppl.solvers.dependent.laplace import LaplaceLikelihood
 from saeppl.solvers.dependent.law import FieldLaw
-from saeppl.solvers.dependent.model import LatentModel
+from saeppl.solvers.dependent.model import LatentModel, NamingModel
 from saeppl.solvers.dependent.normal import SparseNormal
 
 PRECISE, REPLICATE = 1e-8, 2e-3  # tolerances in the log-likelihood
@@ -156,7 +157,7 @@ class SparseSolver:
     def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
         """Return the conditional moments of the model's named effects."""
         law, found = self.condition(psi), {}
-        for name, effect in self.model.named_effects(psi.values).items():
+        for name, effect in cast(NamingModel, self.model).named_effects(psi.values).items():
             variance = law.covariance(effect.readout, effect.readout)[:, 0, 0, 0]
             mean = law.mean(effect.readout)[:, 0, 0, 0]
             found[name] = EffectMoments(effect.term, mean, np.sqrt(np.maximum(variance, 0)), effect.labels)

@@ -21,6 +21,17 @@ _ZERO = 1e-3  # a standard deviation below this many units is zero
 _EDGE = 2e-3  # a correlation whose angle has a smaller cosine is at the end of its range
 
 
+def is_at_edge(angles: Array) -> Array:
+    """Return whether the sine of each angle is at an end of its range."""
+    return np.abs(np.cos(angles)) < _EDGE
+
+
+def angles_inside(angles: Array, margins: Array) -> Array:
+    """Return the angles, with any that are nearer than their margins to a right angle moved that far from it."""
+    farthest = np.pi / 2 - margins
+    return np.where(np.abs(np.sin(angles)) > np.sin(farthest), np.sign(np.sin(angles)) * farthest, angles)
+
+
 @dataclass(frozen=True)
 class VarianceSpace:
     """A `Space` for parts that are each scaled by a variance. Two parts that share one are split by "phi"."""
@@ -98,16 +109,14 @@ class VarianceSpace:
             if is_zero.shape[1] > 1:
                 found["phi"] = is_zero.any(axis=1)
         angles = zip(self.correlations, self.prior_indices, strict=True)
-        return found | {name: np.abs(np.cos(points[:, index])) < _EDGE for name, index in angles}
+        return found | {name: is_at_edge(points[:, index]) for name, index in angles}
 
     def off_zero(self, points: Array, bases: Array) -> Array:
         """Return the points with each coordinate at least about a standard error from its edge."""
         points, errors = points.copy(), np.linalg.norm(bases, axis=-1).clip(max=0.5)
         spreads, angles = self.spread_indices, self.prior_indices
         points[:, spreads] = np.maximum(np.abs(points[:, spreads]), errors[:, spreads])
-        farthest = np.pi / 2 - errors[:, angles]
-        is_near = np.abs(np.sin(points[:, angles])) > np.sin(farthest)
-        points[:, angles] = np.where(is_near, np.sign(np.sin(points[:, angles])) * farthest, points[:, angles])
+        points[:, angles] = angles_inside(points[:, angles], errors[:, angles])
         return points
 
     def adjustment(self, points: Array) -> Array:
