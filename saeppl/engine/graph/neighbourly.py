@@ -76,7 +76,7 @@ class MapPrecision:
         """Declare these effects in the current PyMC model, with one for each area."""
         import pymc as pm
 
-        variable = NeighbourlyRV(self)(np.zeros(self.size), 1.0, rho)
+        variable = NeighbourlyRV(self).make_node(None, None, np.zeros(self.size), 1.0, rho).outputs[1]
         return pm.modelcontext(None).register_rv(variable, name, dims=("area",))
 
     @cached_property
@@ -213,7 +213,7 @@ def normalised(variable: Variable, name: str) -> Variable:
         mean, matrix, rho, tau, _ = op.dist_params(variable.owner)
         precision, scale = MapPrecision.conditional(_fixed(matrix, name)), tau**-0.5
         mean = mean + pt.zeros(precision.size)
-    return NeighbourlyRV(precision)(mean, scale, rho, size=op.size_param(variable.owner))
+    return NeighbourlyRV(precision).make_node(*variable.owner.inputs[:2], mean, scale, rho).outputs[1]
 
 
 def _fixed(matrix: Variable, name: str) -> sparse.csr_array:

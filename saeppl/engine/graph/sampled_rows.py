@@ -31,7 +31,8 @@ def observing_the_sample(graph: Graph) -> Graph:
                 "That needs a plain distribution, which depends on no other response."
             )
         arguments = [one if all(one.type.broadcastable[:1]) else one[rows] for one in op.dist_params(whole.owner)]
-        part = op(*arguments, size=(len(rows),), name=whole.name)
+        part = op.make_node(whole.owner.inputs[0], (len(rows),), *arguments).outputs[1]
+        part.name = whole.name
         model.observed_RVs[at] = model.named_vars[whole.name] = part
         model.rvs_to_values[part] = value = model.rvs_to_values.pop(whole)[rows]
         model.values_to_rvs[value] = part
