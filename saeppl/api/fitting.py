@@ -43,7 +43,7 @@ def fit_notes(state: FitState) -> tuple[str, ...]:
             "for the design, use informative=, or NestedError with a normal effect."
         )
     if not state.converged:
-        notes.append("The fit did not converge, so its parameters cannot be trusted.")
+        notes.append(f"The fit did not converge, so its parameters cannot be trusted.{state.remedy}")
     elif state.psi.boundary[0]:
         notes.append(_boundary_note(state))
     return (*notes, *state.cautions, *ignored_cluster_notes(state))

@@ -7,6 +7,9 @@ import numpy as np
 from saeppl.core.arrays import Array, Sample, sum_segments
 from saeppl.errors import InputError
 
+PENALISED = "penalised-ml"  # the likelihood times the graph's priors, which needs no adjustment
+PENALISED_ADVICE = f"Try method={PENALISED!r}, which lets the priors settle what the data cannot."
+
 
 def is_adjusted(method: str) -> bool:
     """Return whether an estimation method is an adjusted one, such as "adjusted-reml"."""
@@ -15,7 +18,7 @@ def is_adjusted(method: str) -> bool:
 
 def adjusted_form(method: str) -> str:
     """Return the name of the adjusted form of an estimation method."""
-    return method if is_adjusted(method) else f"adjusted-{method}"
+    return method if is_adjusted(method) or method == PENALISED else f"adjusted-{method}"
 
 
 def between_area_freedom(sample: Sample, basis: Array | None = None) -> int:

@@ -33,6 +33,7 @@ class Capabilities:
     independent_areas: bool = True  # given ψ; it is then an `IndependentSolver`, and otherwise see `jointly`
     can_simulate: bool = True  # whole surveys, which it can then refit; if not, it is a `DrawingSolver`
     can_leave_out: bool = True
+    can_penalise: bool = False  # it can multiply the likelihood by its graph's priors
     mismeasured_covariates: bool = False  # simulated surveys redraw some covariates
     informative_sampling: bool = False  # it is an `InformativeSampling`
     normal_effects: bool = True  # if not, their tails are probed; a `ScalarLaw` gives its own tails instead

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from saeppl.core.adjustment import PENALISED
 from saeppl.core.area_contract import AreaFormulas, Predictor, normal_direct_interval
 from saeppl.core.arrays import Array, Observed, Parameters, Rows, Sample
 from saeppl.core.contract import IndependentSolver
@@ -136,8 +137,8 @@ class FayHerriot(AreaModel):
         if engine != "auto" or self.effect._has_free_shape:
             return GRAPH_METHODS
         if self._has_dependent_areas:
-            return LINEAR_METHODS
-        return METHODS if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
+            return [*LINEAR_METHODS, PENALISED]
+        return [*METHODS, PENALISED] if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         y = survey.sample.y
@@ -170,9 +171,12 @@ class FayHerriot(AreaModel):
     def _bind_independent(self, graph: LazyGraph, formulas: AreaFormulas, method: str) -> Binding:
         exact = NormalFayHerriot(graph.sample)
         solver: IndependentSolver = exact
-        if graph.engine.wants_graph or self.effect != Normal():
+        is_graph_alone = graph.engine.wants_graph or method == PENALISED
+        if method == PENALISED and self.back_transform == "crude":
+            raise InputError(f"back_transform='crude' needs an analytic MSE, and {method!r} has none. Use 'mean'.")
+        if is_graph_alone or self.effect != Normal():
             term = TermSolver(graph.solver("eta"), "eta")
-            solver = term if graph.engine.wants_graph else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
+            solver = term if is_graph_alone else GeneralFayHerriot(term, exact, self.effect._has_free_shape)
         formulas = replace(
             formulas,
             predictors=self._predictors(solver, exact, formulas.scale, method),
@@ -238,7 +242,9 @@ class FayHerriot(AreaModel):
             return scale.inverse(solver.law_given(psi, sample).moments()[0])
 
         # The formulas describe the linear predictor, fitted as if the effect were normal.
-        analytic = self._analytic_mse(exact) if is_normal or method not in GRAPH_METHODS else None
+        analytic = (
+            self._analytic_mse(exact) if (is_normal and method != PENALISED) or method not in GRAPH_METHODS else None
+        )
         is_trusted = analytic and (is_normal or (method == "prasad-rao" and isinstance(self._transform, Identity)))
         linear = Predictor(
             estimate=None if is_normal and form == "mean" else linear_estimate,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from saeppl.core.adjustment import PENALISED
 from saeppl.core.arrays import Sample
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
@@ -85,7 +86,7 @@ class GammaGamma(_GammaModel):
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         sample = self._checked_sample(survey)
         graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
-        if engine.wants_graph:
+        if engine.wants_graph or method == PENALISED:
             binding = Binding(graph.solver(), "graph", graph, by_term=["gamma"])
         else:
             binding = Binding(ExactGammaGamma(sample), "exact", graph, by_term=["gamma"])

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from saeppl.core.adjustment import adjustment_power
+from saeppl.core.adjustment import PENALISED, adjustment_power
 from saeppl.core.arrays import CLUSTER, Array, Sample
 from saeppl.data.groups import check_clusters
 from saeppl.data.survey import Survey
@@ -25,6 +25,7 @@ from saeppl.solvers.dependent.built_in import sparse_solver
 from saeppl.solvers.dependent.observations import BinomialRows
 from saeppl.solvers.logit.exact import ExactLogit
 from saeppl.solvers.responses.binary import BinaryResponse
+from saeppl.solvers.wrappers.named_effect import TermSolver
 
 if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
@@ -94,6 +95,8 @@ class Logit(Model):
             return Binding(
                 sparse_solver(sample, survey.geography, self.effect, rows, response=BinaryResponse()), "exact", graph
             )
+        if method == PENALISED:
+            return Binding(TermSolver(graph.solver("u"), "u", BinaryResponse()), "graph", graph)
         return Binding(ExactLogit(sample), "exact", graph)
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from saeppl.core.adjustment import PENALISED
 from saeppl.core.arrays import CLUSTER, Rows, Sample, precision_of
 from saeppl.core.contract import Solver, UnitResponse
 from saeppl.core.scales import IdentityScale, PowerScale
@@ -162,19 +163,24 @@ class NestedError(Model):
         return [] if self.error_weights is None else [Column(self.error_weights, positive=True, is_weight=True)]
 
     def _methods(self, engine: str) -> Sequence[str]:
-        return METHODS if engine == "auto" and (self.effect == Normal() or self._is_sparse_linear) else GRAPH_METHODS
+        is_exact = engine == "auto" and (self.effect == Normal() or self._is_sparse_linear)
+        return [*METHODS, PENALISED] if is_exact else GRAPH_METHODS
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         structure = read_structure(survey, self.slopes, self.error_weights)
         scales, notes = self._scales(survey, structure, method)
-        binding = self._on_model_scale(survey, structure, scales, engine)
+        if method == PENALISED and self.informative and self.informative.area_weights:
+            raise InputError(f"The model for area_weights needs exact formulas. Leave out method={method!r}.")
+        binding = self._on_model_scale(survey, structure, scales, method, engine)
         binding = replace(binding, notes=notes, labels=parameter_labels(survey, structure))
         binding = replace(binding, log_slopes=scales.fixed.log_slope(survey.sample.y))
         return self._wrapped(binding, survey, structure, scales, engine)
 
-    def _on_model_scale(self, survey: Survey, structure: Structure, scales: Scales, engine: Engine) -> Binding:
+    def _on_model_scale(
+        self, survey: Survey, structure: Structure, scales: Scales, method: str, engine: Engine
+    ) -> Binding:
         """Choose the solver of the transformed response."""
-        has_exact_form = not engine.wants_graph and self.effect == Normal()
+        has_exact_form = not engine.wants_graph and self.effect == Normal() and method != PENALISED
         is_weighted = bool(survey.sampling.weights and has_exact_form and not self.informative)
         working = survey.sample.observing({"y": scales.fixed.forward(survey.sample.observed["y"])})
         plain = NormalNestedError(working, self.error_weights)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from saeppl.core.adjustment import PENALISED
 from saeppl.core.arrays import Rows, Sample
 from saeppl.core.scales import PowerScale
 from saeppl.data.formulas.coding import check_rank
@@ -92,7 +93,7 @@ class TwoPart(Model):
         graph = LazyGraph(partial(self._declare, sample, scales), survey, sample, engine)
         coding = survey.further.get(ZERO_TERMS, survey.coding)
         labels = {"beta_positive": coding.terms}
-        if engine.wants_graph:
+        if engine.wants_graph or method == PENALISED:
             return Binding(graph.solver(), "graph", graph, notes, labels=labels)
         solver = TwoPartSolver(
             sample,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
 
+from saeppl.core.adjustment import PENALISED, PENALISED_ADVICE
 from saeppl.core.area_contract import AreaFormulas
 from saeppl.core.arrays import Array, Observed, Parameters, Sample
 from saeppl.core.contract import Assessment, Solver
@@ -17,7 +18,7 @@ from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
-from saeppl.errors import listing
+from saeppl.errors import InputError, listing
 from saeppl.runtime.waiting import waiting_for, without_collection
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from saeppl.engine.laplace.solver import LaplaceSolver
     from saeppl.engine.quadrature.solver import GraphSolver
 
-GRAPH_METHODS = ("ml", "adjusted-ml")
+GRAPH_METHODS = ("ml", "adjusted-ml", PENALISED)
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class LazyGraph:
             tuple(self.sample.rows.groups),
         )
         if key in compiled:
-            return compiled[key].on(self.sample)
+            return compiled[key].on(self.sample, self.build)
         with waiting_for("Loading PyMC and compiling the model"), without_collection():
             from saeppl.engine.graph.effects import has_one_scalar_effect
             from saeppl.engine.laplace.solver import LaplaceSolver
@@ -149,6 +150,11 @@ class FitState:
     def estimate(model: Bindable, survey: Survey, method: str, engine: Engine) -> FitState:
         """Bind the model to the survey, and estimate its parameters."""
         binding = model._bind(survey, method, engine)
+        if method == PENALISED and not binding.solver.capabilities.can_penalise:
+            raise InputError(
+                f"method={PENALISED!r} does not serve areas that depend on each other through neighbours or time. "
+                "To keep the variances off zero, use 'adjusted-ml'."
+            )
         psi = binding.solver.estimate(binding.solver.sample.observed, method)
         return FitState(model, replace(survey, columns=binding.columns), binding, psi, method, engine)
 
@@ -204,6 +210,27 @@ class FitState:
         if undetermined:
             notes.append(
                 f"The data do not determine {listing(undetermined)}: the likelihood is flat there, "
-                "as when a shape is at the end of its range or two parameters do the same job."
+                f"as when a shape is at the end of its range or two parameters do the same job.{self.remedy}"
+            )
+        elif self.method == PENALISED and (doubt := self._without_priors):
+            notes.append(
+                f"Without the priors, {doubt}. The estimates therefore rest partly on the priors, and their MSEs do "
+                "not allow for a prior that is wrong."
             )
         return notes
+
+    @cached_property
+    def _without_priors(self) -> str:
+        """Say how maximum likelihood fails on this survey, or return "" if it does not."""
+        psi = self.solver.estimate(self.solver.sample.observed, "ml")
+        if not psi.converged[0]:
+            return "the fit does not converge"
+        names = self.solver.assess(psi, "ml").undetermined
+        return f"the data do not determine {listing(names)}" if names else ""
+
+    @property
+    def remedy(self) -> str:
+        """A sentence to follow the news that the fit is undetermined, or "" if the priors cannot help."""
+        can = self.solver.capabilities
+        is_offered = PENALISED in self.model._methods(self.engine.name) and (can.can_penalise or can.independent_areas)
+        return f" {PENALISED_ADVICE}" if is_offered and self.method != PENALISED else ""

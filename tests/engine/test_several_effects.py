@@ -255,7 +255,7 @@ def test_regions_diagnostics_pickling_and_reuse_on_another_survey_work():
     assert "converged" in str(fit.diagnostics())
     solver, other = cloudpickle.loads(cloudpickle.dumps(fit._state.solver)), clustered(20, 2, 3, seed=1)
     wanted = model.fit(other)._state
-    moved = solver.on(wanted.solver.sample)
+    moved = solver.on(wanted.solver.sample, wanted.binding.graph.build)
     psi = moved.estimate(moved.sample.observed, "ml")
     assert_allclose(psi["sigma_v"], wanted.psi["sigma_v"], rtol=0.01)
     assert_allclose(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from saeppl.core.adjustment import adjustment_power, is_adjusted
+from saeppl.core.adjustment import PENALISED, adjustment_power, is_adjusted
 from saeppl.core.arrays import Array, Sample
 from saeppl.core.optimise import Maximum, bfgs, curvature_basis, first_guess, is_loose, newton
 from saeppl.engine.laplace.functions import Functions
@@ -16,6 +16,7 @@ from saeppl.engine.laplace.refinement import LADDER, node_count
 from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
 from saeppl.engine.quadrature.solver import generic_direction
 from saeppl.engine.search.coordinates import Coordinates
+from saeppl.engine.search.penalties import LogPrior
 from saeppl.engine.search.pinned import moved
 from saeppl.errors import ModelError
 
@@ -51,6 +52,7 @@ class Fitter:
     layout: Layout
     rung: int = 0  # of `LADDER`
     replicate_rung: int = 0  # replicates need less accuracy, and far more speed
+    prior: LogPrior | None = None
 
     def likelihood(self, method: str, tolerance: float, omitted: Array | None = None) -> MarginalLikelihood:
         """Return the objective of an estimation method."""
@@ -64,8 +66,10 @@ class Fitter:
             powers = np.full(count, min(adjustment_power(self.sample), max(fewest - 1, 1) / 4))
         # A coarse rule's gradient is not quite that of its value.
         tolerance = max(tolerance, ROUGH) if self.rung else tolerance
+        assert self.prior or method != PENALISED
+        prior = self.prior if method == PENALISED else None
         return MarginalLikelihood(
-            self.functions, self.coordinates, self.sample, self.layout, self.rung, tolerance, powers, omitted
+            self.functions, self.coordinates, self.sample, self.layout, self.rung, tolerance, powers, omitted, prior
         )
 
     def approach(self, point: Array) -> Maximum:

@@ -15,6 +15,7 @@ from saeppl.engine.laplace.quantiles import Quantiles
 from saeppl.engine.laplace.refinement import LADDER, Quadrature
 from saeppl.engine.laplace.rows import RowModel, tabulate
 from saeppl.engine.search.coordinates import Coordinates
+from saeppl.engine.search.penalties import Penalty
 
 BATCH_ROWS = 1 << 14  # data sets × rows whose modes are sought together
 _TABLE_STEP = 1e-4
@@ -35,6 +36,7 @@ class MarginalLikelihood:
     tolerance: float
     powers: Array | None = None  # of each variance, by which an adjusted likelihood is multiplied
     omitted: Array | None = None  # (B,) an area that each data set leaves out
+    prior: Penalty | None = None
     modes: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     def __call__(self, points: Array, data_sets: Array) -> Evaluation:
@@ -46,6 +48,9 @@ class MarginalLikelihood:
         for power, spread in () if self.powers is None else zip(self.powers, self.coordinates.spreads, strict=True):
             penalty, slope = self.coordinates.log_variance(points, spread)
             value, gradient = value + power * penalty, gradient + power * slope
+        if self.prior:
+            penalty, slope = self.prior(points)
+            value, gradient = value + penalty, gradient + slope
         is_sound = np.isfinite(gradient).all(axis=1) & np.isfinite(value)
         return Evaluation(np.where(is_sound, value, -np.inf), gradient, np.zeros(len(points)))
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from saeppl.core.adjustment import adjusted_form
+from saeppl.core.adjustment import PENALISED, adjusted_form
 from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Sample, take_columns
 from saeppl.core.contract import LOG_VARIANCE, Assessment, Capabilities, EffectLaw, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
@@ -34,6 +34,7 @@ from saeppl.engine.quadrature.checks import check_counts
 from saeppl.engine.quadrature.response import repeated
 from saeppl.engine.quadrature.solver import generic_direction, with_observed_columns
 from saeppl.engine.search.coordinates import Coordinates
+from saeppl.engine.search.penalties import LogPrior
 from saeppl.errors import ModelError
 
 
@@ -73,7 +74,7 @@ class LaplaceSolver(AreaByArea):
             verify(functions, coordinates.parameters(generic[None]), sample, targets)
             self.coordinates, point = ScaleSearch(functions, coordinates, sample, layout).run()
             self.coordinates.by_term = [*coordinates.by_term, *self._pooled]
-            fitter = Fitter(functions, self.coordinates, sample, layout)
+            fitter = Fitter(functions, self.coordinates, sample, layout, prior=LogPrior(self.coordinates, graph))
             self._near = near = fitter.approach(point)
             if near.converged:  # the fitted parameters are on the data's scale, where a mistake cannot hide
                 nearby = fitter.off_zero(near.point[None], near.basis[None])
@@ -95,6 +96,7 @@ class LaplaceSolver(AreaByArea):
             terms=terms,
             independent_areas=is_independent,
             can_leave_out=is_independent,
+            can_penalise=True,
             normal_effects=not self._functions.tabulated,
         )
 
@@ -103,15 +105,15 @@ class LaplaceSolver(AreaByArea):
         """The number of scores that are an area's own, and come before the shared ones."""
         return len(self._functions.terms[AREA])
 
-    def on(self, sample: Sample) -> LaplaceSolver:
-        """Return a solver that reuses these functions for another survey with the same columns in the same units."""
+    def on(self, sample: Sample, build: Callable[[], Graph]) -> LaplaceSolver:
+        """Return a solver that reuses these functions for another survey, as `GraphSolver.on` does."""
         other = copy.copy(self)
         other.sample = sample = with_observed_columns(sample, self._functions.observed)
         other._crossed = crossed_terms(sample)
         other._is_independent = not other._crossed and SHARED not in self._functions.terms
         other.response = SeveralEffectsResponse(self._functions, other._crossed)
         layout = Layout(self._functions.terms, sample, other._is_independent)
-        other._fitter = replace(self._fitter, sample=sample, layout=layout)
+        other._fitter = replace(self._fitter, sample=sample, layout=layout, prior=LogPrior(self.coordinates, build))
         other._conditioner = replace(self._conditioner, is_independent=other._is_independent)
         other._original = self
         return other
@@ -186,7 +188,7 @@ class LaplaceSolver(AreaByArea):
             if name in undetermined or psi.at_zero.get(name, [False])[0]:
                 slopes[name] = np.full_like(slopes[name], np.nan)
         stacked = np.hstack([own for name, own in slopes.items() if not name.startswith("_")])
-        notes = pooling_notes(self.graph, self._structure)
+        notes = [] if method == PENALISED else pooling_notes(self.graph, self._structure)
         if not accuracy.shift < TOLERABLE_ERROR:
             notes.append(
                 "The effects are integrated out only approximately. A finer rule "

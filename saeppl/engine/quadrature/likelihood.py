@@ -11,6 +11,7 @@ from saeppl.engine.quadrature.integrand import Integrand
 from saeppl.engine.quadrature.peaks import Peaks, locate
 from saeppl.engine.quadrature.rules import Rule, integrate, summation
 from saeppl.engine.search.coordinates import Coordinates
+from saeppl.engine.search.penalties import Penalty
 
 _NEGLIGIBLE = 1e-14
 
@@ -18,8 +19,8 @@ _NEGLIGIBLE = 1e-14
 class MarginalLikelihood:
     """The log-likelihood with the area effects integrated out, as an `Objective` for the optimiser.
 
-    Each data set's peaks are remembered, so that the next evaluation starts from them. `adjustment` times the log of
-    the area variance is added to the value. `omitted` (B,) gives an area that each data set leaves out.
+    Each data set's peaks are remembered, so that the next evaluation starts from them. Any `penalty` is added to
+    the value. `omitted` (B,) gives an area that each data set leaves out.
     """
 
     def __init__(
@@ -28,14 +29,14 @@ class MarginalLikelihood:
         coordinates: Coordinates,
         sample: Sample,
         tolerance: float,
-        adjustment: float = 0.0,
+        penalty: Penalty | None = None,
         omitted: Array | None = None,
     ) -> None:
         self._functions = functions
         self.coordinates = coordinates
         self._sample = sample
         self.tolerance = tolerance
-        self._adjustment = adjustment
+        self._penalty = penalty
         self._omitted = omitted
         self._peaks: dict[int, tuple[Array, ...]] = {}
 
@@ -50,10 +51,9 @@ class MarginalLikelihood:
         value = log_integrals.reshape(len(points), -1).sum(axis=1)
         with np.errstate(invalid="ignore", over="ignore"):
             gradient = self.coordinates.gradient(points, scores)
-        if self._adjustment:
-            penalty, slope = self.coordinates.log_variance(points)
-            value = value + self._adjustment * penalty
-            gradient = gradient + self._adjustment * slope
+        if self._penalty:
+            penalty, slope = self._penalty(points)
+            value, gradient = value + penalty, gradient + slope
         error = rule.relative_errors(log_integrals).reshape(len(points), -1).sum(axis=1)
         return Evaluation(np.where(np.isfinite(gradient).all(axis=1), value, -np.inf), gradient, error)
 

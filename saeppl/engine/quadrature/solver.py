@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from saeppl.core.adjustment import adjusted_form, adjustment_power, is_adjusted
+from saeppl.core.adjustment import PENALISED, adjusted_form, adjustment_power, is_adjusted
 from saeppl.core.arrays import AREA, Array, Observed, Parameters, Sample, take_columns, weighted_moments
-from saeppl.core.contract import LOG_VARIANCE, Assessment, EffectMoments, Simulated
+from saeppl.core.contract import LOG_VARIANCE, Assessment, Capabilities, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
 from saeppl.core.optimise import Maximum, Objective, bfgs, first_guess, is_loose, newton, on_ridge, shortened, steadied
 from saeppl.engine.graph.declaration import Graph
@@ -26,6 +26,7 @@ from saeppl.engine.quadrature.likelihood import MarginalLikelihood
 from saeppl.engine.quadrature.response import GraphResponse, draw_rows, repeated
 from saeppl.engine.quadrature.start import StartSearch
 from saeppl.engine.search.coordinates import Coordinates
+from saeppl.engine.search.penalties import LogPrior, Penalty, VariancePower
 from saeppl.engine.search.pinned import moved
 from saeppl.errors import ModelError
 
@@ -71,6 +72,7 @@ class GraphSolver(AreaByArea):
         self.coordinates, self._start = StartSearch(self._functions, coordinates, sample).run()
         check.verify(self._functions, self.coordinates.parameters(self._start[None]), sample)
         self.graph = graph
+        self._prior = LogPrior(self.coordinates, graph)
         self._notes = pooling_notes(graph, structure)
         self._original: GraphSolver | None = None
         self._fits: dict[str, Parameters] = {}  # to the survey itself, by method
@@ -83,9 +85,18 @@ class GraphSolver(AreaByArea):
         shaping = {variable.name for variable in structure.shaping}
         self._probed = [int(part.start) for name, part in coordinates.slices.items() if name in shaping]
 
-    def on(self, sample: Sample) -> GraphSolver:
-        """Return a solver that reuses these functions for another survey with the same columns in the same units."""
+    @property
+    def capabilities(self) -> Capabilities:
+        """Those of any solver with one independent effect for each area, and the use of the priors."""
+        return replace(super().capabilities, can_penalise=True)
+
+    def on(self, sample: Sample, build: Callable[[], Graph]) -> GraphSolver:
+        """Return a solver that reuses these functions for another survey with the same columns in the same units.
+
+        `build` gives that survey's own graph, since priors may be scaled to the data.
+        """
         other = copy.copy(self)
+        other._prior = LogPrior(self.coordinates, build)
         other.sample = with_observed_columns(sample, list(self._functions.observed))
         other._original, other._fits = self, {}
         return other
@@ -115,11 +126,13 @@ class GraphSolver(AreaByArea):
         """Refit each data set from `start` by a quicker form of the likelihood, and by quadrature where that fails."""
         return self._refit(self.sample.observing(observed), method, start, quick=quick)
 
-    def adjustment(self, method: str) -> float:
-        """Return the power of the area variance by which the method multiplies the likelihood."""
+    def penalty(self, method: str) -> Penalty | None:
+        """Return what the method adds to the log-likelihood, if anything."""
+        if method == PENALISED:
+            return self._prior
         if is_adjusted(method) and not self.coordinates.spread:
             raise ModelError("No single parameter of this graph scales the area effect, so it has no adjusted form.")
-        return adjustment_power(self.sample) if is_adjusted(method) else 0.0
+        return VariancePower(self.coordinates, adjustment_power(self.sample)) if is_adjusted(method) else None
 
     def _estimate(self, sample: Sample, method: str) -> Parameters:
         count = len(sample.observed["y"])
@@ -181,7 +194,8 @@ class GraphSolver(AreaByArea):
                 errors[name] = np.full_like(errors[name], np.nan)
         slopes = np.hstack([(above[name] - below[name]).reshape(len(basis.T), -1) for name in above]) / (2 * step)
         covariances = {tuple(above): slopes.T @ slopes}
-        return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure, self._notes, covariances)
+        notes = [] if method == PENALISED else self._notes
+        return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure, notes, covariances)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw the effects and every observed column `count` times, shared equally among the parameter vectors."""
@@ -241,8 +255,7 @@ class GraphSolver(AreaByArea):
     def _likelihood(
         self, sample: Sample, method: str, tolerance: float, omitted: Array | None = None
     ) -> MarginalLikelihood:
-        adjustment = self.adjustment(method)
-        return MarginalLikelihood(self._functions, self.coordinates, sample, tolerance, adjustment, omitted)
+        return MarginalLikelihood(self._functions, self.coordinates, sample, tolerance, self.penalty(method), omitted)
 
     def _fit(self, sample: Sample, method: str, index: int) -> Maximum:
         """Fit one data set from scratch, restarting if other parameters of the effect's distribution do better."""

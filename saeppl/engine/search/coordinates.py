@@ -129,7 +129,7 @@ class Coordinates:
 
     def parameters(self, points: Array) -> dict[str, Array]:
         """Return the free parameters and the Deterministics of them at points (B, d), each as (B, ...)."""
-        natural = self._natural(self._values(points).__getitem__)
+        natural = self._natural(self.unbounded(points).__getitem__)
         return {
             name: np.broadcast_to(value, (len(points), *value.shape[value.ndim - ndim :])).astype(float)
             for name, value, ndim in zip(self._reported, natural, self._dimensions, strict=True)
@@ -137,8 +137,12 @@ class Coordinates:
 
     def gradient(self, points: Array, slopes: dict[str, Array]) -> Array:
         """Turn gradients (B, ...) with respect to each parameter into one (B, d) with respect to the points."""
-        inputs = [*self._values(points), *(slopes[name] for name in self._names)]
-        gradient = np.hstack([part.reshape(len(points), -1) for part in self._chain(inputs.__getitem__)])
+        inputs = [*self.unbounded(points), *(slopes[name] for name in self._names)]
+        return self.from_unbounded(points, self._chain(inputs.__getitem__))
+
+    def from_unbounded(self, points: Array, slopes: Sequence[Array]) -> Array:
+        """Turn gradients (B, ...) on PyMC's unbounded scale into one (B, d) with respect to the points."""
+        gradient = np.hstack([part.reshape(len(points), -1) for part in slopes])
         for part in self.regressions:
             gradient[:, part] = gradient[:, part] @ self._to_terms
         for spread in self.spreads:
@@ -165,7 +169,7 @@ class Coordinates:
             found[name] = spread.is_zero(points) | found.get(name, False)
         return found
 
-    def _values(self, points: Array) -> list[Array]:
+    def unbounded(self, points: Array) -> list[Array]:
         """Split points (B, d) into each parameter's values on PyMC's unbounded scale."""
         values = points.copy()
         for part in self.regressions:

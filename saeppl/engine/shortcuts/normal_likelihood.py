@@ -7,6 +7,7 @@ import numpy as np
 from saeppl.core.arrays import Array, Parameters, Sample, sum_segments
 from saeppl.core.optimise import Evaluation
 from saeppl.engine.search.coordinates import Coordinates
+from saeppl.engine.search.penalties import Penalty
 from saeppl.engine.shortcuts.predictor import LinearPredictor
 
 _STEP = 1e-3  # in standard errors
@@ -27,9 +28,9 @@ class NormalLikelihood:
         sample: Sample,
         y: Array,
         start: Parameters,
-        adjustment: float,
+        penalty: Penalty | None,
     ) -> None:
-        self._predictor, self.coordinates, self._adjustment = predictor, coordinates, adjustment
+        self._predictor, self.coordinates, self._penalty = predictor, coordinates, penalty
         self._steps = _STEP * np.linalg.norm(start["_basis"][0], axis=1).clip(1e-300)
         self._sizes = sizes = sample.sizes
         # Working with residuals from the first fit limits rounding.
@@ -49,9 +50,9 @@ class NormalLikelihood:
             for index, move in enumerate(np.diag(self._steps)):
                 above, below = np.split(self._natural(np.vstack([points + move, points - move])), 2)
                 gradient[:, index] = np.vecdot(above - below, slopes) / (2 * move[index])
-        if self._adjustment:
-            penalty, slope = self.coordinates.log_variance(points)
-            value, gradient = value + self._adjustment * penalty, gradient + self._adjustment * slope
+        if self._penalty:
+            penalty, slope = self._penalty(points)
+            value, gradient = value + penalty, gradient + slope
         is_finite = np.isfinite(gradient).all(axis=1) & np.isfinite(value)
         return Evaluation(np.where(is_finite, value, -np.inf), gradient, np.zeros(len(points)))
 

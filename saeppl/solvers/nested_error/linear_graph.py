@@ -98,7 +98,7 @@ class NormalGraphSolver(LinearGraphSolver):
         """Return the likelihood of data sets whose fits lie near the first of `start`."""
         y, inner = self.response.scale.forward(observed["y"]), self.inner
         return NormalLikelihood(
-            self.response.predictor, inner.coordinates, self.sample, y, start, inner.adjustment(method)
+            self.response.predictor, inner.coordinates, self.sample, y, start, inner.penalty(method)
         )
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
