@@ -1,7 +1,7 @@
 """Lahiri, Maiti, Katzoff and Parsons: Tables 1 and 2, for Models I to III.
 
-Model III is fitted by ML, since the paper does not give its estimating equations. LM2 takes 50 refits and 1,000
-simulated surveys, where the paper has 1,000 and 10,000.
+Models I and II are fitted by ML, as in the paper. Models II and III are also fitted by the penalised likelihood and by
+estimating equations. LM2 takes 50 refits and 1,000 simulated surveys, where the paper has 1,000 and 10,000.
 """
 
 from functools import partial
@@ -37,13 +37,17 @@ MODELS = {
 
 
 def measures(rows):
-    """Their T1 to T4, as the mean and median over areas. Errors come from resampling the runs."""
+    """Their T1 to T4, as the mean and median over areas. Errors come from resampling the runs.
+
+    Runs without an MSE still count towards the true MSE.
+    """
     estimate, truth, mse = (
         rows.pivot(index="run", columns="area", values=name).to_numpy() for name in ("estimate", "truth", "mse")
     )
 
     def figures(runs):
         errors, claimed = (estimate - truth)[runs], mse[runs]
+        claimed = claimed if np.isnan(claimed).all() else claimed[~np.isnan(claimed).all(axis=1)]
         loss = (errors**2).mean(axis=0)
         spread = np.sqrt(((claimed - loss) ** 2).mean(axis=0)) / loss
         by_area = np.array([np.abs(errors / truth[runs]).mean(axis=0), loss, claimed.mean(axis=0) / loss - 1, spread])
@@ -67,6 +71,31 @@ def table(number, name, **options):
             yield (f"Table {number}", f"{method} T{at + 1}", *figures)
 
 
+def by_method(name, method, runs, **options):
+    """Both tables for another method of fitting. LM2 is slow, so only the first fifth of the runs have it."""
+    model, truth, mses = MODELS[name]
+    label, slow = ("JK", runs) if name == "II" else ("LM2", max(runs // 5, 2))
+    common = {"method": method, "interval": None, "draws": 100, "replicates": 50, **truth, **options}
+    rows = with_mse = sp.study({label: model}, model, mse=mses[label], runs=slow, **common).results
+    if slow < runs:  # a seed gives the same surveys in both studies
+        rows = sp.study({label: model}, model, mse=None, runs=runs, **common).results.drop(columns="mse")
+        rows = rows.merge(with_mse[["run", "procedure", "area", "mse"]], how="left")
+    rows, column = rows[rows["procedure"] == label], f"{name}, mean"
+    values, errors = measures(rows)
+    for at, row in enumerate(["EBP T1", "EBP T2", f"{label} T3", f"{label} T4"]):
+        yield method, row, *(pd.Series({column: part[at, 1]}) for part in (values, errors))
+    for row, some, out_of in [("Fitted, %", rows, runs), (f"{label} given, %", rows.dropna(subset="mse"), slow)]:
+        share = some["run"].nunique() / out_of
+        yield (
+            method,
+            row,
+            pd.Series({column: 100 * share}),
+            pd.Series({column: 100 * (share * (1 - share) / out_of) ** 0.5}),
+        )
+
+
 if __name__ == "__main__":
     parts = {f"{name}-{number}": partial(table, number, name) for name in MODELS for number in (1, 2)}
-    main(__file__, __doc__, parts, quick=["I-2", "II-2", "III-1"])
+    for method in ("penalised-ml", "estimating-equations"):
+        parts |= {f"{name}-{method}": partial(by_method, name, method) for name in ("II", "III")}
+    main(__file__, __doc__, parts, quick=["I-2", "II-2", "III-1", "III-estimating-equations"])

@@ -121,8 +121,9 @@ def estimate(
         option(
             MODEL,
             "NAME",
-            "reml, ml, adjusted-reml, adjusted-ml; for fay-herriot also fay-herriot, prasad-rao, adjusted-reml-yl and "
-            "adjusted-ml-yl; for measurement-error, estimating-equations, adjusted-estimating-equations or ml. "
+            "reml, ml, adjusted-reml, adjusted-ml, penalised-ml; for fay-herriot also fay-herriot, prasad-rao, "
+            "adjusted-reml-yl and adjusted-ml-yl; for binomial-logit, normal-lognormal and measurement-error, "
+            "estimating-equations and adjusted-estimating-equations. "
             "The model chooses by default.",
         ),
     ] = None,

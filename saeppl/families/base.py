@@ -52,8 +52,9 @@ class Model(ABC):
             `saeppl.direct` returns.
         method
             "reml", "ml", "adjusted-reml" or "adjusted-ml". The default is REML where the model has
-            it, and otherwise ML. The adjusted forms never put the area variance at zero. A model's
-            own page lists any others.
+            it, and otherwise ML. The adjusted forms never put the area variance at zero. Nor does
+            "penalised-ml", the likelihood times the graph's priors, which suits data that barely
+            determine the fit. A model's own page lists any others.
         engine
             "auto" takes exact formulas where they exist; "graph" always solves the PyMC graph.
             "compiled" does so with every function compiled by `pytensor.function`, which takes far longer to start.

@@ -17,6 +17,7 @@ from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.families.linked import LinkedModel, check_column_name, separated
 from saeppl.solvers.dependent.observations import BinomialRows
+from saeppl.solvers.estimating_equations.moments import LogitNormalRate
 
 
 class _LogitScale:
@@ -41,7 +42,8 @@ class _LogitScale:
 class BinomialLogit(LinkedModel):
     """y_i successes in n_i trials, each with probability θ_i = 1 / (1 + exp(−x_i'β − u_i)).
 
-    The target is θ_i. `fit` takes the methods "ml" and "adjusted-ml".
+    The target is θ_i. `fit` takes the methods "ml", "adjusted-ml", "penalised-ml",
+    "estimating-equations" and "adjusted-estimating-equations".
 
     Parameters
     ----------
@@ -64,6 +66,7 @@ class BinomialLogit(LinkedModel):
 
     _: KW_ONLY
     trials: str
+    _direct = LogitNormalRate
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -140,7 +140,8 @@ def model(
     The effects are integrated out. They are the variables that have the dimension of the areas or of a grouping, the
     vectors whose prior depends on another unobserved variable or that an unobserved scale multiplies, and those
     named in `effects`. Every other unobserved variable is a parameter, estimated by maximum likelihood, whose prior
-    serves only `fit.posterior()`. A unit-level model with one effect also takes `informative=`.
+    serves only `fit.posterior()` and `method="penalised-ml"`. A unit-level model with one effect also takes
+    `informative=`.
 
     Parameters
     ----------

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from scipy import optimize
@@ -22,6 +22,9 @@ from saeppl.families.priors import WeakPriors
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.dependent.built_in import sparse_solver
 from saeppl.solvers.dependent.observations import Observation
+from saeppl.solvers.estimating_equations.moments import Direct
+from saeppl.solvers.estimating_equations.solver import METHODS as EQUATIONS
+from saeppl.solvers.estimating_equations.solver import EquationSolver
 from saeppl.solvers.wrappers.named_effect import TermSolver
 
 if TYPE_CHECKING:
@@ -41,6 +44,7 @@ class LinkedModel(AreaModel):
     effect: Effect = field(default=Normal())
     time: str | None = None
     rho_time: float | None = None
+    _direct: ClassVar[Callable[[Array], Direct] | None] = None  # the moments for estimating equations, from `known`
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -68,7 +72,7 @@ class LinkedModel(AreaModel):
         return None
 
     def _methods(self, engine: str) -> Sequence[str]:
-        return GRAPH_METHODS
+        return GRAPH_METHODS if self._direct is None else [*GRAPH_METHODS, *EQUATIONS]
 
     def _declare(self, sample: Sample, data: ModelData) -> None:
         import pymc as pm
@@ -86,12 +90,26 @@ class LinkedModel(AreaModel):
         sample = Sample(rows, survey.sample.observed, survey.sample.sizes, rows)
         graph = LazyGraph(partial(self._declare, sample), survey, sample, engine)
         formulas = self._formulas(sample.y, known)
+        if method in EQUATIONS:
+            return Binding(self._by_equations(graph, known, method), "graph", graph, formulas=formulas)
         if self._has_dependent_areas and (observation := self._rows(known)):
             rho_time, notes = time_correlation(survey, self.rho_time)
             solver = sparse_solver(sample, survey.geography, self.effect, observation, rho_time)
             return Binding(solver, "exact", graph, notes, formulas=formulas)
         # The effect is x'β + u, on whose scale the pivot of an interval is nearest to normal.
         return Binding(TermSolver(graph.solver("eta"), "eta"), "graph", graph, formulas=formulas)
+
+    def _by_equations(self, graph: LazyGraph, known: Array, method: str) -> EquationSolver:
+        if self.effect != Normal() or self._has_dependent_areas:
+            raise InputError(
+                f"The equations of method={method!r} are derived for a normal effect, in independent areas at one "
+                "time. Leave out effect= and time=, or use 'ml'."
+            )
+        direct = type(self)._direct
+        assert direct is not None
+        return EquationSolver(
+            TermSolver(graph.solver("eta"), "eta"), direct(known), partial(self._rough_link, known=known)
+        )
 
 
 def check_column_name(argument: str, value: object) -> None:

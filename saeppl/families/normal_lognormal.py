@@ -15,6 +15,7 @@ from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.families.linked import LinkedModel, check_column_name, separated
+from saeppl.solvers.estimating_equations.moments import NoisyLognormal
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,7 +23,8 @@ class NormalLognormal(LinkedModel):
     """y_i = θ_i + e_i with θ_i = exp(x_i'β + u_i), for direct estimates with known sampling variances.
 
     Unlike a log-transformed `FayHerriot`, it takes y to be unbiased on its own scale, so y may be
-    zero or negative. The target is θ_i. `fit` takes the methods "ml" and "adjusted-ml".
+    zero or negative. The target is θ_i. `fit` takes the methods "ml", "adjusted-ml", "penalised-ml",
+    "estimating-equations" and "adjusted-estimating-equations".
 
     Parameters
     ----------
@@ -41,6 +43,7 @@ class NormalLognormal(LinkedModel):
 
     _: KW_ONLY
     variance: str
+    _direct = NoisyLognormal
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -23,7 +23,7 @@ from saeppl.solvers.dependent.observations import PoissonRows
 class PoissonLog(LinkedModel):
     """y_i cases, which are Poisson with mean E_i θ_i, where θ_i = exp(x_i'β + u_i).
 
-    The target is θ_i. `fit` takes the methods "ml" and "adjusted-ml".
+    The target is θ_i. `fit` takes the methods "ml", "adjusted-ml" and "penalised-ml".
 
     Parameters
     ----------

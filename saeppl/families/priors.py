@@ -1,4 +1,4 @@
-"""Weak priors, scaled to the data, for the built-in models' parameters. Only the posterior uses them."""
+"""Weak priors, scaled to the data, for the built-in models' posteriors and penalised likelihoods."""
 
 from __future__ import annotations
 

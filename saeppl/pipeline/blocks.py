@@ -26,10 +26,12 @@ from saeppl.uncertainty.joint_errors import errors_on_demand
 from saeppl.uncertainty.method import View
 from saeppl.uncertainty.mse.jackknife import Jackknife
 from saeppl.uncertainty.mse.posterior import PosteriorVariance
-from saeppl.uncertainty.replicates import usual_source
+from saeppl.uncertainty.mse.wild_refits import WILD
+from saeppl.uncertainty.replicates import advice, usual_source
 from saeppl.uncertainty.resampling import Resampler
 
 _NOTABLE_OUT_OF_RANGE = 0.01
+_MANY_FAILED = 0.1  # as a share of the refits
 _Solve = Callable[[Block], list[BlockResult]]
 
 
@@ -139,6 +141,9 @@ def predict(plan: PredictionPlan, psi: Parameters, method: str, each: Sequence[P
     if resampler.failed:
         kind = "refit" if isinstance(first.mse, Jackknife) else "bootstrap replicate"
         notes.append(f"Of {count(resampler.attempted, kind)}, {resampler.failed:,} did not converge and were left out.")
+    is_shaky = not psi.converged[0] or resampler.failed > _MANY_FAILED * resampler.attempted
+    if (is_shaky or any(WILD in own.flags for own in found)) and (remedy := advice(resampler.solver, method)):
+        notes.append(f"The data may barely determine the fit.{remedy}")
     without_replicates = {} if plan.posterior is None else {"replicates": 0}
     settings = {"method": method, "adjusted": resampler.was_adjusted, **plan.settings}
     return [

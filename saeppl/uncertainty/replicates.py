@@ -9,6 +9,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from saeppl.core.adjustment import PENALISED, PENALISED_ADVICE
 from saeppl.core.arrays import Effects, Observed, Parameters, join_columns
 from saeppl.core.contract import DrawingSolver, Simulated, Solver, draws_parameters
 from saeppl.core.streams import generator, stream
@@ -42,6 +43,11 @@ class ReplicateSource(Protocol):
 
         With `keep_data`, the simulated surveys are kept too.
         """
+
+
+def advice(solver: Solver, method: str) -> str:
+    """Return a sentence to follow the news that refits failed, or "" if the solver has no priors to steady them."""
+    return f" {PENALISED_ADVICE}" if solver.capabilities.can_penalise and method != PENALISED else ""
 
 
 def refits_at_a_time(solver: Solver) -> int:
@@ -97,6 +103,7 @@ class ParametricBootstrap:
             raise InputError(
                 f"Only {good.sum()} of {self.replicates} bootstrap replicates converged, too few for an honest "
                 "MSE or interval. Simplify the model, or ask for estimates alone with mse=None and interval=None."
+                + advice(self.solver, method)
             )
         simulated = None
         if kept := [data for _, data in batches if data is not None]:

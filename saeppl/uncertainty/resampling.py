@@ -9,7 +9,7 @@ from saeppl.errors import InputError
 from saeppl.prediction.area.block import AreaTargets
 from saeppl.prediction.block import Targets
 from saeppl.runtime.workers import Workers
-from saeppl.uncertainty.replicates import BootstrapRun, ReplicateSource, refits_at_a_time
+from saeppl.uncertainty.replicates import BootstrapRun, ReplicateSource, advice, refits_at_a_time
 
 
 class Resampler:
@@ -92,6 +92,7 @@ class Resampler:
                 raise InputError(
                     f"The fit by {method!r}, which the MSE or interval needs, did not converge. "
                     "Simplify the model, or ask for estimates alone with mse=None and interval=None."
+                    + advice(self.solver, method)
                 )
             self._fits[method] = psi
         return self._fits[method]
@@ -148,6 +149,9 @@ class Resampler:
         )
         good = refits.converged
         if good.mean() < 0.5:
-            raise InputError(f"Only {good.sum()} of {len(good)} jackknife refits converged. Choose another MSE.")
+            raise InputError(
+                f"Only {good.sum()} of {len(good)} jackknife refits converged. Choose another MSE."
+                + advice(solver, method)
+            )
         self._worlds["jackknife"] = BootstrapRun(psi, refits.take(good), None, int((~good).sum()), is_jackknife=True)
         return self._worlds["jackknife"]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -81,7 +80,7 @@ class GraphSolver(AreaByArea):
         predicting = [functions.prior.value, functions.centre, *functions.targets.values()]
         predicting += [] if graph.is_area_level else [functions.draw_response]
         self.predicting_columns = {name for program in predicting for kind, name in program.needs if kind == "column"}
-        self._measure = structure.measure
+        self.measure = structure.measure
         shaping = {variable.name for variable in structure.shaping}
         self._probed = [int(part.start) for name, part in coordinates.slices.items() if name in shaping]
 
@@ -101,10 +100,9 @@ class GraphSolver(AreaByArea):
         other._original, other._fits = self, {}
         return other
 
-    @cached_property
-    def _warm_start(self) -> Parameters | None:
+    def _warm_start(self, method: str) -> Parameters | None:
         """A fit to this survey, from which other surveys are refitted like replicates. None if it did not converge."""
-        psi = self.estimate(self.sample.observed, self.adjusted("ml"))
+        psi = self.estimate(self.sample.observed, method if method == PENALISED else self.adjusted("ml"))
         return psi if psi.converged[0] else None
 
     def adjusted(self, method: str) -> str:
@@ -136,7 +134,7 @@ class GraphSolver(AreaByArea):
 
     def _estimate(self, sample: Sample, method: str) -> Parameters:
         count = len(sample.observed["y"])
-        if self._original and (warm := self._original._warm_start):
+        if self._original and (warm := self._original._warm_start(method)):
             psi = self._refit(sample, method, warm)
             if psi.converged.all():
                 return psi
@@ -195,7 +193,7 @@ class GraphSolver(AreaByArea):
         slopes = np.hstack([(above[name] - below[name]).reshape(len(basis.T), -1) for name in above]) / (2 * step)
         covariances = {tuple(above): slopes.T @ slopes}
         notes = [] if method == PENALISED else self._notes
-        return Assessment(loglik, loglik, len(point), errors, undetermined, self._measure, notes, covariances)
+        return Assessment(loglik, loglik, len(point), errors, undetermined, self.measure, notes, covariances)
 
     def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
         """Draw the effects and every observed column `count` times, shared equally among the parameter vectors."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from saeppl.core.arrays import Array
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
+from saeppl.uncertainty.mse.wild_refits import over_refits
 from saeppl.uncertainty.resampling import Resampler
 
 
@@ -23,13 +24,13 @@ class Bootstrap(MseMethod):
 
         def of_block(view: View) -> Array:
             truth, predicted = view.replayed(world)
-            mse = ((predicted.estimate - truth) ** 2).mean(axis=-1)
-            if not (resampler.targets.area_by_area and resampler.solver.capabilities.mismeasured_covariates):
-                return mse
-            # Replicates redraw mismeasured covariates only in sampled areas.
-            # For an unsampled area, the leading term accounts for that error.
-            centre = view.centre(world.psi)
-            from_parameters = ((predicted.estimate - centre.estimate[..., None]) ** 2).mean(axis=-1)
-            return np.where(view.area_block.sampled < 0, centre.leading + from_parameters, mse)
+            squares = (predicted.estimate - truth) ** 2
+            if resampler.targets.area_by_area and resampler.solver.capabilities.mismeasured_covariates:
+                # Replicates redraw mismeasured covariates only in sampled areas.
+                # For an unsampled area, the leading term accounts for that error.
+                centre = view.centre(world.psi)
+                unsampled = centre.leading[..., None] + (predicted.estimate - centre.estimate[..., None]) ** 2
+                squares = np.where(view.area_block.sampled[:, None] < 0, unsampled, squares)
+            return over_refits(view, np.asarray, squares)
 
         return of_block

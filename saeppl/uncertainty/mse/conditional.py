@@ -10,6 +10,7 @@ import numpy as np
 from saeppl.core.arrays import Array
 from saeppl.errors import InputError, check_choice
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
+from saeppl.uncertainty.mse.wild_refits import over_refits
 from saeppl.uncertainty.resampling import Resampler
 
 CORRECTIONS = ("none", "additive", "multiplicative", "compromise", "hall-maiti")
@@ -69,8 +70,10 @@ class Conditional(MseMethod):
         def of_block(view: View) -> Array:
             centre = view.centre(world.psi)
             refitted = view.under_refits(world)
-            from_parameters = ((refitted.estimate - centre.estimate[..., None]) ** 2).mean(axis=-1)
-            leading = correct(centre.leading, refitted.leading.mean(axis=-1), self.correction)
-            return positive_or(view, leading + from_parameters, centre.leading + from_parameters)
+            squares = (refitted.estimate - centre.estimate[..., None]) ** 2
+            mse = over_refits(
+                view, lambda m1, m2: correct(centre.leading, m1, self.correction) + m2, refitted.leading, squares
+            )
+            return positive_or(view, mse, centre.leading + squares.mean(axis=-1))
 
         return of_block

@@ -11,6 +11,7 @@ from saeppl.core.arrays import Array
 from saeppl.errors import InputError, check_choice
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
 from saeppl.uncertainty.mse.conditional import CORRECTIONS, correct, positive_or
+from saeppl.uncertainty.mse.wild_refits import over_refits
 from saeppl.uncertainty.replicates import BootstrapRun
 from saeppl.uncertainty.resampling import Resampler
 
@@ -48,14 +49,16 @@ class DoubleBootstrap(MseMethod):
         # Repeat the fit for each replicate, so that both stages simulate populations from the same random numbers.
         first = replace(world, psi=world.psi.take(np.zeros(len(world.refits), dtype=int)))
 
+        def corrected(single: Array, *doubles: Array) -> Array:
+            return correct(single, np.mean(doubles, axis=0), self.correction)
+
         def of_block(view: View) -> Array:
             def stage(one: BootstrapRun) -> Array:
                 assert one.simulated is not None
                 predicted = view.centre(world.psi).vary(one.refits, one.simulated.observed)
-                return ((predicted.estimate - view.block.realise(one.psi, one.simulated)) ** 2).mean(axis=-1)
+                return (predicted.estimate - view.block.realise(one.psi, one.simulated)) ** 2
 
             single = stage(first)
-            double = np.mean([stage(second) for second in seconds], axis=0)
-            return positive_or(view, correct(single, double, self.correction), single)
+            return positive_or(view, over_refits(view, corrected, single, *map(stage, seconds)), single.mean(axis=-1))
 
         return of_block

@@ -10,6 +10,7 @@ from saeppl.core.arrays import Array, Parameters
 from saeppl.prediction.block import Targets
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
 from saeppl.uncertainty.mse.conditional import positive_or
+from saeppl.uncertainty.mse.wild_refits import over_refits
 from saeppl.uncertainty.resampling import Resampler
 
 MOST_AREAS = 5000
@@ -45,8 +46,9 @@ class Jackknife(MseMethod):
             centre = view.centre(world.psi)
             varied = centre.vary(together)
             shift, rise = (part[..., 1:] - part[..., :1] for part in (varied.estimate, varied.leading))
-            plain = centre.leading + others * (shift**2).mean(axis=-1)
             # Correcting an adjusted fit's bias would only take its variance back to zero.
-            return plain if resampler.psi.boundary[0] else positive_or(view, plain - others * rise.mean(axis=-1), plain)
+            terms = shift**2 if resampler.psi.boundary[0] else shift**2 - rise
+            mse = over_refits(view, lambda mean: centre.leading + others * mean, terms)
+            return positive_or(view, mse, centre.leading + others * (shift**2).mean(axis=-1))
 
         return of_block

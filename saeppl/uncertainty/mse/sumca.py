@@ -8,6 +8,7 @@ from saeppl.core.arrays import Array
 from saeppl.prediction.block import Targets
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
 from saeppl.uncertainty.mse.conditional import positive_or
+from saeppl.uncertainty.mse.wild_refits import over_refits
 from saeppl.uncertainty.resampling import Resampler
 
 
@@ -38,6 +39,6 @@ class Sumca(MseMethod):
             at_fit, at_refits = (one.variance + (refitted.estimate - one.mean) ** 2 for one in (known, refitted))
             own = centre.variance + (centre.estimate - centre.mean) ** 2
             uncorrected = own + ((refitted.estimate - known.estimate) ** 2).mean(axis=-1)
-            return positive_or(view, own + (at_fit - at_refits).mean(axis=-1), uncorrected)
+            return positive_or(view, over_refits(view, lambda bias: own + bias, at_fit - at_refits), uncorrected)
 
         return of_block

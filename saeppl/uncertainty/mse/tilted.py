@@ -20,6 +20,8 @@ from saeppl.uncertainty.mse.expected_leading import (
     has_formula,
 )
 from saeppl.uncertainty.mse.tilt import Space, Surface
+from saeppl.uncertainty.mse.wild_refits import WILD, calm_mean, is_far
+from saeppl.uncertainty.replicates import BootstrapRun
 from saeppl.uncertainty.resampling import Resampler
 
 # Finite-difference steps, in standard errors. The paper's step shrinks with the number of areas, and would magnify
@@ -114,6 +116,8 @@ class Tilted(MseMethod):
             surface = Surface(Space.from_refits(world.psi, world.refits), expected, at_fit)
             moves, bias = self._tilts(resampler, surface, has_formula(targets))
             leading = surface.after(moves)
+            # Wild refits also spoil the standard errors that the tilt is measured in.
+            calm = at_fit if _has_wild_parameters(world, surface.space.names) else leading
 
         def of_block(view: View) -> Array:
             part = view.area_block.part
@@ -123,9 +127,19 @@ class Tilted(MseMethod):
                 "A few simulated surveys dominate the tilted MSE, so it is rough and may have no finite value",
                 error[:, part] > _ROUGH * at_fit[:, part],
             )
-            return _checked(view, leading[:, part] + (change**2).mean(axis=-1), bias[:, part])
+            mse = leading[:, part] + (change**2).mean(axis=-1)
+            view.flag(WILD, is_far(mse, calm[:, part] + calm_mean(change**2)))
+            return _checked(view, mse, bias[:, part])
 
         return of_block
+
+
+def _has_wild_parameters(world: BootstrapRun, names: list[str]) -> bool:
+    """Return whether a few refits make up most of some parameter's mean squared error."""
+    squares = (
+        np.hstack([(world.refits[name] - world.psi[name]).reshape(len(world.refits), -1) for name in names]).T ** 2
+    )
+    return bool(is_far(squares.mean(axis=-1), calm_mean(squares)).any())
 
 
 def _checked(view: View, mse: Array, bias: Array) -> Array:
