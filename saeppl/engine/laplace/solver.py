@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from saeppl.core.adjustment import adjusted_form
+from saeppl.core.adjustment import PENALISED, adjusted_form
 from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Sample, take_columns
 from saeppl.core.contract import LOG_VARIANCE, Assessment, Capabilities, EffectLaw, EffectMoments, Simulated
 from saeppl.core.independence import AreaByArea
@@ -26,6 +26,7 @@ from saeppl.engine.laplace.response import SeveralEffectsResponse
 from saeppl.engine.laplace.rows import RowModel
 from saeppl.engine.quadrature.response import repeated
 from saeppl.engine.quadrature.solver import with_observed_columns
+from saeppl.engine.search.penalties import LogPrior
 
 
 class LaplaceSolver(AreaByArea):
@@ -43,7 +44,8 @@ class LaplaceSolver(AreaByArea):
         self.response = SeveralEffectsResponse(functions)
         self._original: LaplaceSolver | None = None
         with np.errstate(all="ignore"):
-            fitter = Fitter(functions, self.coordinates, self.sample, Layout(functions.terms, self.sample))
+            layout = Layout(functions.terms, self.sample)
+            fitter = Fitter(functions, self.coordinates, self.sample, layout, prior=LogPrior(self.coordinates, graph))
             self._near = near = fitter.approach(self.by_row.start)
             self.by_row.check_fit(fitter.off_zero(near.point[None], near.basis[None]), near.converged)
             self._fitter, self._best, is_normal = fitter.settle(near)
@@ -54,13 +56,15 @@ class LaplaceSolver(AreaByArea):
     def capabilities(self) -> Capabilities:
         """The terms of the graph."""
         terms = {term: len(entries) for term, entries in self._functions.terms.items()}
-        return replace(super().capabilities, terms=terms, normal_effects=not self._functions.tabulated)
+        is_normal = not self._functions.tabulated
+        return replace(super().capabilities, terms=terms, can_penalise=True, normal_effects=is_normal)
 
-    def on(self, sample: Sample) -> LaplaceSolver:
-        """Return a solver that reuses these functions for another survey with the same columns in the same units."""
+    def on(self, sample: Sample, build: Callable[[], Graph]) -> LaplaceSolver:
+        """Return a solver that reuses these functions for another survey, as `GraphSolver.on` does."""
         other = copy.copy(self)
         other.sample = sample = with_observed_columns(sample, self._functions.observed)
-        other._fitter = replace(self._fitter, sample=sample, layout=Layout(self._functions.terms, sample))
+        layout = Layout(self._functions.terms, sample)
+        other._fitter = replace(self._fitter, sample=sample, layout=layout, prior=LogPrior(self.coordinates, build))
         other._original = self
         return other
 
@@ -131,7 +135,7 @@ class LaplaceSolver(AreaByArea):
             if name in undetermined or psi.at_zero.get(name, [False])[0]:
                 slopes[name] = np.full_like(slopes[name], np.nan)
         stacked = np.hstack([own for name, own in slopes.items() if not name.startswith("_")])
-        notes = pooling_notes(self.graph, self._structure)
+        notes = [] if method == PENALISED else pooling_notes(self.graph, self._structure)
         if not accuracy.shift < TOLERABLE_ERROR:
             notes.append(
                 "The effects are integrated out only approximately. A finer rule "
