@@ -9,10 +9,11 @@ from numbers import Real
 import numpy as np
 
 from saeppl.core.arrays import Array
-from saeppl.core.scales import ArcsineScale, IdentityScale, PowerScale, Scale, box_cox_scale
+from saeppl.core.ranks import RankScale
+from saeppl.core.scales import ArcsineScale, DualScale, IdentityScale, LogitScale, PowerScale, Scale, box_cox_scale
 from saeppl.errors import InputError, check_choice, count
 
-__all__ = ["Arcsine", "BoxCox", "Log", "LogShift", "Power"]
+__all__ = ["Arcsine", "BoxCox", "Dual", "Log", "LogShift", "Logit", "OrderedQuantile", "Power"]
 
 # Under a negative power, back-transformed draws stop at this multiple of the largest response.
 _CEILING = 100
@@ -114,6 +115,61 @@ class BoxCox(Transform):
 
 
 @dataclass(frozen=True)
+class Dual(Transform):
+    """((y + shift)^power − (y + shift)^−power) / (2 power). A power left out is fitted, between 0 and 2.
+
+    Unlike Box-Cox, it can map every draw back. It depends on the unit of y, and is the log at power 0.
+    """
+
+    power: float | None = None
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.power is not None and self.power < 0:
+            raise InputError(f"Dual needs a power of zero or more, not {self.power}.")
+
+    @property
+    def _fitted(self) -> str | None:
+        return "lambda" if self.power is None else None
+
+    def _scale(self, y: Array, name: str) -> Scale:
+        require_positive(y, self.shift, name, "the dual transformation")
+        return DualScale(float(self.power or 0), float(self.shift))
+
+
+@dataclass(frozen=True)
+class OrderedQuantile(Transform):
+    """Φ⁻¹((rank − ½) / n): the normal score of each response's rank in the survey.
+
+    It suits headcounts and central percentiles. Other indicators depend on the tails, and are flagged.
+    """
+
+    def _scale(self, y: Array, name: str) -> Scale:
+        values, counts = np.unique(y, return_counts=True)
+        if counts.max() > max(_FEW_ZEROS * len(y), 1):
+            raise InputError(
+                f"The response {name!r} is {values[counts.argmax()]:g} in {counts.max():,} of {count(len(y), 'row')}, "
+                "and ranks cannot make so many ties normal. Use TwoPart for zeros, or another transformation."
+            )
+        return RankScale.of(y)
+
+
+@dataclass(frozen=True)
+class Logit(Transform):
+    """log(y / (1 − y)), for proportions strictly between 0 and 1."""
+
+    def _scale(self, y: Array, name: str) -> Scale:
+        outside = (y <= 0) | (y >= 1)
+        if outside.any():
+            raise InputError(
+                f"The response {name!r} is not strictly between 0 and 1 in {count(outside.sum(), 'row')}, which the "
+                "logit needs. Give proportions, not percentages, and use transform='arcsine' if some are 0 or 1."
+            )
+        return LogitScale()
+
+
+@dataclass(frozen=True)
 class Power(Transform):
     """y^power, for a positive power. Unlike the log, it allows zeros."""
 
@@ -150,7 +206,16 @@ class Arcsine(Transform):
         return ArcsineScale()
 
 
-_BY_NAME = {"none": Identity, "log": Log, "log-shift": LogShift, "box-cox": BoxCox, "arcsine": Arcsine}
+_BY_NAME = {
+    "none": Identity,
+    "log": Log,
+    "log-shift": LogShift,
+    "box-cox": BoxCox,
+    "dual": Dual,
+    "ordered-quantile": OrderedQuantile,
+    "arcsine": Arcsine,
+    "logit": Logit,
+}
 
 
 def as_transform(transform: str | Transform | None) -> Transform:

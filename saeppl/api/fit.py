@@ -240,7 +240,8 @@ class Fit(Displayed):
             responses, which also gets `weights` if it has that argument. It is treated as known.
         mse
             "auto", "conditional", "bootstrap", "double-bootstrap", "sumca", an object from `saeppl.mse`,
-            or None. Area-level models also take "analytic", "jackknife" and "tilted".
+            or None. Nested-error models also take "wild-bootstrap".
+            Area-level models also take "analytic", "jackknife" and "tilted".
         interval
             "auto", "calibrated", "naive", "normal", an object from `saeppl.interval`, or None.
             Area-level models also take "bootstrap", "double-bootstrap", "synthetic" and "direct".

@@ -9,6 +9,7 @@ from saeppl.data.tables import Table, as_table
 from saeppl.diagnostics.cluster_checks import ignored_cluster_notes
 from saeppl.errors import InputError, check_choice, listing
 from saeppl.solvers.binding import Bindable, Engine, FitState
+from saeppl.solvers.robust.huber import ROBUST
 
 
 def fit_quietly(
@@ -26,6 +27,11 @@ def fit_quietly(
     methods = model._methods(engine)
     sampling = as_design(weights)
     method = methods[0] if method is None else method
+    if method == ROBUST and method not in methods:
+        raise InputError(
+            "method='robust' serves FayHerriot and NestedError with one normal effect for each area. It cannot go with "
+            "another effect or engine, or with time=, cluster=, slopes=, error_variance= or informative=."
+        )
     check_choice("method", method, methods)
     if sampling != Design() and model._is_area_level:
         raise InputError("An area-level model takes direct estimates, which are already weighted. Leave weights= out.")
@@ -37,7 +43,9 @@ def fit_notes(state: FitState) -> tuple[str, ...]:
     survey = state.survey
     binding = state.binding
     notes = [*survey.notes, *binding.notes]
-    if survey.sampling.weights and not binding.uses_weights:
+    if survey.sampling.weights and state.method == ROBUST:
+        notes.append("A robust fit leaves out the survey weights, which serve only its direct estimates.")
+    elif survey.sampling.weights and not binding.uses_weights:
         notes.append(
             "This model is fitted without the survey weights, which serve only its direct estimates. To allow "
             "for the design, use informative=, or NestedError with a normal effect."

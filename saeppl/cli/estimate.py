@@ -77,7 +77,7 @@ def estimate(
         str | None, option(AREA_LEVEL, "COLUMN", 'The sampling variances, or an expression such as "SD**2".')
     ] = None,
     effective_size: Annotated[
-        str | None, option(AREA_LEVEL, "COLUMN", "Effective sample sizes, for the arcsine.")
+        str | None, option(AREA_LEVEL, "COLUMN", "Effective sample sizes, for the arcsine or logit.")
     ] = None,
     back_transform: Annotated[str | None, option(AREA_LEVEL, "NAME", "mean (the default), naive or crude.")] = None,
     smooth: Annotated[
@@ -121,7 +121,8 @@ def estimate(
         option(
             MODEL,
             "NAME",
-            "reml, ml, adjusted-reml, adjusted-ml; for fay-herriot also fay-herriot, prasad-rao, adjusted-reml-yl and "
+            "reml, ml, adjusted-reml, adjusted-ml, robust; "
+            "for fay-herriot also fay-herriot, prasad-rao, adjusted-reml-yl and "
             "adjusted-ml-yl; for measurement-error, estimating-equations, adjusted-estimating-equations or ml. "
             "The model chooses by default.",
         ),
@@ -167,7 +168,7 @@ def estimate(
     ] = None,
     benchmark_by: Annotated[str | None, option(TARGETS, "COLUMN", "Regions that each have their own figure.")] = None,
     benchmark_method: Annotated[
-        str | None, option(TARGETS, "NAME", "ratio (the default), difference or mse-weighted.")
+        str | None, option(TARGETS, "NAME", "ratio (the default), difference, mse-weighted, or logit for rates.")
     ] = None,
     mse: Annotated[str, option(UNCERTAINTY, "NAME", one_of(catalogue.MSES))] = "auto",
     correction: Annotated[

@@ -18,9 +18,11 @@ import numpy as np
 
 from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Rows, Sample, take_columns
 from saeppl.core.latent import Latent, Places
+from saeppl.core.scales import Scale
 from saeppl.errors import InputError
 
 TAIL_STEP = 2**0.5  # each of the effects from `ScalarLaw.tails` lies this many times as far out as the last
+OUTLYING_SCORE = 3.0  # standard deviations from the model, beyond which a `DiscountingLaw` calls an area outlying
 POVERTY_ORDER = {"headcount": 0, "gap": 1, "severity": 2}  # the power of a poor unit's relative shortfall
 
 
@@ -36,6 +38,7 @@ class Capabilities:
     mismeasured_covariates: bool = False  # simulated surveys redraw some covariates
     informative_sampling: bool = False  # it is an `InformativeSampling`
     normal_effects: bool = True  # if not, their tails are probed; a `ScalarLaw` gives its own tails instead
+    conditional_law: bool = True  # if not, its laws are only centred on its predictor, and are `DiscountingLaw`s
     can_pool: bool = False  # its response is a `PoolingResponse`
     has_posterior: bool = False  # it is a `PosteriorSolver`
 
@@ -51,6 +54,7 @@ class Simulated:
 
     effects: Effects  # for the survey's own levels, with one draw for each data set
     observed: Observed
+    response: UnitResponse | None = None  # what the units followed, if that was not the solver's own response
 
     @staticmethod
     def with_scalar_effects(effects: Array, observed: Observed) -> Simulated:
@@ -64,7 +68,7 @@ class Simulated:
 
     def take(self, index: Array | slice) -> Simulated:
         """Return the selected data sets, with their effects."""
-        return Simulated(self.effects.take(batch=index), take_columns(self.observed, index))
+        return Simulated(self.effects.take(batch=index), take_columns(self.observed, index), self.response)
 
 
 @dataclass(frozen=True)
@@ -135,6 +139,14 @@ class ScalarLaw(EffectLaw, Protocol):
         Each is (A, 2 sides, T points), for the first parameter vector only. Return None if the tails are known to be
         normal.
         """
+
+
+class DiscountingLaw(ScalarLaw, Protocol):
+    """A law around a predictor that discounts outliers."""
+
+    @property
+    def is_outlying(self) -> Array:
+        """Whether each area's data lie too far from the model to be chance, (A,), under the first parameter vector."""
 
 
 class Conditioned(Protocol):
@@ -222,6 +234,20 @@ class LinearResponse(UnitResponse, Protocol):
 
     def errors(self, psi: Parameters, precision: Array | float = 1.0) -> UnitErrors:
         """Return the distribution of the responses of units that have this precision."""
+
+
+@runtime_checkable
+class AdditiveResponse(UnitResponse, Protocol):
+    """A response that is a centre plus an error on some scale, so that other errors can be put in their place."""
+
+    def scale(self, psi: Parameters) -> Scale:
+        """Return that scale."""
+
+    def centres(self, psi: Parameters, rows: Rows, effects: Effects, noise: Any) -> Array:
+        """Return what `draw` gives (L, n), but on that scale and without the units' own errors."""
+
+    def error_sds(self, psi: Parameters, rows: Rows) -> Array:
+        """Return the standard deviations (n,) of the units' own errors, under one parameter vector."""
 
 
 @runtime_checkable

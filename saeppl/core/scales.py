@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from saeppl.core.arrays import Array
 
@@ -65,6 +66,65 @@ class ArcsineScale:
         """Return the log of dt/dy, which is infinite at 0 and 1."""
         with np.errstate(divide="ignore"):
             return -0.5 * np.log(4 * y * (1 - y))
+
+
+class LogitScale:
+    """The scale t = log(y / (1 − y)), for proportions."""
+
+    limits = (-np.inf, np.inf)
+
+    def forward(self, y: Number) -> Array:
+        """Return the log-odds, with y clipped to [0, 1]."""
+        return special.logit(np.clip(y, 0, 1))
+
+    def inverse(self, t: Array) -> Array:
+        """Return the proportions that have these log-odds."""
+        return special.expit(t)
+
+    def log_slope(self, y: Array) -> Array:
+        """Return the log of dt/dy, which is infinite at 0 and 1."""
+        with np.errstate(divide="ignore"):
+            return -np.log(y * (1 - y))
+
+
+@dataclass(frozen=True)
+class DualScale:
+    """t = level + gain sinh(power log(y + shift)) / power; the log at power 0. It covers the whole line."""
+
+    power: Number
+    shift: Number = 0.0
+    level: Number = 0.0
+    gain: Number = 1.0
+    limits = (-np.inf, np.inf)
+
+    @property
+    def _nonzero_power(self) -> Array:
+        return np.maximum(np.abs(self.power), 1e-30)
+
+    def _log(self, y: Number) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(y + self.shift, 0))
+
+    def forward(self, y: Number) -> Array:
+        """Map responses to the model's scale."""
+        return self.level + self.gain * np.sinh(self._nonzero_power * self._log(y)) / self._nonzero_power
+
+    def inverse(self, t: Array) -> Array:
+        """Map values back to the user's scale."""
+        power = self._nonzero_power
+        with np.errstate(over="ignore"):
+            return np.exp(np.arcsinh((t - self.level) * (power / self.gain)) / power) - self.shift
+
+    def log_slope(self, y: Array) -> Array:
+        """Return the log of dt/dy at each response."""
+        logs, power = self._log(y), self._nonzero_power
+        return np.log(self.gain / 2) + np.logaddexp(power * logs, -power * logs) - logs
+
+    def bent(self, at: float, power: Number, shift: Number) -> DualScale:
+        """Return a scale with another power and shift, but the same value and slope at the response `at`."""
+        plain, point = DualScale(power, shift), np.asarray(at)
+        gain = np.exp(self.log_slope(point) - plain.log_slope(point))
+        return DualScale(power, shift, self.forward(at) - gain * plain.forward(at), gain)
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,12 @@ from saeppl.solvers.dependent.observations import NormalRows
 from saeppl.solvers.fay_herriot.exact import METHODS, VARIANCE, NormalFayHerriot, linear_law
 from saeppl.solvers.fay_herriot.general import GeneralFayHerriot, pivot_fourth_moment
 from saeppl.solvers.fay_herriot.mse import SecondOrder
+from saeppl.solvers.normal_law import NormalLaw
+from saeppl.solvers.robust.huber import ROBUST, is_robust
+from saeppl.solvers.robust.solvers import RobustFayHerriot
 from saeppl.solvers.wrappers.named_effect import TermSolver
 from saeppl.survey.smoothing import smoothed
-from saeppl.transforms import Arcsine, Identity, Log, Transform, as_transform
+from saeppl.transforms import Arcsine, Identity, Log, Logit, Transform, as_transform
 
 if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
@@ -41,7 +44,7 @@ class FayHerriot(AreaModel):
     """T(y_i) = x_i'β + u_i + e_i, for one direct estimate y_i in each area, with known sampling variances.
 
     The target θ_i is T⁻¹(x_i'β + u_i). Besides REML, ML and their adjusted forms, `fit` takes the
-    methods "fay-herriot", "prasad-rao", "adjusted-reml-yl" and "adjusted-ml-yl".
+    methods "fay-herriot", "prasad-rao", "adjusted-reml-yl", "adjusted-ml-yl" and "robust".
 
     Parameters
     ----------
@@ -50,9 +53,9 @@ class FayHerriot(AreaModel):
     effect
         The distribution of u, from `saeppl.effects`.
     transform
-        T: "log" or "arcsine". The variance is carried to that scale by the delta method.
+        T: "log", "arcsine" or "logit". The variance is carried to that scale by the delta method.
     effective_size
-        For the arcsine, the column of effective sample sizes n. The variance is then 1 / (4 n).
+        For the arcsine or logit, the column of effective sample sizes n. The variance of y is then y (1 − y) / n.
     back_transform
         "mean" is the conditional mean of θ. "naive" is T⁻¹ of the predictor on the model's scale.
         "crude", for the log, first adds half that predictor's MSE.
@@ -88,15 +91,15 @@ class FayHerriot(AreaModel):
         check_effect(self.effect)
         check_time(self.time, self.rho_time, self.effect)
         transform = self._transform
-        if not isinstance(transform, Identity | Log | Arcsine):
-            raise InputError(f"FayHerriot takes transform='log' or 'arcsine', not {self.transform!r}.")
-        if self.effective_size is not None and not isinstance(transform, Arcsine):
-            raise InputError("effective_size= serves only transform='arcsine'. Give variance= instead.")
+        if not isinstance(transform, Identity | Log | Arcsine | Logit):
+            raise InputError(f"FayHerriot takes transform='log', 'arcsine' or 'logit', not {self.transform!r}.")
+        if self.effective_size is not None and not isinstance(transform, Arcsine | Logit):
+            raise InputError("effective_size= serves only transform='arcsine' or 'logit'. Give variance= instead.")
         if self.variance is None and self.effective_size is None:
             raise InputError("FayHerriot needs the sampling variances: give variance= a column or an expression.")
         if self.smooth and self.effective_size:
             raise InputError("smooth= acts on variance=, which effective_size= replaces. Give only one of them.")
-        forms = {Identity: ["mean"], Log: ["mean", "naive", "crude"], Arcsine: ["mean", "naive"]}[type(transform)]
+        forms = {Identity: ["mean"], Log: ["mean", "naive", "crude"]}.get(type(transform), ["mean", "naive"])
         check_choice("back_transform", self.back_transform, forms)
         if self.back_transform != "mean" and self._has_dependent_areas:
             raise InputError(
@@ -122,6 +125,8 @@ class FayHerriot(AreaModel):
             theta = pm.math.exp(eta) - transform.shift
         elif isinstance(transform, Arcsine):
             theta = pm.math.sin(pm.math.clip(eta, *scale.limits)) ** 2
+        elif isinstance(transform, Logit):
+            theta = pm.math.sigmoid(eta)
         pm.Deterministic("theta", theta, dims="area")
         pm.Normal("y", eta, data[VARIANCE] ** 0.5, observed=data.y, dims="area")
 
@@ -137,7 +142,7 @@ class FayHerriot(AreaModel):
             return GRAPH_METHODS
         if self._has_dependent_areas:
             return LINEAR_METHODS
-        return METHODS if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
+        return [*METHODS, ROBUST] if self.effect == Normal() else list(dict.fromkeys([*GRAPH_METHODS, *METHODS]))
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         y = survey.sample.y
@@ -154,6 +159,11 @@ class FayHerriot(AreaModel):
                 f"{listing(survey.areas[y + self._transform.shift <= 0])}, which the log cannot take. Treat those "
                 "areas as unsampled, or add a shift with sp.transforms.Log(shift=...)."
             )
+        if isinstance(self._transform, Logit) and (at_end := np.isin(y, (0, 1))).any():
+            raise InputError(
+                f"The direct estimate {survey.response_name!r} is 0 or 1 in area {listing(survey.areas[at_end])}, "
+                "which the logit cannot take. Use transform='arcsine' with effective_size=, or BinomialLogit."
+            )
         scale = self._transform._scale(y, survey.response_name)
         rows = Rows(survey.sample.rows.x, {VARIANCE: self._working_variance(survey, scale, given)})
         working = Sample(rows, {"y": scale.forward(y)[None]}, survey.sample.sizes, rows)
@@ -162,6 +172,8 @@ class FayHerriot(AreaModel):
         formulas = AreaFormulas(scale, y, sizes, direct_interval=interval, is_unbounded=True)
         if self._has_dependent_areas:
             binding = self._bind_dependent(graph, formulas)
+        elif is_robust(method):
+            binding = self._bind_robust(graph, formulas)
         else:
             binding = self._bind_independent(graph, formulas, method)
         slopes = scale.log_slope(y)
@@ -180,6 +192,24 @@ class FayHerriot(AreaModel):
             pivot_fourth_moment=partial(pivot_fourth_moment, self.effect, solver),
         )
         return Binding(solver, "exact" if solver is exact else "graph", graph, formulas=formulas)
+
+    def _bind_robust(self, graph: LazyGraph, formulas: AreaFormulas) -> Binding:
+        if self.back_transform == "crude":
+            raise InputError("back_transform='crude' needs an analytic MSE, which method='robust' lacks. Use 'mean'.")
+        solver = RobustFayHerriot(NormalFayHerriot(graph.sample))
+
+        def around(law_of: Callable[[Parameters, Sample], NormalLaw]) -> Predictor:
+            def estimate(psi: Parameters, sample: Sample) -> Array:
+                law = law_of(psi, sample)
+                if self.back_transform == "naive" or isinstance(self._transform, Identity):
+                    return formulas.scale.inverse(law.mean)
+                nodes, weights = law.nodes()
+                return np.vecdot(formulas.scale.inverse(nodes), weights)
+
+            return Predictor(estimate, pivot=lambda psi, sample: law_of(psi, sample).moments())
+
+        predictors = {"best": around(solver.law_given), "bias-corrected": around(solver.limited_law)}
+        return Binding(solver, "exact", graph, formulas=replace(formulas, predictors=predictors))
 
     def _bind_dependent(self, graph: LazyGraph, formulas: AreaFormulas) -> Binding:
         rho_time, notes = time_correlation(graph.survey, self.rho_time)
@@ -207,7 +237,8 @@ class FayHerriot(AreaModel):
     def _working_variance(self, survey: Survey, scale: Scale, given: Array) -> Array:
         """Return the sampling variances (A,) on the model's scale, from the given variances or effective sizes."""
         if self.effective_size:
-            return 1 / (4 * given)
+            y = survey.sample.y
+            return 1 / (given * (4 if isinstance(self._transform, Arcsine) else y * (1 - y)))
         variance = given * np.exp(2 * scale.log_slope(survey.sample.y))
         if not np.isfinite(variance).all():
             raise InputError(

@@ -11,7 +11,8 @@ import numpy as np
 
 from saeppl.core.arrays import CLUSTER, Rows, Sample, precision_of
 from saeppl.core.contract import Solver, UnitResponse
-from saeppl.core.scales import IdentityScale, PowerScale
+from saeppl.core.ranks import RankScale, Reranking
+from saeppl.core.scales import DualScale, IdentityScale, PowerScale
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
@@ -39,6 +40,8 @@ from saeppl.solvers.nested_error.compressed import CompressedNestedError, is_wor
 from saeppl.solvers.nested_error.exact import METHODS, NormalNestedError
 from saeppl.solvers.nested_error.weighted import SURVEY_WEIGHT, WeightedNestedError
 from saeppl.solvers.responses.normal import BackTransformedResponse, NormalErrorResponse
+from saeppl.solvers.robust.huber import ROBUST, is_robust
+from saeppl.solvers.robust.solvers import RobustNestedError
 from saeppl.solvers.wrappers.named_effect import TermSolver
 from saeppl.solvers.wrappers.transform_search import ScaleSearch
 from saeppl.solvers.wrappers.transformed import Scales, TransformedSolver
@@ -52,6 +55,8 @@ if TYPE_CHECKING:
 class NestedError(Model):
     """T(y_ij) = x_ij'β + u_i + e_ij, with area effects u_i of variance σu² and e_ij ~ N(0, σe² / v_ij).
 
+    With one normal effect for each area, `fit` also takes method="robust", which bounds the influence of outliers.
+
     Parameters
     ----------
     formula
@@ -59,7 +64,8 @@ class NestedError(Model):
     area
         The column of area codes.
     transform
-        T: "log", "log-shift", "box-cox", "arcsine", or an object from `saeppl.transforms`.
+        T: "log", "log-shift", "box-cox", "dual", "ordered-quantile", "arcsine", "logit", or an object from
+        `saeppl.transforms`.
     effect
         The distribution of u, from `saeppl.effects`. Any but the normal is fitted by ML, with
         quadrature; a fitted transformation is still chosen under a normal effect.
@@ -162,12 +168,18 @@ class NestedError(Model):
         return [] if self.error_weights is None else [Column(self.error_weights, positive=True, is_weight=True)]
 
     def _methods(self, engine: str) -> Sequence[str]:
+        if engine == "auto" and self.effect == Normal() and not (self._is_mixed or self.informative):
+            return [*METHODS, ROBUST]
         return METHODS if engine == "auto" and (self.effect == Normal() or self._is_sparse_linear) else GRAPH_METHODS
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         structure = read_structure(survey, self.slopes, self.error_weights)
         scales, notes = self._scales(survey, structure, method)
         binding = self._on_model_scale(survey, structure, scales, engine)
+        if is_robust(method):
+            normal = NormalNestedError(binding.graph.sample, self.error_weights)
+            binding = replace(binding, solver=RobustNestedError(normal, self.error_weights), uses_weights=False)
+        binding = replace(binding, guesses_tails=isinstance(scales.fixed, RankScale))
         binding = replace(binding, notes=notes, labels=parameter_labels(survey, structure))
         binding = replace(binding, log_slopes=scales.fixed.log_slope(survey.sample.y))
         return self._wrapped(binding, survey, structure, scales, engine)
@@ -230,11 +242,13 @@ class NestedError(Model):
         if np.ptp(sample.y) == 0:
             raise InputError(f"The response {survey.response_name!r} is constant, so there is nothing to model.")
         scale = transform._scale(sample.y, survey.response_name)
+        if isinstance(scale, RankScale):
+            return Scales(scale, Reranking(scale, sample.y)), []
         if transform._fitted is None:
             return Scales(scale), []
         if "Intercept" not in survey.coding.terms:
             raise InputError("A transformation that is fitted to the data needs an intercept in the formula.")
-        assert isinstance(scale, PowerScale)
+        assert isinstance(scale, PowerScale | DualScale)
         normal = NormalNestedError(sample, self.error_weights)
         normal.check_identified(sample.y)
         profile = normal.profile

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from saeppl.core.arrays import Rows, Sample
+from saeppl.core.ranks import RankScale
 from saeppl.core.scales import PowerScale
 from saeppl.data.formulas.coding import check_rank
 from saeppl.data.survey import Survey
@@ -101,7 +102,7 @@ class TwoPart(Model):
             scales.fixed,
             TwoPartResponse(NormalErrorResponse(scales, None)),
         )
-        return Binding(solver, "exact", graph, notes, labels=labels)
+        return Binding(solver, "exact", graph, notes, labels=labels, guesses_tails=isinstance(scales.fixed, RankScale))
 
     def _check_zeros(self, survey: Survey) -> None:
         y, name = survey.sample.y, survey.response_name

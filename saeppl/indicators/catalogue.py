@@ -30,6 +30,7 @@ class Indicator:
     summand: str | None = None  # for a weighted mean or sum over units, what is summed: "y" or a poverty measure
     is_total: bool = False
     is_level: bool = False  # it stays within the range of the responses
+    share_below: float | None = None  # for a percentile, the share of units below it
     needs_threshold: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)
     takes_weights: bool | None = None  # whether a user's function does; None for a built-in indicator
@@ -71,6 +72,7 @@ def _percentile(name: str, level: float) -> Indicator:
         name,
         lambda draws: kernels.quantile(draws.ranked.y, draws.ranked.cumulative, level),
         is_level=True,
+        share_below=level,
         of_distribution=partial(functionals.percentile, level),
     )
 

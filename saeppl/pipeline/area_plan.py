@@ -114,7 +114,8 @@ def _with_kernel(solver: Solver, predictors: Mapping[str, Predictor]) -> Mapping
 
     The kernel's MSE and interval start from those of the conditional mean.
     """
-    if len(solver.sample.observed) > 1 or not solver.capabilities.independent_areas:
+    can = solver.capabilities
+    if len(solver.sample.observed) > 1 or not (can.independent_areas and can.conditional_law):
         return predictors
     best = predictors.get("best")
     return {**predictors, "kernel": best if best and best.estimate is None else Predictor()}

@@ -18,7 +18,7 @@ from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.pipeline.outcome import Outcome
 from saeppl.pipeline.request import PredictionPlan, PredictRequest
-from saeppl.survey.benchmarking import Benchmark, adjustment, moved_interval
+from saeppl.survey.benchmarking import Benchmark, adjustment, moved_interval, within_unit_range
 from saeppl.survey.estimators import Observations
 
 _LARGE_ADJUSTMENT = 0.05  # as a share of the model's own figure
@@ -93,14 +93,23 @@ class BenchmarkPlan:
         estimate = old["estimate"] + change
         lowest = np.where(old["lower"] >= 0, 0, bounds[0])
         lower, upper = np.clip(limits, np.minimum(lowest, estimate), np.maximum(bounds[1], estimate))
+        whole = np.where([[one.is_total] for one in plan.indicators], np.bincount(domains, sizes), 1.0)
+        moved_draws = partial(_moved_draws, found.draws, old["estimate"], estimate, self.benchmark.method, whole)
+        if self.benchmark.method == "logit":
+            lower, upper = np.where(change != 0, np.clip([lower, upper], 0, whole), [lower, upper])
+        # A mean or θ does not declare that it is a rate, so its estimates must tell.
+        may_be_rate = ((old["estimate"] >= 0) & (old["estimate"] <= 1)).all(axis=1, keepdims=True)
         flags = {
+            "The benchmark takes the estimate outside 0 to 1; if it is a rate, use method='logit'": may_be_rate
+            & (np.clip(estimate, *bounds) == estimate)
+            & (np.clip(estimate, 0, 1) != estimate),
             "The benchmark takes the estimate outside the indicator's range": (change != 0)
             & (np.clip(estimate, *bounds) != estimate),
             "The benchmark moves the estimate by more than twice its root MSE": change**2 > 4 * old["mse"],
         }
         found = replace(
             found,
-            draws=partial(_moved_draws, found.draws, old["estimate"], estimate, self.benchmark.method == "ratio"),
+            draws=moved_draws,
             columns={**old, "estimate": estimate, "mse": old["mse"] + change**2, "lower": lower, "upper": upper},
             flags={**found.flags, **{problem: where for problem, where in flags.items() if where.any()}},
         )
@@ -139,9 +148,14 @@ class BenchmarkPlan:
         return factor, shift, records
 
 
-def _moved_draws(draws: Callable[[], Array], old: Array, new: Array, is_ratio: bool) -> Array:
-    """Return the draws (K, A, L), scaled or shifted in the same way as their estimates (K, A)."""
-    factor = np.divide(new, old, out=np.ones(old.shape), where=is_ratio & (old * new > 0))
+def _moved_draws(draws: Callable[[], Array], old: Array, new: Array, method: str, whole: Array) -> Array:
+    """Return the draws (K, A, L), scaled or shifted in the same way as their estimates (K, A).
+
+    `whole` is the value that an indicator has at a rate of one.
+    """
+    factor = np.divide(new, old, out=np.ones(old.shape), where=(method == "ratio") & (old * new > 0))
+    if method == "logit":
+        factor = within_unit_range(old / whole, new / whole)[0]
     return draws() * factor[..., None] + (new - factor * old)[..., None]
 
 

@@ -69,6 +69,8 @@ class PredictOptions:
 
     def settled(self, automatic: Automatic, targets: Targets) -> PredictOptions:
         """Fill in the automatic choices, and refuse a method that does not apply to these targets."""
+        if not targets.solver.capabilities.conditional_law:
+            automatic = self._by_simulation(automatic, targets)
         mse = MSE_METHODS[automatic.mse] if "mse" in self.left_open else self.mse
         interval = INTERVAL_METHODS[automatic.interval] if "interval" in self.left_open else self.interval
         _check_applies("mse", mse, MSE_METHODS, targets)
@@ -78,6 +80,13 @@ class PredictOptions:
             raise InputError(f"interval={name!r} is built from the MSE, so it cannot go with mse=None.")
         replicates = automatic.replicates if "replicates" in self.left_open else self.replicates
         return replace(self, mse=mse, interval=interval, left_open=frozenset(), replicates=replicates)
+
+    def _by_simulation(self, automatic: Automatic, targets: Targets) -> Automatic:
+        """Return automatic choices that judge a predictor only by its errors in simulated surveys."""
+        mse = "bootstrap" if MSE_METHODS["wild-bootstrap"]._refusal(targets) else "wild-bootstrap"
+        if automatic.interval == "bootstrap":
+            return automatic._replace(mse=mse)
+        return automatic._replace(mse=mse, interval="normal" if self.mse or "mse" in self.left_open else "naive")
 
     def check_size(self, n_indicators: int, n_areas: int, n_rows: int) -> None:
         """Refuse a run that would need too much memory."""

@@ -74,6 +74,7 @@ class Outcome:
         variances = partial(
             _direct_variances, found.observations, [(one.summand, one.is_total) for one in plan.indicators]
         )
+        everywhere = np.ones(len(plan.areas), dtype=bool)
         estimates = label_estimates(
             areas=plan.areas,
             indicators=[indicator.name for indicator in plan.indicators],
@@ -85,7 +86,7 @@ class Outcome:
             errors=found.errors,
             direct_variances=variances if plan.direct_variance is None else partial(np.asarray, plan.direct_variance),
             out_of_range=found.out_of_range,
-            flags=found.flags,
+            flags={**found.flags, **{text: np.outer(where, everywhere) for text, where in plan.flags.items()}},
             settings=self.settings,
             failed_replicates=self.failed,
             notes=[*self.notes, *self._against_direct()],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -84,6 +84,7 @@ class PredictionPlan:
     direct_variance: Array | None = None  # (K, A), where the model knows it
     covariate_check: CovariateCheck | None = None
     posterior: Parameters | None = None  # draws of the parameters, if estimates are to be posterior means
+    flags: Mapping[str, Array] = field(default_factory=dict)  # each problem's mask (K,) of indicators, in all areas
 
     def settle(self, options: PredictOptions) -> PredictOptions:
         """Return the options with the automatic choices filled in, after checking that they suit these targets."""

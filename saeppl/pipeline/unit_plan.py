@@ -25,6 +25,7 @@ from saeppl.indicators.catalogue import Indicator, arguments_of, unit_indicators
 from saeppl.pipeline.context import posterior_in_context
 from saeppl.pipeline.options import Automatic, PredictOptions
 from saeppl.pipeline.request import PredictionPlan, PredictRequest, Threshold
+from saeppl.pipeline.tails import tail_flags
 from saeppl.prediction.domains import DomainTargets
 from saeppl.prediction.unit.block import UnitTargets
 from saeppl.prediction.unit.integrals import Integrals
@@ -102,6 +103,7 @@ def unit_level_plan(state: FitState, request: PredictRequest, options: PredictOp
         automatic=Automatic("posterior", "posterior") if has_posterior(solver) else Automatic(),
         covariate_check=CovariateCheck.of_units(survey, solver, psi),
         posterior=posterior,
+        flags=tail_flags(chosen, survey.sample.y, line) if binding.guesses_tails else {},
     )
     if domains is None:
         return plan

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from saeppl.core.arrays import Array, Observed, Parameters
-from saeppl.core.contract import Simulated, Solver
+from saeppl.core.contract import OUTLYING_SCORE, DiscountingLaw, EffectLaw, Simulated, Solver
 from saeppl.data.population.records import AreaUnits
 from saeppl.runtime.workers import Workers
 from saeppl.survey.estimators import Observations
@@ -31,6 +31,18 @@ def usual_range(values: Array) -> tuple[Array, Array]:
     """Return the narrowest of (−∞, ∞), [0, ∞) and [0, 1] that holds the values along the last axis."""
     positive = np.fmin.reduce(values, axis=-1) >= 0
     return np.where(positive, 0, -np.inf), np.where(positive & (np.fmax.reduce(values, axis=-1) <= 1), 1, np.inf)
+
+
+def outlying_areas(solver: Solver, law: EffectLaw, shape: tuple[int, ...]) -> dict[str, Array]:
+    """Flag the areas (K, A) whose data the predictor discounts. If the shape is (K, 1), any of them flags the whole."""
+    if solver.capabilities.conditional_law:
+        return {}
+    where = cast(DiscountingLaw, law).is_outlying
+    problem = (
+        f"The area's data lie over {OUTLYING_SCORE:g} standard deviations from the robust fit. If the area really "
+        "differs so much, its estimate may be biased and its MSE too small"
+    )
+    return {problem: np.broadcast_to(where if len(where) == shape[1] else where.any(), shape)}
 
 
 class Summary(Protocol):

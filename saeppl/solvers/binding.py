@@ -107,6 +107,7 @@ class Binding:
     log_slopes: Array | float = 0.0  # each row's log Jacobian, if the graph's "y" is a transformed response
     at_zero: str = "estimates rest on the covariates alone"  # tells the user what a zero area variance means
     posterior_notes: Sequence[str] = ()  # cautions that go with any use of the posterior
+    guesses_tails: bool = False  # the response's scale is known only within the range of the survey
     uses_weights: bool = False  # the fit allows for the survey's design, and so is not the graph's own
 
 

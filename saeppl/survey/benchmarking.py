@@ -12,7 +12,7 @@ from scipy import special
 from saeppl.core.arrays import Array
 from saeppl.errors import InputError, check_choice
 
-METHODS = ("ratio", "difference", "mse-weighted")
+METHODS = ("ratio", "difference", "mse-weighted", "logit")
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Benchmark:
     method
         "ratio" scales all of a region's areas alike, "difference" shifts them alike, and
         "mse-weighted" moves each in proportion to its MSE and its share of the population.
+        "logit" multiplies the odds of all alike, which keeps rates between 0 and 1.
     """
 
     to: str | Mapping[str, Any] = "direct"
@@ -56,10 +57,43 @@ def adjustment(method: str, means: Array, mse: Array, shares: Array, figure: flo
         if not figure * before > 0:
             raise InputError(f"No positive ratio takes {before:.6g} to {figure:.6g}. Use method='difference'.")
         return ones * figure / before, 0 * ones
+    if method == "logit":
+        return within_unit_range(means, _by_common_odds(means, shares, figure))
     pull = ones if method == "difference" else shares * mse
     if not 0 < shares @ pull < np.inf:
         raise InputError("method='mse-weighted' needs finite, positive MSEs. Ask for an MSE, or use another method.")
     return ones, (figure - before) * pull / (shares @ pull)
+
+
+def _by_common_odds(rates: Array, shares: Array, figure: float) -> Array:
+    """Return the rates (A,) with their odds all multiplied by the number that makes them average to `figure`."""
+    from scipy.optimize import brentq  # slow to import
+
+    if not (0 <= figure <= 1 and rates.min() >= 0 and rates.max() <= 1):
+        raise InputError(
+            f"method='logit' is for rates between 0 and 1, but the figure is {figure:.6g} and the estimates run from "
+            f"{rates.min():.6g} to {rates.max():.6g}. Give proportions, or benchmark this indicator by another method."
+        )
+    log_odds = special.logit(rates)
+
+    def excess(shift: float) -> float:
+        return shares @ special.expit(log_odds + shift) - figure
+
+    if excess(0) == 0:
+        return rates
+    if not excess(-700) < 0 < excess(700) or figure in (0, 1):
+        raise InputError(f"No change of the odds takes {shares @ rates:.6g} to {figure:.6g}. Check that figure.")
+    return special.expit(log_odds + brentq(excess, -700, 700, xtol=1e-14))
+
+
+def within_unit_range(old: Array, new: Array) -> tuple[Array, Array]:
+    """Return the factor and shift that take `old` rates to `new` by shrinking towards 0 or 1.
+
+    The same map keeps an area's subgroups and draws between 0 and 1, and averages them to its new rate.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        factor = np.where(new == old, 1, np.where(new < old, new / old, (1 - new) / (1 - old)))
+    return factor, np.where(new > old, 1 - factor, 0)
 
 
 def moved_interval(estimate: Array, lower: Array, upper: Array, change: Array, level: float) -> tuple[Array, Array]:

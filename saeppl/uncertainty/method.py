@@ -86,6 +86,10 @@ _NEEDS: dict[str, tuple[Callable[[Targets], object], str]] = {
         lambda targets: targets.solver.capabilities.independent_areas,
         "it takes the areas to be independent, and under this model they are not",
     ),
+    "conditional_law": (
+        lambda targets: targets.solver.capabilities.conditional_law,
+        "it needs the distribution of θ given the data, which a robust fit does not have",
+    ),
     "exact_covariates": (
         lambda targets: not targets.solver.capabilities.mismeasured_covariates,
         "it needs covariates that are known without error",

@@ -79,6 +79,10 @@ class ParametricBootstrap:
     seed: int
     workers: Workers
 
+    def simulate(self, psi: Parameters, count: int, rng: np.random.Generator) -> Simulated:
+        """Draw one batch of surveys."""
+        return self.solver.simulate(psi, count, rng)
+
     def run(self, psi: Parameters, method: str, keep_data: bool, refit: Refit | None = None) -> BootstrapRun:
         """Simulate and refit the surveys in batches. Raise an `InputError` if too few refits converge."""
         size = refits_at_a_time(self.solver)
@@ -87,7 +91,7 @@ class ParametricBootstrap:
         def one_batch(start: int) -> tuple[Parameters, Simulated | None]:
             rng = generator(stream(self.seed, "survey", start))
             truth = psi if len(psi) == 1 else psi.take(slice(start, start + size))
-            simulated = self.solver.simulate(truth, min(size, self.replicates - start), rng)
+            simulated = self.simulate(truth, min(size, self.replicates - start), rng)
             return refit(simulated.observed, truth), simulated if keep_data else None
 
         batches = self.workers.map(one_batch, range(0, self.replicates, size), "Refitting replicates")

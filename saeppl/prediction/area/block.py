@@ -15,7 +15,7 @@ from saeppl.core.scales import IdentityScale
 from saeppl.core.streams import generator, stream
 from saeppl.core.tails import EXTREME_SCORES, count_moments
 from saeppl.indicators.of_theta import ThetaFunction
-from saeppl.prediction.block import Predictive, usual_range
+from saeppl.prediction.block import Predictive, outlying_areas, usual_range
 from saeppl.prediction.effect_draws import joint_scores, one_effect_each, order_like, true_effects
 from saeppl.runtime.workers import Workers
 
@@ -237,8 +237,8 @@ class AreaLevelDistribution:
         return usual_range(block.values(extremes))
 
     def problems(self) -> dict[str, Array]:
-        """Return no warnings, since area-level prediction has none of its own."""
-        return {}
+        """Flag the areas whose data a robust fit discounts."""
+        return outlying_areas(self._block.solver, self._law, self.mean.shape)
 
     def _predictive(self, psi: Parameters, sample: Sample, law: ScalarLaw, draws: bool) -> Predictive:
         mean, variance = self._moments(law)

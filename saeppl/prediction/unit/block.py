@@ -17,6 +17,7 @@ from saeppl.core.contract import (
     PoolingResponse,
     ScalarLaw,
     Simulated,
+    UnitResponse,
     UnitSolver,
     is_informative,
     pooling_response,
@@ -24,7 +25,7 @@ from saeppl.core.contract import (
 from saeppl.core.tails import EXTREME_SCORES, TAIL_SCORES, count_moments
 from saeppl.data.population.records import AreaUnits
 from saeppl.indicators.catalogue import Indicator, evaluate
-from saeppl.prediction.block import Predictive, usual_range
+from saeppl.prediction.block import Predictive, outlying_areas, usual_range
 from saeppl.prediction.effect_draws import joint_scores, one_effect_each, order_like, scores_around, true_effects
 from saeppl.prediction.unit.given import Given, ScalarEffect
 from saeppl.prediction.unit.integrals import Integrals
@@ -50,6 +51,7 @@ class UnitTargets:
     predictor: str
     posterior: Parameters | None = None  # draws that stand in for the fit, under a solver that has its own
     places: Mapping[str, int] | None = None  # by the area's key, if the areas depend on each other
+    response: UnitResponse | None = None  # stands in for the solver's own
     area_by_area = None
 
     def selection(self, cells: Sequence[AreaUnits]) -> Areas:
@@ -93,7 +95,7 @@ class UnitBlocks:
 
 
 def _predictor(targets: UnitTargets, area: AreaUnits, n_sample: int, integrals: Integrals) -> AreaPredictor:
-    response = targets.solver.response
+    response = targets.response or targets.solver.response
     if area.sampled >= 0 and area.keeps_sample and is_informative(targets.solver):
         response = targets.solver.remainder(area.sampled)
         integrals = Integrals(response, targets.indicators, error_tables=integrals.error_tables)
@@ -110,7 +112,7 @@ class UnitBlock:
     """A `Block` of areas under a unit-level model."""
 
     def __init__(self, targets: UnitTargets, areas: Sequence[AreaUnits], integrals: Integrals) -> None:
-        self._solver = targets.solver
+        self._targets, self._solver = targets, targets.solver
         self._areas = areas
         self._indicators = targets.indicators
         self._seed = targets.seed
@@ -181,7 +183,16 @@ class UnitBlock:
     def realise(self, psi: Parameters, simulated: Simulated) -> Array:
         """Simulate the population behind each simulated survey, and return its indicators (K, A, B)."""
         effects = true_effects(self._solver, psi, simulated, self.selection, self._seed)
-        return self._populations(psi, effects, self._select(simulated.observed))
+        block = self if simulated.response is None else self._under(simulated.response)
+        return block._populations(psi, effects, self._select(simulated.observed))
+
+    def _under(self, response: UnitResponse) -> UnitBlock:
+        """Return the same areas, with units that follow another response."""
+        return UnitBlock(replace(self._targets, response=response), self._areas, Integrals(response, []))
+
+    def outlying(self, psi: Parameters, shape: tuple[int, ...]) -> dict[str, Array]:
+        """Flag the areas whose data a robust fit discounts."""
+        return outlying_areas(self._solver, self._law(psi), shape)
 
     def draw_each(self, psi: Parameters) -> Array:
         """Simulate one population under each parameter vector, and return its indicators (K, A, B)."""
@@ -330,8 +341,9 @@ class UnitLevelDistribution:
         return np.fmin(lowest, self.sorted_draws[..., 0]), np.fmax(highest, self.sorted_draws[..., -1])
 
     def problems(self) -> dict[str, Array]:
-        """Flag the indicators and areas that have draws below the indicator's lower bound."""
-        return {
+        """Flag the indicators and areas that have draws below the indicator's lower bound, and outlying areas."""
+        outlying = self._block.outlying(self._psi, self.mean.shape) if self._block.posterior is None else {}
+        return outlying | {
             "Some draws of the indicator divide by a negative income, so its estimate and MSE are unstable": (
                 self.sorted_draws[..., 0] < self._block.bounds[:, :1] - 1e-9
             )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Rows, Sample
+from saeppl.core.contract import UnitResponse
 from saeppl.data.population.records import AreaUnits, Units
 from saeppl.prediction.effect_draws import joint_scores, order_like, scores_around
 from saeppl.prediction.unit.block import UnitBlock, UnitTargets
@@ -92,6 +93,9 @@ class JointBlock(UnitBlock):
         scores = scores.take(draws=slice(None if is_centre else self._whole.anchors))
         effects = self._solver.condition(psi, observed).select(self.selection).draw(scores)
         yield Given(psi, self._all_kept(self._select(observed)), effects, effects.take(draws=slice(0)))
+
+    def _under(self, response: UnitResponse) -> JointBlock:
+        return JointBlock(replace(self._targets, response=response), self._areas)
 
     def _populations(self, psi: Parameters, effects: Effects, sample: Sample) -> Array:
         in_batches = self._solver.capabilities.has_posterior

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from saeppl.core.arrays import AREA, CLUSTER, Array, Effects, Parameters, Rows, 
 from saeppl.core.jit import kernel
 from saeppl.core.latent import Latent, Places, cluster_effects
 from saeppl.core.normals import normal_errors
-from saeppl.core.scales import PowerScale
+from saeppl.core.scales import IdentityScale, PowerScale, Scale
 from saeppl.core.streams import substream
 from saeppl.data.population.area_means import POOLED
 from saeppl.solvers.mixed.law import MixedLaw
@@ -109,6 +109,19 @@ class MixedResponse:
             y = np.exp(out, out=out) * np.exp(line)
             return y - scale.shift if scale.shift else y
         return scale.inverse(np.add(out, line, out=out))
+
+    def scale(self, psi: Parameters) -> Scale:
+        """Return the scale on which the errors are added."""
+        return self.scales.at(psi)
+
+    def centres(self, psi: Parameters, rows: Rows, effects: Effects, noise: _Noise) -> Array:
+        """Return x'β + z'u + v, (L, n)."""
+        without_errors = replace(noise, errors=np.zeros_like(noise.errors[:1]))
+        return replace(self, scales=Scales(IdentityScale())).draw(psi, rows, effects, without_errors)
+
+    def error_sds(self, psi: Parameters, rows: Rows) -> Array:
+        """Return the standard deviations of the errors, (n,)."""
+        return np.sqrt(self.structure.error_variance(psi, rows)[0])
 
     def _typical_sd(self, psi: Parameters) -> Array:
         """Return the error's standard deviation (B, 1), or one where it differs between units."""

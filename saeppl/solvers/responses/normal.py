@@ -12,7 +12,7 @@ from saeppl.core.arrays import Array, Effects, Parameters, Rows, precision_of
 from saeppl.core.contract import UnitResponse
 from saeppl.core.jit import kernel
 from saeppl.core.normals import normal_errors
-from saeppl.core.scales import PowerScale
+from saeppl.core.scales import PowerScale, Scale
 from saeppl.data.population.area_means import POOLED
 from saeppl.solvers.responses.normal_moments import NormalErrors
 from saeppl.solvers.wrappers.transformed import Scales
@@ -63,6 +63,18 @@ class NormalErrorResponse:
     def edges(self, psi: Parameters) -> tuple[float, float]:
         """Return the responses given to draws that fall below or above the transformation's range."""
         return self.scales.edges(psi)
+
+    def scale(self, psi: Parameters) -> Scale:
+        """Return the scale on which the errors are added."""
+        return self.scales.at(psi)
+
+    def centres(self, psi: Parameters, rows: Rows, effects: Effects, noise: Array) -> Array:
+        """Return x'β + u, (L, n)."""
+        return rows.x @ self.coefficients(psi)[0] + effects.scalar_draws[:, None]
+
+    def error_sds(self, psi: Parameters, rows: Rows) -> Array:
+        """Return the standard deviations of the errors, (n,)."""
+        return np.sqrt(psi["sigma2_e"][0] / self.precision(rows))
 
     def noise(self, rows: Rows, draws: int, seed: np.random.SeedSequence) -> Array:
         """Draw a standard normal error for each draw and unit, divided by the root of the unit's precision."""

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from saeppl.core.arrays import Array
-from saeppl.core.scales import Number, PowerScale, box_cox_scale
+from saeppl.core.scales import DualScale, Number, PowerScale, box_cox_scale
 
 # A function of responses (B, n) and an estimation method that returns the maximised log-likelihoods (B,).
 Profile = Callable[[Array, str], Array]
 
+_DUAL_POWERS = np.r_[-0.01, 0, 0.01, 0.1, np.linspace(0.3, 1.8, 6), 1.999, 2]  # the dual is symmetric about zero
 _POWERS = np.r_[-1, -0.999, np.linspace(-1, 2, 8)[1:-1], 1.999, 2]  # close pairs find peaks near the ends
 # The grid for log(shift + lowest response), with that sum measured in standard deviations of the response.
 _LOG_MARGINS = np.log(10) * np.linspace(-6, 3, 13)
@@ -21,15 +22,15 @@ _LOG_MARGINS = np.log(10) * np.linspace(-6, 3, 13)
 
 @dataclass(frozen=True)
 class ScaleSearch:
-    """The search for a Box-Cox power ("lambda") or for the shift of a log transformation ("shift")."""
+    """The search for a Box-Cox or dual power ("lambda") or for the shift of a log transformation ("shift")."""
 
     name: str  # "lambda" or "shift"
-    reference: PowerScale
+    reference: PowerScale | DualScale
     survey_y: Array
     profile: Profile
     anchor: tuple[str, Array] | None = None  # the method and the value that `reference` came from
 
-    def at(self, value: Array) -> PowerScale:
+    def at(self, value: Array) -> PowerScale | DualScale:
         """Return the batch of transformations that have these parameter values (B,)."""
         return self.reference.bent(self._median, **self._shape(value[:, None]))
 
@@ -44,7 +45,11 @@ class ScaleSearch:
         """
         value, at_edge = self.best(self.survey_y[None], method)
         shape = {name: float(number) for name, number in self._shape(value[0]).items()}
-        reference = box_cox_scale(**shape, typical=self._median, ceiling=self.reference.ceiling)
+        reference: PowerScale | DualScale
+        if isinstance(self.reference, DualScale):
+            reference = DualScale(**shape)
+        else:
+            reference = box_cox_scale(**shape, typical=self._median, ceiling=self.reference.ceiling)
         return replace(self, reference=reference, anchor=(method, value)), bool(at_edge[0])
 
     def estimate(self, y: Array, method: str) -> Array:
@@ -62,10 +67,15 @@ class ScaleSearch:
 
         # A replicate's transformation is applied to the survey too, so it must suit both.
         lowest = np.minimum(y.min(axis=1), self.survey_y.min())
-        grid = _POWERS if self.name == "lambda" else _LOG_MARGINS + np.log(self.survey_y.std())
+        is_dual = isinstance(self.reference, DualScale)
+        grid = (
+            (_DUAL_POWERS if is_dual else _POWERS)
+            if self.name == "lambda"
+            else _LOG_MARGINS + np.log(self.survey_y.std())
+        )
 
         def value_at(point: Array, index: Array) -> Array:
-            return point if self.name == "lambda" else np.exp(point) - lowest[index]
+            return (np.abs(point) if is_dual else point) if self.name == "lambda" else np.exp(point) - lowest[index]
 
         def log_ratios(y: Array, shift: Number) -> Array:
             return PowerScale(0.0, shift, self._median + shift).forward(y)
@@ -76,6 +86,10 @@ class ScaleSearch:
         def loss(point: Array, index: Array) -> Array:
             shape = self._shape(value_at(point, index)[:, None])
             power, shift = shape["power"], shape["shift"]
+            if is_dual:
+                scale = DualScale(power, shift)
+                slope = np.exp(scale.log_slope(y[index]).mean(axis=1, keepdims=True))
+                return -self.profile(scale.forward(y[index]) / (slope * spread), method)
             curve = log_ratios(y[index], shift) if logs is None else logs[index]
             # Dividing by the geometric mean of the slope stands in for the Jacobian.
             divisor = np.exp((power - 1) * curve.mean(axis=1, keepdims=True)) * spread / (self._median + shift)

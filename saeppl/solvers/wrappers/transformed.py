@@ -9,6 +9,7 @@ import numpy as np
 
 from saeppl.core.arrays import Areas, Array, Effects, Observed, Parameters, Sample
 from saeppl.core.contract import Assessment, EffectLaw, Simulated, UnitResponse
+from saeppl.core.ranks import Reranking
 from saeppl.core.remembered import Remembered
 from saeppl.core.scales import Scale
 from saeppl.solvers.wrappers.forwarding import Forwarding
@@ -23,7 +24,7 @@ class Scales:
     """The transformation that goes with each parameter vector."""
 
     fixed: Scale  # the survey's own transformation
-    search: ScaleSearch | None = None
+    search: ScaleSearch | Reranking | None = None
 
     def at(self, psi: Parameters) -> Scale:
         """Return the transformation for these parameter vectors."""
@@ -83,7 +84,8 @@ class TransformedSolver(Forwarding):
         if self.scales.search is None:
             return replace(simulated, observed={"y": y, _MODEL_Y: model_y})
         # Refitting takes logs, which are infinite at the edge of the range. Use the survey's lowest response there.
-        y = np.where(np.isfinite(scale.log_slope(y)), y, self.sample.y.min())
+        if isinstance(self.scales.search, ScaleSearch):
+            y = np.where(np.isfinite(scale.log_slope(y)), y, self.sample.y.min())
         return replace(simulated, observed={"y": y})
 
     def condition(self, psi: Parameters, observed: Observed | None = None) -> Any:

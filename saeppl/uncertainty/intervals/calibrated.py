@@ -90,6 +90,8 @@ class Calibrated(IntervalMethod):
     its refits use the adjusted likelihood.
     """
 
+    _needs = ("conditional_law",)
+
     def _prepare(self, resampler: Resampler, level: float) -> IntervalOfBlock:
         world = resampler.world_clear_of_zero()
 

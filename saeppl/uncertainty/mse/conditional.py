@@ -57,6 +57,7 @@ class Conditional(MseMethod):
     correction: str = "hall-maiti"
     _: KW_ONLY
     adjusted: bool | Literal["auto"] = "auto"
+    _needs = ("conditional_law",)
 
     def __post_init__(self) -> None:
         check_choice("correction", self.correction, CORRECTIONS)

@@ -19,7 +19,7 @@ class Sumca(MseMethod):
     the square, and with it the error from estimating the parameters.
     """
 
-    _needs = ("can_simulate",)
+    _needs = ("can_simulate", "conditional_law")
     _keeps_surveys = True
 
     def _obstacle(self, targets: Targets) -> str | None:

@@ -52,7 +52,7 @@ class Tilted(MseMethod):
     analytic: bool = False
     all_directions: bool = False
     surveys: int = MOST_SURVEYS
-    _needs = ("area_level", "can_simulate", "independent_areas")
+    _needs = ("area_level", "can_simulate", "independent_areas", "conditional_law")
     _keeps_surveys = True
 
     def __post_init__(self) -> None:

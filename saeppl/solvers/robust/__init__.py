@@ -1,0 +1,1 @@
+"""Fits that bound the influence of outliers, for the Fay-Herriot and nested-error models."""
