@@ -17,12 +17,13 @@ WARP_SCORES = np.linspace(-3.5, 3.5, 141)
 class RankScale:
     """t = Φ⁻¹((rank − ½) / n) at the survey's responses, with straight lines between them.
 
-    Beyond them, the log-odds of Φ(t) go on at the slope of a logistic regression of the ranks on y. A replicate ranks
-    its own responses. Its scale is this one followed by a `warp`, which takes a fixed amount of memory.
+    Beyond them, t follows the normal scores of a logistic regression of the ranks on y, moved so as to join on. A
+    replicate ranks its own responses. Its scale is this one followed by a `warp`, which takes a fixed amount of memory.
     """
 
     values: Array  # the distinct responses, in increasing order
     scores: Array
+    end_odds: Array  # the regression's log-odds at the lowest and the highest response
     slope: float
     warp: Array | None = None  # (B, knots): the values of t that each replicate moves to `WARP_SCORES`
     limits = (-np.inf, np.inf)
@@ -32,15 +33,15 @@ class RankScale:
         """Return the scale of these responses (n,). Tied ones share their mean rank."""
         values, counts = np.unique(y, return_counts=True)
         shares = (counts.cumsum() - counts / 2) / len(y)
-        return RankScale(values, special.ndtri(shares), _logistic_slope(values, shares, counts))
+        return RankScale(values, special.ndtri(shares), *_logistic_line(values, shares, counts))
 
     def forward(self, y: Number) -> Array:
         """Map responses to the model's scale."""
         y = np.asarray(y, dtype=float)
         t = np.asarray(np.interp(y, self.values, self.scores))
         for end, beyond in ((0, y < self.values[0]), (-1, y > self.values[-1])):
-            odds = _log_odds(self.scores[end]) + self.slope * (y[beyond] - self.values[end])
-            t[beyond] = -np.sign(odds) * special.ndtri_exp(special.log_expit(-np.abs(odds)))
+            odds = self.end_odds[end] + self.slope * (y[beyond] - self.values[end])
+            t[beyond] = self.scores[end] + _score(odds) - _score(self.end_odds[end])
         return t if self.warp is None else _warped(t, self.warp, WARP_SCORES[None])
 
     def inverse(self, t: Array) -> Array:
@@ -48,7 +49,8 @@ class RankScale:
         t = t if self.warp is None else _warped(t, WARP_SCORES[None], self.warp)
         y = np.interp(t, self.scores, self.values)
         for end, beyond in ((0, t < self.scores[0]), (-1, t > self.scores[-1])):
-            y[beyond] += (_log_odds(t[beyond]) - _log_odds(self.scores[end])) / self.slope
+            odds = _log_odds(t[beyond] - self.scores[end] + _score(self.end_odds[end]))
+            y[beyond] += (odds - self.end_odds[end]) / self.slope
         return y
 
     def log_slope(self, y: Array) -> Array:
@@ -82,6 +84,10 @@ def _log_odds(t: Array) -> Array:
     return special.log_ndtr(t) - special.log_ndtr(-t)
 
 
+def _score(log_odds: Array) -> Array:
+    return -np.sign(log_odds) * special.ndtri_exp(special.log_expit(-np.abs(log_odds)))
+
+
 def _warped(t: Array, old: Array, new: Array) -> Array:
     """Move the knots `old` to `new`, each (1 or B, knots), and t (1 or B, M) with them. The ends are only shifted."""
     old, new = np.broadcast_arrays(old, new)
@@ -91,8 +97,8 @@ def _warped(t: Array, old: Array, new: Array) -> Array:
     return rows + [np.interp(row, before, after - before) for row, before, after in zip(rows, old, new, strict=True)]
 
 
-def _logistic_slope(values: Array, shares: Array, counts: Array) -> float:
-    """Return the slope of a logistic regression of `shares` on `values`, by Newton's method from zero."""
+def _logistic_line(values: Array, shares: Array, counts: Array) -> tuple[Array, float]:
+    """Return the log-odds at both ends, and the slope, of a logistic regression of `shares` on `values`."""
     middle = values[np.searchsorted(shares, 0.5).clip(max=len(values) - 1)]
     spread = counts @ np.abs(values - middle) / counts.sum()
     x, line = np.column_stack([np.ones(len(values)), (values - middle) / spread]), np.zeros(2)
@@ -102,4 +108,4 @@ def _logistic_slope(values: Array, shares: Array, counts: Array) -> float:
         line += step
         if np.abs(step).max() < 1e-10 * line[1]:
             break
-    return float(line[1] / spread)
+    return x[[0, -1]] @ line, float(line[1] / spread)

@@ -88,7 +88,11 @@ class MixedResponse:
         slots, count = new_levels(rows.groups.get(CLUSTER, np.full(len(rows), -1)))
         clusters = normal_errors(substream(seed, 1), draws, count)
         loadings = np.ascontiguousarray(self.structure.loadings(rows).T)
-        return _Noise(normal_errors(seed, draws, len(rows)), clusters, slots.astype(np.uint32), loadings)
+        errors = normal_errors(seed, draws, len(rows))
+        if POOLED in rows.columns:  # one row stands for the mean of many units, each in a cluster of its own
+            shrinkage = (rows.columns[POOLED] ** -0.5).astype(np.float32)
+            errors, clusters = errors * shrinkage, clusters * shrinkage[:1]
+        return _Noise(errors, clusters, slots.astype(np.uint32), loadings)
 
     def draw(self, psi: Parameters, rows: Rows, effects: Effects, noise: _Noise) -> Array:
         """Return the responses (L, n) under one parameter vector."""
@@ -121,7 +125,7 @@ class MixedResponse:
 
     def error_sds(self, psi: Parameters, rows: Rows) -> Array:
         """Return the standard deviations of the errors, (n,)."""
-        return np.sqrt(self.structure.error_variance(psi, rows)[0])
+        return np.sqrt(self.structure.error_variance(psi, rows)[0] / rows.columns.get(POOLED, 1.0))
 
     def _typical_sd(self, psi: Parameters) -> Array:
         """Return the error's standard deviation (B, 1), or one where it differs between units."""
