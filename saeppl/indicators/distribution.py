@@ -91,6 +91,7 @@ class Distribution:
     threshold: float | None
     people: float  # as quantiles count them
     units: float  # the number of equally weighted units whose mean would be as precise
+    width: float  # of a typical unit's error, in steps of the grid
     _poor: Array | None = None
 
     @property

@@ -29,6 +29,14 @@ class Linearised:
     influence: Array
     square: Array  # the influence's mean square over a cell, which exceeds its square where it has a step
     is_close: Array | None = None  # (E,) whether the first order is enough, if that can fail
+    most_far: float = 0.25  # the share of cases in which it may fail
+
+    @property
+    def too_far(self) -> float:
+        """The number of cases in which the first order fails, less the number allowed."""
+        if self.is_close is None:
+            return 0.0
+        return (1 - self.most_far) * len(self.value) - int(np.count_nonzero(self.is_close))
 
 
 def mean(area: Distribution) -> Linearised:
@@ -50,12 +58,14 @@ def poverty(order: int, area: Distribution) -> Linearised:
 
 
 @kernel
-def _gini(y: Array, shares: Array, values: Array, influence: Array) -> None:
+def _gini(y: Array, shares: Array, units: float, width: float, values: Array, influence: Array) -> None:
     for case in range(len(y)):
         own, people, distance = y[case], shares[case], influence[case]
-        average = below = income_below = differences = 0.0
+        average = middle = square = below = income_below = differences = 0.0
         for point in range(len(own)):
             average += people[point] * own[point]
+            middle += people[point] * point
+            square += people[point] * point * point
         for point in range(len(own)):
             below += people[point]
             income_below += people[point] * own[point]
@@ -63,18 +73,24 @@ def _gini(y: Array, shares: Array, values: Array, influence: Array) -> None:
             differences += people[point] * distance[point]
         for point in range(1, len(own)):  # people in the same cell differ too
             differences += people[point] * people[point - 1] * (own[point] - own[point - 1]) * (1 / 6)
-        value = values[case] = differences / (2 * average) if average > 0 else np.nan
-        gain = 1 / average
+        value = differences / (2 * average) if average > 0 else np.nan
+        lost, each = 0.0, 1 / units
         for point in range(len(own)):
-            distance[point] = (distance[point] - value * own[point]) * gain
+            # A very rich unit raises the mean that divides its own influence.
+            linear, rise = distance[point] - value * (own[point] + average), abs(own[point] - average) * each
+            distance[point] = linear / (average + rise)
+            lost += people[point] * distance[point] * rise
+        # A unit is at no distance from itself. That, like the loss above, concerns only the errors' part of the spread.
+        of_errors = width * width / (square - middle * middle)
+        of_errors = of_errors if of_errors < 1 else 1.0
+        values[case] = value * (1 - math.sqrt(of_errors) * each) - of_errors * lost / average
 
 
 def gini(area: Distribution) -> Linearised:
     """Return the Gini coefficient: the mean absolute difference over twice the mean."""
     value, influence = np.empty(len(area.y)), np.empty(area.y.shape)
-    _gini(area.y, area.shares, value, influence)
-    # A unit is at no distance from itself.
-    return Linearised(value * (1 - 1 / area.units), influence, influence * influence)
+    _gini(area.y, area.shares, area.units, area.width, value, influence)
+    return Linearised(value, influence, influence * influence)
 
 
 def percentile(level: float, area: Distribution) -> Linearised:
@@ -129,4 +145,5 @@ def quintile_share(area: Distribution) -> Linearised:
     lowest, most = area.weights_below(positions[:, 0]), area.weights_below(positions[:, 1])
     value, is_close = np.empty(len(cuts)), np.empty(len(cuts), dtype=bool)
     _quintile_share(area.y, area.shares, cuts, area.units, lowest, most, value, is_close)
-    return Linearised(value, lowest, most, is_close)
+    # One case with a divisor near zero would rule the ratio's mean and variance.
+    return Linearised(value, lowest, most, is_close, most_far=0.0)

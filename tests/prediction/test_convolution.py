@@ -159,6 +159,38 @@ def test_units_are_simulated_where_convolving_is_not_accurate(sd, units, indicat
     np.testing.assert_array_equal(usual, fit.predict(census(units), **options).draws.values)
 
 
+def with_a_giant():
+    table = census(3000, [0]).assign(people=1)
+    table.loc[0, ["people", "x"]] = 100, 3
+    return sp.Population(table, weights="people")
+
+
+@pytest.mark.parametrize(
+    ("model", "population", "indicator"),
+    [
+        (nested(), with_a_giant(), "q95"),
+        (nested(), sp.Population(census(500, [0]), **KEPT), "median"),
+        (nested(transform=sp.transforms.Log(3000)), census(1000), "quintile_share"),
+    ],
+    ids=["one giant weight", "a large sample", "a divisor near zero in a few draws"],
+)
+def test_units_are_simulated_where_a_few_units_or_draws_rule(model, population, indicator, simulated):
+    table = survey()
+    table = table.assign(area=table.area.where(table.area > 2, 0))  # area 0 has 90 sampled units
+    model.fit(table).predict(population, indicators=indicator, draws=2000, **ALONE)
+    assert simulated
+
+
+def test_the_gini_is_unbiased_where_the_covariates_explain_nearly_everything(simulated, monkeypatch):
+    fit, population = nested().fit(survey(sd=0.03)), census(500, [0]).assign(x=0.0, d=np.arange(500) % 2 * 5)
+    options = {"indicators": "gini", "draws": 20_000, **ALONE}
+    quick = fit.predict(population, **options).draws.values
+    assert not simulated
+    plainly(monkeypatch)
+    plain = fit.predict(population, **options).draws.values
+    assert abs(quick.mean() - plain.mean()) < BIAS * plain.std()
+
+
 @pytest.mark.parametrize("name", ["kept and weighted", "box-cox", "two-fold", "informative"])
 def test_replicates_give_the_mses_and_widths_of_simulated_units(name, simulated, monkeypatch):
     model, described, _ = CASES[name]

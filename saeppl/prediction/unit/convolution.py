@@ -15,7 +15,8 @@ from saeppl.prediction.unit.mixture import ErrorTable, Mixture
 from saeppl.prediction.unit.placing import Cell, Placing
 
 FEWEST_UNITS = 500  # weighted units count by their effective number
-LARGEST_SAMPLED_SHARE = 0.25
+LARGEST_SAMPLED_SHARE = 0.1  # more would make the distribution too lumpy for a percentile
+_LARGEST_UNIT = 0.1  # one unit's share of the squared weights; the noise is normal only if no unit rules it
 _CASES = 300  # convolved at a time
 _PLACED_CELLS = 1 << 17  # units × cases placed at a time
 _MOST_TABLES = 512
@@ -45,7 +46,7 @@ class Convolved:
 
     mean: Array  # (K, B, L)
     sd: Array  # (K, B, L) of the noise from the units' own errors
-    is_close: Array  # (K,) whether that noise is nearly linear in the units, in most cases
+    is_close: Array  # (K,) whether that noise is nearly linear in the units, in enough cases
     correlation: Array | None = None  # (K, K) of the noise, in a central case
     skewness: Array | None = None  # (K,)
 
@@ -67,11 +68,14 @@ class Convolution:
         self._threshold = roster.threshold if isinstance(roster.threshold, float) else None
         modelled = sum(len(cell.area.rows) for cell in cells)
         self._modelled, self._cubes, units = float(modelled), 1 / roster.total, float(modelled)
+        has_giant = False
         if roster.is_weighted and modelled:
             weights = roster.weights[:modelled]
             self._modelled, squares = weights.sum(), weights @ weights
             units, self._cubes = self._modelled**2 / squares, weights**2 @ weights / squares / roster.total
-        self.is_large = units >= FEWEST_UNITS and self._modelled >= (1 - LARGEST_SAMPLED_SHARE) * roster.total
+            has_giant = weights.max() ** 2 > _LARGEST_UNIT * squares
+        is_mostly_modelled = self._modelled >= (1 - LARGEST_SAMPLED_SHARE) * roster.total
+        self.is_large = units >= FEWEST_UNITS and is_mostly_modelled and not has_giant
 
     def serves(self, indicator: Indicator) -> bool:
         """Return whether the indicator is a known function of the area's distribution."""
@@ -93,7 +97,7 @@ class Convolution:
         independent ones.
         """
         mean, variance = np.empty((2, len(indicators), effects.batch, effects.draws))
-        far = np.zeros(len(indicators), dtype=int)
+        too_far = np.zeros(len(indicators))
         shape: tuple[Array, Array] | None = None
         shared: dict[object, dict[str, Array]] = {}
         for batch in _runs(effects.batch, max(_CASES // effects.draws, 1)):
@@ -109,7 +113,7 @@ class Convolution:
                 block = (len(found), batch.stop - batch.start, -1)
                 mean[:, batch, draws] = np.array([one.value for one in found]).reshape(block)
                 variance[:, batch, draws] = mixture.noise_variances(found).reshape(block)
-                far += [0 if one.is_close is None else len(one.value) - np.count_nonzero(one.is_close) for one in found]
+                too_far += [one.too_far for one in found]
                 if with_shape and shape is None:
                     middle = classes.origin + classes.step * classes.sums[..., 0].sum(axis=1).argmax(axis=1)
                     case = int(middle.argsort()[len(middle) // 2])
@@ -124,7 +128,7 @@ class Convolution:
                 sd[index] *= scale
         if not np.isfinite(mean + sd).all():
             return None
-        return Convolved(mean, sd, far <= mean[0].size / 4, *(shape or ()))
+        return Convolved(mean, sd, too_far <= 0, *(shape or ()))
 
     def _classes(
         self,

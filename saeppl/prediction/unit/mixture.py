@@ -154,7 +154,15 @@ class Mixture:
             _add_kept(y, np.take_along_axis(kept, order, axis=1).astype(float), weights, shares)
         units = float(1 / self._squares[0].sum())
         self.distribution = Distribution(
-            y, shares, modelled, respond, latent.is_smooth, threshold, roster.people, units
+            y,
+            shares,
+            modelled,
+            respond,
+            latent.is_smooth,
+            threshold,
+            roster.people,
+            units,
+            float(POINTS_PER_WIDTH * table.fineness),
         )
 
     def _over_classes(self, masses: Array) -> Array:
