@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -19,11 +21,11 @@ from saeppl.data.survey_design import Design, Selection, as_design
 from saeppl.data.tables import Table, read_table
 from saeppl.errors import InputError, check_choice, check_limit, warn_of
 from saeppl.indicators.catalogue import Indicator, IndicatorRequest, unit_indicators
+from saeppl.indicators.lines import Lines, Threshold, entropy_notes
 from saeppl.pipeline.options import MOST_REPLICATES, check_level, whole_number
-from saeppl.pipeline.request import Threshold
-from saeppl.pipeline.unit_plan import poverty_line
 from saeppl.results.estimates import COLUMNS, Estimates, label_estimates
 from saeppl.survey.estimators import Observations
+from saeppl.survey.replicated import jackknife_notes, replicated_variances
 from saeppl.survey.smoothing import smoothed
 
 MOST_BOOTSTRAP_WEIGHTS = 500_000_000
@@ -35,6 +37,7 @@ def direct(
     *,
     area: str | Sequence[str] | None = None,
     weights: str | Design | None = None,
+    people: str | None = None,
     indicators: IndicatorRequest = "mean",
     threshold: Threshold = None,
     estimator: str = "hajek",
@@ -55,7 +58,10 @@ def direct(
     area
         The column of area codes, or a list of columns. Without it, the whole survey is one area.
     weights
-        A column of survey weights, or a `saeppl.Design` with strata and clusters.
+        A column of survey weights, or a `saeppl.Design` with strata and clusters or replicate weights.
+    people
+        A column that says how many people each row stands for, such as household size. The indicators, a relative
+        line and `size` then count people.
     indicators, threshold, level, missing
         As in `Fit.predict` and `fit`.
     estimator
@@ -68,7 +74,8 @@ def direct(
         Replace the variances by a smooth function of the sample size. This also fills in those that
         are zero or cannot be estimated.
     replicates, seed
-        For the bootstrap variance of an indicator that does not add up, such as the Gini.
+        For the bootstrap variance of an indicator that does not add up, such as the Gini, or whose
+        line is estimated from the survey. Replicate weights take their place.
 
     Examples
     --------
@@ -78,15 +85,19 @@ def direct(
     >>> means = sp.direct(survey, "income", area="district", areas=shares, smooth=True)
     >>> fit = sp.FayHerriot("estimate ~ urban", area="area", variance="mse").fit(means)
     """
-    design = as_design(weights)
+    design = as_design(weights)._in(survey)
+    if not isinstance(people, str | None):
+        raise InputError("people= is given as the name of a column of the survey.")
     level = check_level(level)
     check_choice("estimator", estimator, ["hajek", "horvitz-thompson"])
     replicates = whole_number("replicates", replicates, 20)
     seed = whole_number("seed", seed, 0)
     area = None if area is None else area_name(area)
     codes = [area] if area else []
-    lines = [threshold] if isinstance(threshold, str) else []
-    used = [*codes, response, *design._columns, *lines]
+    # The bootstrap reweights even an unweighted sample.
+    chosen = unit_indicators(indicators, weighted=True)
+    lines = Lines.of(threshold, chosen)
+    used = [*codes, response, *design._columns, *lines.columns, *[people] * (people is not None)]
     record = Record()
     frame = read_table(survey, "survey", used, codes=[*codes, *design._codes], numbers=used, record=record)
     with record.explaining():
@@ -97,35 +108,55 @@ def direct(
     selection = Selection.read(frame, design, names, usable)
     frame = frame[usable].reset_index(drop=True)
     names = names[usable].reset_index(drop=True)
-    notes += suspect_codes(frame[[response]])
+    notes += [*selection.notes, *suspect_codes(frame[[response]])]
     (index, labels) = index_codes(names)
     y = numbers(frame[response], "survey")
     notes += lookalike_notes(labels, "survey")
-    # The bootstrap reweights even an unweighted sample.
-    chosen = unit_indicators(indicators, weighted=True)
-    line = poverty_line(threshold, y, selection.weights, chosen)
-    by_unit = positive_numbers(frame[line], names, "survey") if isinstance(line, str) else line
+    persons = None if people is None else positive_numbers(frame[people], names, "survey")
+    values = lines.values(y, selection.weights, persons)
+    chosen = lines.applied(chosen, values)
+    notes += [*entropy_notes(chosen, y), *jackknife_notes(design.replicate_method, lines, chosen)]
+    by_unit = [positive_numbers(frame[name], names, "survey") for name in lines.columns]
     further, sizes = _about_areas(areas, area, size, labels, notes)
     if further is not None:
         labels = labelled_like(labels, pd.Index(further.pop(area).tolist()))
     _check_estimator(estimator, design, selection, chosen, size)
-    if not all(indicator.summand for indicator in chosen):
+    if lines.estimated or not all(indicator.summand for indicator in chosen):
         check_limit("replicates", replicates, MOST_REPLICATES, len(y))
         check_limit(
             "replicates × the rows of one area", replicates * np.bincount(index).max(), MOST_BOOTSTRAP_WEIGHTS, 3
         )
 
-    order = np.lexsort((selection.weights, y, index))  # one order, whatever that of the table
+    counts = np.ones(len(y)) if persons is None else persons
+    order = np.lexsort((counts, selection.weights, y, index))  # one order, whatever that of the table
+    members = np.split(order, np.bincount(index).cumsum()[:-1])
+    of_people = replace(selection, weights=selection.weights * counts)
+    own_lines = np.column_stack(by_unit) if by_unit else None
     samples = [
-        Observations(y[own], selection.take(own), by_unit[own] if isinstance(by_unit, np.ndarray) else by_unit, total)
-        for own, total in zip(np.split(order, np.bincount(index).cumsum()[:-1]), sizes, strict=True)
+        Observations(y[own], of_people.take(own), None if own_lines is None else own_lines[own], total)
+        for own, total in zip(members, sizes, strict=True)
     ]
     streams = (generator(stream(seed, "direct", code_text(label))) for label in labels)
+    is_poisson = not (design._codes or design.replicates)
     found = [
-        _estimate(*pair, chosen, estimator, not design._codes, replicates)
-        for pair in zip(samples, streams, strict=True)
+        _estimate(sample, rng, chosen, estimator, is_poisson, replicates, counts[own])
+        for sample, rng, own in zip(samples, streams, members, strict=True)
     ]
     estimate, variance = np.transpose(found, (1, 2, 0))
+    line_errors = None
+    # These need replicates of the whole survey, and not of each area by itself.
+    shared = [one.estimated_line is not None or bool(design.replicates and not one.summand) for one in chosen]
+    if any(shared):
+        variance[shared], line_errors = replicated_variances(
+            samples,
+            list(compress(chosen, shared)),
+            lines,
+            selection.take(order),
+            None if persons is None else persons[order],
+            estimator == "hajek",
+            replicates,
+            generator(stream(seed, "direct", "lines")),
+        )
     freedom = np.array([sample.freedom or 1 for sample in samples])
     tail = (1 + level) / 2
     if smooth:
@@ -134,17 +165,22 @@ def direct(
         scale = np.where([[one.is_total] for one in chosen], scale**2, 1)
         variance = np.array([smoothed(row, effective) for row in variance / scale]) * scale
     margin = (special.ndtri(tail) if smooth else special.stdtrit(freedom, tail)) * np.sqrt(variance)
-    bounds = np.array([indicator.bounds for indicator in chosen]).T[..., None]
+    most = np.where(np.isnan(sizes) | (estimator != "hajek"), np.inf, sizes)
+    bounds = np.array([[indicator.among(total).bounds for indicator in chosen] for total in most]).T
     lower, upper = np.clip([estimate - margin, estimate + margin], *bounds)
     flags = {
         "One unit or cluster cannot give a variance; smooth=True fills it in": np.isnan(variance),
         "The variance is estimated at zero, which understates it; smooth=True fills it in": variance == 0,
     }
-    if design._codes and (lonely := len(np.unique(selection.stratum[selection.stratum_size == 1]))):
+    if (
+        design._codes
+        and not design.replicates
+        and (lonely := len(np.unique(selection.stratum[selection.stratum_size == 1])))
+    ):
         notes.append(f"Strata with a single cluster ({lonely:,} of them) make the variances err high.")
     settings = {
         "method": estimator,
-        "threshold": line,
+        **lines.settings(values, line_errors),
         "mse": "smoothed design" if smooth else "design",
         "interval": "t",
     }
@@ -172,18 +208,20 @@ def _estimate(
     estimator: str,
     is_poisson: bool,
     replicates: int,
+    people: Array,
 ) -> tuple[Array, Array]:
-    """Return one area's estimates and their variances, each (K,)."""
+    """Return one area's estimates and their variances, each (K,), under known lines."""
     estimate = sample.hajek(chosen)
-    variance = np.empty(len(chosen))
+    variance = np.full(len(chosen), np.nan)
     for at, indicator in enumerate(chosen):
         if not indicator.summand:
             continue
         if estimator != "hajek" or (indicator.is_total and np.isnan(sample.population)):
-            estimate[at], variance[at] = sample.horvitz_thompson(indicator.summand, indicator.is_total, is_poisson)
+            estimate[at], variance[at] = sample.horvitz_thompson(indicator, is_poisson, people)
         else:
-            variance[at] = sample.hajek_variance(indicator.summand, indicator.is_total)
-    if others := [at for at, indicator in enumerate(chosen) if not indicator.summand]:
+            variance[at] = sample.hajek_variance(indicator, indicator.is_total)
+    others = [at for at, one in enumerate(chosen) if not one.summand and one.estimated_line is None]
+    if others and sample.selection.replicates is None:
         variance[others] = sample.bootstrap_variance([chosen[at] for at in others], replicates, rng)
     return estimate, variance
 
@@ -195,8 +233,8 @@ def _check_estimator(
     expands = estimator != "hajek" or (size is None and any(indicator.is_total for indicator in chosen))
     if expands and (design.weights is None or selection.weights.min() < 1 - 1e-9):
         raise InputError(
-            "A Horvitz-Thompson estimate, which a total is unless size= is given, needs weights= that are one over "
-            "the probabilities of selection, and so at least 1."
+            "A Horvitz-Thompson estimate, which a total or a number of poor is unless size= is given, needs weights= "
+            "that are one over the probabilities of selection, and so at least 1."
         )
     if estimator != "hajek" and size is None and any(one.summand and not one.is_total for one in chosen):
         raise InputError("A Horvitz-Thompson mean divides by the area's population. Give areas= and size=.")

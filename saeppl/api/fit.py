@@ -26,10 +26,11 @@ from saeppl.diagnostics.model_checks import against_direct, checks
 from saeppl.diagnostics.population_checks import check_population
 from saeppl.errors import InputError, SaepplWarning, count, warn, warn_of
 from saeppl.indicators.catalogue import IndicatorRequest
+from saeppl.indicators.lines import Threshold
 from saeppl.pipeline.blocks import predict_from_posterior
 from saeppl.pipeline.checked import with_model_check
 from saeppl.pipeline.options import predict_options
-from saeppl.pipeline.request import PredictRequest, Threshold
+from saeppl.pipeline.request import PredictRequest
 from saeppl.pipeline.run import outcomes, plan_for
 from saeppl.results.comparison import IntervalComparison
 from saeppl.results.diagnostics import Diagnostics
@@ -231,13 +232,17 @@ class Fit(Displayed):
             A table of units, a `Population` or `AreaMeans`. An area-level model needs none; a table
             with one row per area adds unsampled areas.
         indicators
-            Any of "mean" (the default), "total", "headcount", "gap", "severity", "gini", "median",
-            a percentile such as "q25", "quintile_share", and `{"name": function}`. A function takes
+            Any of "mean" (the default), "total", "headcount", "poor" (their number), "gap", "severity",
+            "gini", "theil", "mean_log_deviation", "median", a percentile such as "q25",
+            "quintile_share", and `{"name": function}`. A function takes
             an area's responses, and also `weights` and `threshold` if it has such arguments.
             An area-level model has "theta" (its default) and functions of θ, such as `np.exp`.
         threshold
-            The poverty line: a number, a column of the population, or a function of the survey's
-            responses, which also gets `weights` if it has that argument. It is treated as known.
+            The poverty line: a number, a column of the population, a share of the survey's median or
+            mean such as "60%median", or a function of the survey's responses, which also gets `weights`
+            if it has that argument. The last two stand for the whole population's line, and their sampling
+            error enters the MSEs and intervals. Several lines are named, as in `{"food": 4000, "upper":
+            "60%median"}`, and give "headcount_food", "headcount_upper" and so on.
         mse
             "auto", "conditional", "bootstrap", "double-bootstrap", "sumca", an object from `saeppl.mse`,
             or None. Area-level models also take "analytic", "jackknife" and "tilted".
@@ -254,7 +259,8 @@ class Fit(Displayed):
             and area-level models others, such as "eblup" and "kernel".
         by
             A column of the population, or several, whose groups are estimated in place of the areas:
-            "state" for regions, or ["district", "sex"] for subgroups within areas.
+            "state" for regions, or ["district", "sex"] for subgroups within areas. "all" gives the
+            national figure, unless the population has a column of that name.
         benchmark
             "direct", or a `saeppl.Benchmark`: figures that the areas' estimates must add up to.
         change

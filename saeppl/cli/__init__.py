@@ -18,14 +18,12 @@ from saeppl.cli.demo import demo
 from saeppl.cli.direct import check, direct
 from saeppl.cli.estimate import estimate
 from saeppl.cli.messages import ARGUMENTS, plain_messages, tell
-from saeppl.errors import InputError
 
 
 class OneValueEach(TyperCommand):
     """A command that reports a flag given twice, since the parser would silently keep the last value.
 
-    Scripts repeat flags to override their defaults, so this is only a note. A repeated --threshold is an error, because
-    the user probably wanted both poverty lines.
+    Scripts repeat flags to override their defaults, so this is only a note.
     """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -35,8 +33,6 @@ class OneValueEach(TyperCommand):
             if times > 1 and not option.multiple and not option.is_eager:
                 takes_list = option.metavar in ("LIST", "COLUMNS")
                 advice = "Give it once, with commas between its values." if takes_list else "Give it once."
-                if option.name == "threshold":
-                    raise InputError(f"--threshold was given {times} times. A run has one poverty line.")
                 tell(f"Note: {option.opts[0]} was given {times} times, and only the last counts. {advice}")
         return super().parse_args(ctx, args)
 

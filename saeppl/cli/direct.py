@@ -25,6 +25,9 @@ def direct(
     weights: options.Weights = None,
     strata: options.Strata = None,
     clusters: options.Clusters = None,
+    replicate_weights: options.ReplicateWeights = None,
+    replicate_method: options.ReplicateMethod = None,
+    people: Annotated[str | None, option(options.DESIGN, "COLUMN", "People per row, such as household size.")] = None,
     areas: Annotated[
         Path | None, option(AREA_LEVEL, "FILE", "One row per area. Its columns are added to the result.")
     ] = None,
@@ -64,8 +67,9 @@ def direct(
         survey_table,
         response,
         area=files.area_from(area, survey_table, "survey"),
-        weights=sp.Design(weights, strata=strata, clusters=clusters),
+        weights=flags.design_from(context.params),
         threshold=flags.threshold_from(threshold, indicator_names),
+        people=people,
         estimator=estimator,
         areas=area_table,
         size=size,
@@ -83,9 +87,12 @@ def check(
     area: options.Area,
     population: Annotated[Path, option(POPULATION, "FILE", "One row per population unit.", "--population")],
     population_area: options.PopulationArea = None,
+    area_covariates: options.AreaCovariates = None,
     weights: options.Weights = None,
     strata: options.Strata = None,
     clusters: options.Clusters = None,
+    replicate_weights: options.ReplicateWeights = None,
+    replicate_method: options.ReplicateMethod = None,
     missing: options.Missing = "raise",
     sheet: options.Sheet = None,
     skip: options.Skip = None,
@@ -103,10 +110,12 @@ def check(
     population_labels: options.PopulationLabels = None,
 ) -> None:
     """Compare a survey with a census: area codes, categories and covariates."""
+    from saeppl.data.area_covariates import WithAreaCovariates
     from saeppl.diagnostics.population_checks import check_population
 
     survey_table, population_table = files.tables_from(context.params, survey, population)
     model = sp.NestedError(formula, area=files.area_from(area, survey_table, "survey"))
-    survey_data = model._read(survey_table, missing, sp.Design(weights, strata=strata, clusters=clusters))
+    data = survey_table if area_covariates is None else WithAreaCovariates(survey_table, area_covariates)
+    survey_data = model._read(data, missing, flags.design_from(context.params))
     units = sp.Population(population_table, area=files.area_from(population_area, population_table, "population"))
     print(*map(in_flags, survey_data.notes), in_flags(str(check_population(survey_data, units))), sep="\n")

@@ -63,9 +63,12 @@ def estimate(
     group: Annotated[
         list[str] | None, option(MODEL, "NAME=COLUMN", "The column of a grouping in your own model. Repeatable.")
     ] = None,
+    area_covariates: options.AreaCovariates = None,
     weights: options.Weights = None,
     strata: options.Strata = None,
     clusters: options.Clusters = None,
+    replicate_weights: options.ReplicateWeights = None,
+    replicate_method: options.ReplicateMethod = None,
     informative: Annotated[
         str | None, option(DESIGN, "COLUMN", "Unit weights, 1 / probability, of sampling that depends on the response.")
     ] = None,
@@ -160,7 +163,7 @@ def estimate(
     ] = None,
     by: Annotated[
         list[str] | None,
-        option(TARGETS, "COLUMNS", "Also estimate these groups of the population; commas cross columns. Repeatable."),
+        option(TARGETS, "COLUMNS", "Also estimate these groups, or all; commas cross columns. Repeatable."),
     ] = None,
     benchmark: Annotated[
         str | None, option(TARGETS, "TO", "direct, figures such as mean=19000, or with --benchmark-by a file of them.")
@@ -215,7 +218,16 @@ def estimate(
 ) -> None:
     """Fit a model to a survey, and estimate indicators in every area."""
     model_path = model_file.path_of(model)
-    named = survey, model_path, population, area_means, shapes, neighbours, benchmark and Path(benchmark)
+    named = (
+        survey,
+        model_path,
+        population,
+        area_means,
+        area_covariates,
+        shapes,
+        neighbours,
+        benchmark and Path(benchmark),
+    )
     inputs = [path for path in named if path]
     for path, suffixes in ((out, catalogue.OUTPUT_SUFFIXES), (report, [".html"])):
         if path:
@@ -273,14 +285,16 @@ def estimate(
         )
         indicator_names = flags.indicators_from(indicators)
         if declared._is_area_level:
-            flags.refuse(flags.given(threshold=threshold), "with an area-level model")
+            flags.refuse(flags.given(threshold=threshold or None), "with an area-level model")
         poverty_line = None if declared._is_area_level else flags.threshold_from(threshold, indicator_names)
         uncertainty = flags.uncertainty_from(mse, correction, interval, level, replicates)
         benchmark_targets = flags.benchmark_from(benchmark, benchmark_by, benchmark_method, indicator_names)
-        design = sp.Design(weights, strata=strata, clusters=clusters)
+        design = flags.design_from(context.params)
         groups = flags.groups_from(by, population_table)
         files.check_columns(target, declared.area, groups)
-        fit = declared.fit(survey_table, method=method, engine=engine, weights=design, missing=missing)
+        fit = declared.fit(
+            survey_table, method=method, engine=engine, weights=design, missing=missing, area_covariates=area_covariates
+        )
         tell_remarks(fit.notes)
         checked_links = None if declared._neighbours() else links
         if checked_links:

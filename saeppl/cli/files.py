@@ -53,12 +53,17 @@ def area_from(text: str | None, table: sp.Table | None, role: str) -> Any:
 
 def check_columns(population: sp.Population | sp.AreaMeans | None, area: str, groups: Sequence[Sequence[str]]) -> None:
     """Raise an error before the fit if the population's file cannot be opened, or lacks a column that a flag names."""
+    from saeppl.data.population.domains import ALL
     from saeppl.data.tables import column_names, open_file
 
     if population is None:
         return
     named = [getattr(population, name, None) for name in ("weights", "unit", "size")]
-    columns = [population.area or area, *filter(None, named), *(name for group in groups for name in group)]
+    columns = [
+        population.area or area,
+        *filter(None, named),
+        *(name for group in groups for name in group if name != ALL),
+    ]
     try:
         column_names(population.table, "population", columns)
     except InputError as error:

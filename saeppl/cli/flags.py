@@ -16,7 +16,7 @@ from saeppl.errors import InputError, check_choice, optional_module, warn_of
 
 if TYPE_CHECKING:
     from saeppl.families.base import Model
-    from saeppl.pipeline.request import Threshold
+    from saeppl.indicators.lines import Threshold
 
 
 def given(**flags: object) -> dict[str, Any]:
@@ -152,25 +152,46 @@ def indicators_from(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def threshold_from(text: str | None, indicators: list[str] | None) -> Threshold:
-    """Parse --threshold: a number, a share of the survey's weighted median such as 60%median, or else a column."""
-    from saeppl.indicators.catalogue import evaluate, unit_indicators
-    from saeppl.indicators.draws import Roster
+def threshold_from(texts: list[str] | None, indicators: list[str] | None) -> Threshold:
+    """Parse --threshold: one line, or several as NAME=LINE, with commas between them or in a flag each."""
+    from saeppl.indicators.catalogue import unit_indicators
+    from saeppl.indicators.lines import Lines
 
     chosen = unit_indicators("mean" if indicators is None else indicators, weighted=False)
-    if text is None:
+    if not texts:
         return None
     if not any(indicator.needs_threshold for indicator in chosen):
-        refuse(["threshold"], "unless --indicators has headcount, gap or severity")
-    if share := re.fullmatch(r"(\d+(?:\.\d+)?)\s*%\s*(.*)", text.strip()):
-        if share[2] != "median":
-            raise InputError(f"--threshold {text!r} is not understood. Did you mean {share[1]}%median?")
-        median = unit_indicators("median", weighted=True)
-        return lambda y, weights: float(share[1]) / 100 * evaluate(median, y[None], Roster(len(y), weights, None))[0, 0]
+        refuse(["threshold"], "unless --indicators has headcount, poor, gap or severity")
+    threshold: Threshold = _line_from(texts[0])
+    if len(texts) > 1 or "=" in texts[0]:
+        pairs = [[part.strip() for part in pair.partition("=")] for text in texts for pair in text.split(",")]
+        threshold = {name: _line_from(line) for name, _, line in pairs if name and line}
+        if len(threshold) < len(pairs):
+            raise InputError(
+                "Several poverty lines need a name each, as in --threshold food=4000,upper=60%median, "
+                f"not {','.join(texts)!r}."
+            )
+    Lines.of(threshold, chosen)  # a mistake should show before the fit
+    return threshold
+
+
+def _line_from(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
         return text
+
+
+def design_from(flags: Mapping[str, Any]) -> sp.Design:
+    """Build the survey's design from a command's flags."""
+    columns = flags["replicate_weights"]
+    return sp.Design(
+        flags["weights"],
+        strata=flags["strata"],
+        clusters=flags["clusters"],
+        replicates=None if columns is None else [name.strip() for name in columns.split(",")],
+        replicate_method=flags["replicate_method"],
+    )
 
 
 def uncertainty_from(

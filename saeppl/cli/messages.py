@@ -28,12 +28,12 @@ _PHRASES = {
     "AreaMeans(table, size=...)": "--size",
     "use AreaMeans": "use --area-means",
     "a table of its units, or AreaMeans": "--population or --area-means",
-    "or a function of the survey's response": "or a share of the survey's median, such as 60%median",
+    "a share such as '60%median', or a function of the survey's response": "or a share such as 60%median",
     ", a percentile such as 'q25', or give {'name': function}": ", or a percentile such as 'q25'",
 }
 _OPTIONS = "model|transform|effect|method|engine|missing|unit|excludes_sample|threshold|mse|correction|interval"
 _OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor"
-_OPTIONS += "|informative|weights|smooth|by|estimator|size|benchmark_method"
+_OPTIONS += "|informative|replicate_method|people|weights|smooth|by|estimator|size|benchmark_method"
 _OPTIONS += "|exposure|neighbours|time|rho_time|change"
 _OPTIONS += "|cluster|cluster_codes|slopes|error_variance|zero"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")

@@ -40,6 +40,13 @@ Missing = Annotated[str, option(MODEL, "NAME", "raise, or drop incomplete survey
 Weights = Annotated[str | None, option(DESIGN, "COLUMN", "The survey weights.")]
 Strata = Annotated[str | None, option(DESIGN, "COLUMN", "The strata; by default the areas, unless there are clusters.")]
 Clusters = Annotated[str | None, option(DESIGN, "COLUMN", "The primary sampling units.")]
+ReplicateWeights = Annotated[
+    str | None, option(DESIGN, "COLUMNS", "The replicate weights, with commas, or a pattern such as 'rep*'.")
+]
+ReplicateMethod = Annotated[str | None, option(DESIGN, "NAME", "jackknife, brr, bootstrap or successive-difference.")]
+AreaCovariates = Annotated[
+    Path | None, option(MODEL, "FILE", "Covariates with one row per area, joined to the survey and the population.")
+]
 PopulationArea = Annotated[str | None, option(POPULATION, "COLUMNS", "Its area codes, if not named as in the survey.")]
 Indicators = Annotated[
     str | None,
@@ -51,9 +58,12 @@ Indicators = Annotated[
     ),
 ]
 Threshold = Annotated[
-    str | None,
+    list[str] | None,
     option(
-        TARGETS, "LINE", "The poverty line: a number, a column, or a share of the survey's median such as 60%median."
+        TARGETS,
+        "LINE",
+        "The poverty line: a number, a column, or a share of the survey's median or mean such as 60%median. "
+        "Name several, as in food=4000,upper=60%median. Repeatable.",
     ),
 ]
 Level = Annotated[float | None, option(UNCERTAINTY, "NUMBER", "The intervals' coverage; 0.95 by default.")]

@@ -6,7 +6,7 @@ import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich.cells import cell_len
 
@@ -51,9 +51,21 @@ def layout(columns: Mapping[str, Sequence[str]]) -> str:
 def describe(estimates: Estimates) -> str:
     """Describe how the estimates were made, with the method, threshold and seed needed to repeat them."""
     settings = estimates.settings
-    line = settings["threshold"]
-    threshold = "" if line is None else f"; threshold {line!r}" if isinstance(line, str) else f"; threshold {line:.10g}"
+    threshold = "" if settings["threshold"] is None else f"; threshold {_lines(settings)}"
     return f"{estimates._heading()}\nFitted by {settings['method']}{threshold}; seed {settings['seed']}"
+
+
+def _lines(settings: Mapping[str, Any]) -> str:
+    def by_name(key: str) -> Mapping[str | None, Any]:
+        return settings.get(key, {}) if isinstance(settings["threshold"], Mapping) else {None: settings.get(key)}
+
+    parts = []
+    for name, line in by_name("threshold").items():
+        text = repr(line) if isinstance(line, str) else f"{line:.10g}"
+        if error := by_name("threshold_error").get(name):
+            text += f" (standard error {error:,.{0 if error >= 100 else 3}{'f' if error >= 100 else 'g'}})"
+        parts.append(text if name is None else f"{name} = {text}")
+    return ", ".join(parts)
 
 
 def _indicator_table(rows: pd.DataFrame, keys: Sequence[str]) -> str:

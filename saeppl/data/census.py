@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.core.arrays import CLUSTER, Array, Rows
+from saeppl.data.area_covariates import AreaCovariates
 from saeppl.data.codes import code_text, distinct_codes, labelled_like, match_areas, match_codes
 from saeppl.data.columns import positive_numbers, require_complete
 from saeppl.data.files.notes import Record
@@ -33,25 +34,27 @@ PORTION_CELLS = 36_000_000  # rows × (terms + columns read): about 300 MB
 
 
 def read_census(
-    population: Population, survey: Survey, threshold: float | str | None, placement: Placement, domains: Domains | None
+    population: Population, survey: Survey, lines: Sequence[str], placement: Placement, domains: Domains | None
 ) -> Census:
     """Match a table of population units to the survey, and return it as a `Census` that loads in portions.
 
-    The units are grouped by area or, if `domains` is given, by domain and area.
+    The units are grouped by area or, if `domains` is given, by domain and area. `lines` are columns of poverty lines.
     """
     area = population.area or survey.area_column
-    by = [] if domains is None else list(domains.labels)
-    unit_columns = [name for name in (population.weights, threshold) if isinstance(name, str)]
+    by = [] if domains is None else domains.stored
+    unit_columns = [name for name in (population.weights, *lines) if isinstance(name, str)]
     codes = [area] if population.unit is None else [area, population.unit]
     coded, group_notes = _group_columns(population, survey)
     codes += [name for name in coded if name not in survey.covariates]
-    used = [*codes, *survey.covariates, *(column.name for column in survey.columns), *unit_columns]
+    covariates = survey.area_covariates.others(survey.covariates)
+    used = [*codes, *covariates, *(column.name for column in survey.columns), *unit_columns]
     most_rows = PORTION_CELLS // (sum(len(coding.terms) for coding in survey.codings) + len(used))
     numbers = [*(column.name for column in survey.columns), *unit_columns]
     uses = {"codes": [*codes, *by], **survey.uses(*numbers)}
     record = Record()
+    limit = None if domains is not None and not by else most_rows  # a domain's units are loaded together
     with record.explaining():
-        split = split_population(population.table, [*used, *by], uses, [*by, area][0], most_rows, placement, record)
+        split = split_population(population.table, [*used, *by], uses, [*by, area][0], limit, placement, record)
 
     areas = split.labels if domains is None else domains.areas
     sampled, notes = match_areas(survey.areas, areas)
@@ -76,10 +79,11 @@ def read_census(
         has_own_clusters=population.cluster_codes == "own",
         columns=survey.columns,
         weight_column=population.weights,
-        threshold=threshold,
+        lines=lines,
+        area_covariates=survey.area_covariates,
         keeps_sample=keeps_sample,
         ids=None if population.unit is None else SurveyIds.read(survey, population.unit),
-        surveyed=None if population.unit else _surveyed_units(survey, population, unit_columns, threshold),
+        surveyed=None if population.unit else _surveyed_units(survey, population, unit_columns, lines),
         selection=survey.selection,
         sample_starts=survey.sample.starts,
         record=record,
@@ -140,7 +144,8 @@ class _Reader:
     has_own_clusters: bool
     columns: Sequence[Column]
     weight_column: str | None
-    threshold: float | str | None
+    lines: Sequence[str]
+    area_covariates: AreaCovariates
     keeps_sample: bool
     ids: SurveyIds | None
     surveyed: Units | None
@@ -159,13 +164,14 @@ class _Reader:
 
     def _units(self, frame: pd.DataFrame, cell_range: range, workers: Workers) -> list[AreaUnits]:
         require_complete(frame)
+        frame = self.area_covariates.joined(frame, self.area, "population")
         cells = self.cells
         index, labels = distinct_codes(frame[self.area])
         area = match_codes(list(self.areas), list(labels)).position.astype(np.int32).take(index)
         cell = (area if self.domains is None else cells.find(self.domains.of_rows(frame), area)) - cell_range.start
         if cell.min() < 0 or not np.array_equal(np.bincount(cell, minlength=len(cell_range)), cells.rows[cell_range]):
             raise InputError(CHANGED)
-        names = [name for name in (self.weight_column, self.threshold) if isinstance(name, str)]
+        names = [name for name in (self.weight_column, *self.lines) if isinstance(name, str)]
         values = {name: positive_numbers(frame[name], frame[self.area], "population") for name in names}
         surveyed = self.surveyed
         sizes = cells.rows[cell_range]
@@ -177,7 +183,7 @@ class _Reader:
                 raise InputError("The survey and the population put some sampled units in different groups of by=.")
             cell[linked[needed]] = len(cell_range)
             sizes = sizes - cells.n_sample[cell_range]
-            surveyed = _units(values, self.weight_column, self.threshold).take(linked)
+            surveyed = _units(values, self.weight_column, self.lines).take(linked)
         bounds = np.r_[0, sizes.cumsum()]
         positions = grouped_positions(cell, bounds)
 
@@ -190,7 +196,7 @@ class _Reader:
         columns = grouped(model_columns(frame, self.columns, self.area, "population"))
         columns |= {name: matrix_at(own, frame, positions, "population", workers) for name, own in self.further.items()}
         rows = Rows(matrix_at(self.coding, frame, positions, "population", workers), columns, grouped(groups, int))
-        units = _units(grouped(values), self.weight_column, self.threshold)
+        units = _units(grouped(values), self.weight_column, self.lines)
         parts = map(slice, bounds, bounds[1:])
         return [
             replace(self._cell(at, rows.take(part), units.take(part), surveyed), clusters_found=own)
@@ -240,16 +246,14 @@ def _check_sizes(labels: pd.Index, listed: Array, n_sample: Array) -> None:
         )
 
 
-def _units(values: Mapping[str, Array], weight_column: str | None, threshold: float | str | None) -> Units:
+def _units(values: Mapping[str, Array], weight_column: str | None, lines: Sequence[str]) -> Units:
     return Units(
         None if weight_column is None else values[weight_column],
-        values[threshold] if isinstance(threshold, str) else threshold,
+        np.column_stack([values[name] for name in lines]) if lines else None,
     )
 
 
-def _surveyed_units(
-    survey: Survey, population: Population, names: list[str], threshold: float | str | None
-) -> Units | None:
+def _surveyed_units(survey: Survey, population: Population, names: list[str], lines: Sequence[str]) -> Units | None:
     """Read the sampled units' population weights and thresholds, or return None if they are absent and optional."""
     areas = pd.Series(survey.areas[survey.sample.area])
     values = {}
@@ -262,4 +266,4 @@ def _surveyed_units(
                 f"With excludes_sample=True the survey supplies the sampled units, so it needs column {name!r} too."
             )
         values[name] = positive_numbers(column, areas, "survey")
-    return _units(values, population.weights, threshold)
+    return _units(values, population.weights, lines)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from saeppl.core.arrays import Array, Rows, Sample
+from saeppl.data.area_covariates import AreaCovariates, WithAreaCovariates
 from saeppl.data.codes import index_codes, lookalike_notes, one_row_per_area
 from saeppl.data.columns import suspect_codes, usable_rows
 from saeppl.data.files.notes import Record
@@ -23,7 +24,7 @@ from saeppl.data.places.geography import Geography
 from saeppl.data.places.neighbours import Neighbours
 from saeppl.data.survey_design import Design, Selection
 from saeppl.data.tables import Table, anchored, column_names, is_path, read_table
-from saeppl.errors import InputError, Remark
+from saeppl.errors import InputError, Remark, listing
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Survey:
     _table_rows: Array  # the row of the table behind each unit of the sample
     _as_fitted: pd.DataFrame  # the table's area and response columns
     known_geography: Geography | None = None  # if the model has neighbours or times, or a population has widened it
+    area_covariates: AreaCovariates = field(default_factory=AreaCovariates.none)
 
     @cached_property
     def geography(self) -> Geography:
@@ -93,6 +95,9 @@ class Survey:
 
     def read_column(self, name: str, *, code: bool = False) -> pd.Series | None:
         """Read another column of the survey in the sample's order, or return None if there is no such column."""
+        if name in self.area_covariates.values:
+            codes = pd.DataFrame({self.area_column: self.areas[self.sample.area]})
+            return self.area_covariates.joined(codes, self.area_column, "survey")[name]
         wanted = [self.area_column, *self._as_fitted.columns[1:]]
         uses = dict(self._uses)
         if name not in wanted and (code or name not in self.covariates):
@@ -129,6 +134,8 @@ def read_survey(table: Table, needs: Needs, sampling: Design, missing: str = "ra
 
 def _read_survey(table: Table, needs: Needs, sampling: Design, missing: str, record: Record) -> Survey:
     formula, area, columns, area_level = needs.formula, needs.area, needs.columns, needs.area_level
+    table, area_table = (table.survey, table.areas) if isinstance(table, WithAreaCovariates) else (table, None)
+    sampling = sampling._in(table)
     formulas = [formula, *needs.further.values()]
     covariates = {name: is_category for one in formulas for name, is_category in one.covariates.items()}
     computed = _expressions(table, formula, area, columns)
@@ -141,14 +148,27 @@ def _read_survey(table: Table, needs: Needs, sampling: Design, missing: str, rec
     uses = {use: [name for one in formulas for name in one.uses[use]] for use in formula.uses}
     uses["codes"] = [area, *(name for name in (*needs.groups.values(), *sampling._codes) if name not in covariates)]
     uses["numbers"] += [name for name in used if name not in covariates]
-    frame = read_table(table, "survey", used, record=record, **uses)
+    of_areas = AreaCovariates.none()
+    if area_table is not None:
+        of_areas = AreaCovariates.read(area_table, area, covariates, uses, record)
+        present = column_names(table, "survey", of_areas.others(required))
+        if both := [name for name in of_areas.values if name in present]:
+            record.notes.append(f"The survey has {listing(both)} too, but the table of area covariates was used.")
+    frame = read_table(table, "survey", of_areas.others(used), record=record, **uses)
+    frame = of_areas.joined(frame, area, "survey", record.notes)
     as_fitted = frame[list(dict.fromkeys([area, *formula.response_columns]))].copy()
     weights = [name for name in (sampling.weights, *(column.name for column in columns if column.is_weight)) if name]
     usable, dropped = usable_rows(frame, missing, weights, set(optional) - set(required))
     selection = Selection.read(frame, sampling, frame[area], usable)
     frame = frame[usable].reset_index(drop=True) if dropped else frame
     measured = [*formula.response_columns, *(name for name, is_category in covariates.items() if not is_category)]
-    notes = [*record.notes, *formula.notes, *dropped, *suspect_codes(frame[list(dict.fromkeys(measured))])]
+    notes = [
+        *record.notes,
+        *formula.notes,
+        *dropped,
+        *selection.notes,
+        *suspect_codes(frame[list(dict.fromkeys(measured))]),
+    ]
 
     if area_level:
         one_row_per_area(frame[area], "survey of an area-level model")
@@ -190,6 +210,7 @@ def _read_survey(table: Table, needs: Needs, sampling: Design, missing: str, rec
         _table_rows=np.flatnonzero(usable)[order],
         _as_fitted=as_fitted,
         known_geography=geography,
+        area_covariates=of_areas,
     )
 
 

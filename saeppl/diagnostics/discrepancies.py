@@ -18,7 +18,7 @@ from scipy import special
 from saeppl.core.arrays import Array, sum_segments
 from saeppl.diagnostics.replication import Replication
 from saeppl.indicators.catalogue import Indicator, evaluate
-from saeppl.indicators.draws import Roster
+from saeppl.indicators.draws import LineColumn, Roster
 
 _KNOTS = np.linspace(-3.5, 3.5, 29)
 _FEWEST_UNITS, _FEWEST_AREAS = 30, 5
@@ -71,7 +71,9 @@ class Comparison:
             is_total = self._adds_up(indicator)
             values = values / (self._people(indicator) if is_total else 1)
             kept = np.isfinite(values).all(axis=0) & (self._sizes > (not (indicator.summand or indicator.is_level)))
-            is_unknown = indicator.needs_threshold and np.isnan(np.asarray(self._replication.threshold)).any()
+            is_unknown = (
+                isinstance(indicator.line, LineColumn) and np.isnan(np.asarray(self._replication.threshold)).any()
+            )
             if is_unknown or self._sizes[kept].sum() < _FEWEST_UNITS:
                 found.append(Discrepancy())
                 continue

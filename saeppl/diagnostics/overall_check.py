@@ -32,12 +32,15 @@ def unit_level_notes(indicators: Sequence[Any], estimates: Array, samples: Seque
     for indicator, row in zip(indicators, estimates[:, list(sampled)], strict=True):
         if indicator.summand:
             model = shares @ (row / sizes if indicator.is_total else row)
-            variance = pooled.hajek_variance(indicator.summand, is_total=False)
+            variance = pooled.hajek_variance(indicator, is_total=False)
             if indicator.summand != "y":  # a sample with few poor understates its own variance
                 direct = pooled.hajek([indicator])[0]
                 effective_size = pooled.selection.weights.sum() ** 2 / (pooled.selection.weights**2).sum()
                 variance = max(variance, (model - direct) * (1 - model) / effective_size * (direct < model < 1))
-            findings["mean" if indicator.is_total else indicator.name] = model, pooled.hajek([indicator])[0], variance
+            name = indicator.name
+            if indicator.is_total:  # it is compared for one person
+                name = "mean" if indicator.summand == "y" else name.replace("poor", "headcount", 1)
+            findings[name] = model, pooled.hajek([indicator])[0], variance
     return _notes(findings)
 
 

@@ -33,6 +33,7 @@ def check_population(survey: Survey, population: Table | Population) -> Populati
     area = population.area or survey.area_column
     levels = {name: own for coding in survey.codings for name, own in coding.levels.items()}
     present = column_names(population.table, "population", [area, *survey.covariates])
+    present += list(survey.area_covariates.values)
     columns = [name for name in survey.covariates if name in present]
     problems = [
         f"The population has no column {name!r}.{suggestion(name, present)}"
@@ -44,7 +45,12 @@ def check_population(survey: Survey, population: Table | Population) -> Populati
     tallies: dict[str, Counter[Any]] = {name: Counter() for name in (area, *columns) if name not in numeric}
     sums = {name: np.zeros(6) for name in numeric}
     n_missing = Counter[str]()
-    for frame in frames_of(population.table, "population", [area, *columns], [area], **survey.uses())():
+    stored = [area, *survey.area_covariates.others(columns)]
+    for frame in frames_of(population.table, "population", stored, [area], **survey.uses())():
+        try:
+            frame = survey.area_covariates.joined(frame, area, "population")
+        except InputError as error:
+            problems += [str(error)] * (str(error) not in problems)
         for name in frame:
             column = frame[name][~missing_cells(frame[name])]
             n_missing[name] += len(frame) - len(column)

@@ -22,26 +22,22 @@ class SurveyedUnits:
     """How each of the survey's n units enters an indicator. Each array is (n,)."""
 
     weights: Array  # the survey weight times the number of people; zero for a unit that is left out
-    threshold: Array | float | None
+    threshold: Array | None
 
     @staticmethod
-    def of(
-        solver: UnitSolver, weights: Array, line: float | str | None, samples: Sequence[Observations | None]
-    ) -> SurveyedUnits:
+    def of(solver: UnitSolver, weights: Array, n_lines: int, samples: Sequence[Observations | None]) -> SurveyedUnits:
         """Combine the survey `weights` with the people and poverty lines of any `samples` that prediction linked.
 
         Only prediction knows those, since they may be columns of the population alone. Without any samples, every unit
-        counts as one person, and a line that is a column is unknown.
+        counts as one person, and the `n_lines` lines that are columns are unknown.
         """
         linked = [one for one in samples if one and len(one.y)]
-        people, lines = np.full(len(weights), 0.0 if linked else 1.0), np.full(len(weights), np.nan)
+        people, lines = np.full(len(weights), 0.0 if linked else 1.0), np.full((len(weights), n_lines), np.nan)
         for one in linked:
             people[one.units] = one.selection.weights / weights[one.units]
-            lines[one.units] = one.threshold if isinstance(line, str) else np.nan
+            lines[one.units] = np.nan if one.threshold is None else one.threshold
         # A model of informative sampling describes the units as they were selected, and so without their weights.
-        return SurveyedUnits(
-            people if is_informative(solver) else people * weights, lines if isinstance(line, str) else line
-        )
+        return SurveyedUnits(people if is_informative(solver) else people * weights, lines if n_lines else None)
 
 
 @dataclass(frozen=True)
@@ -52,7 +48,7 @@ class Replication:
     x: Array  # (n, p)
     sizes: Array  # (A,)
     weights: Array  # (n,)
-    threshold: Array | float | None
+    threshold: Array | None
 
 
 def replicate(solver: UnitSolver, psi: Parameters, surveyed: SurveyedUnits) -> Replication:

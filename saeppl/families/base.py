@@ -8,13 +8,14 @@ from dataclasses import KW_ONLY, dataclass, fields
 
 from saeppl.api.fit import Fit, fit_and_warn
 from saeppl.core.arrays import Array, Observed
+from saeppl.data.area_covariates import WithAreaCovariates
 from saeppl.data.formulas.coding import Formula, formula_for_terms
 from saeppl.data.groups import check_columns
 from saeppl.data.labels import area_name, with_time
 from saeppl.data.places.neighbours import Neighbours
 from saeppl.data.survey import Column, Needs, Survey, read_survey
 from saeppl.data.survey_design import Design
-from saeppl.data.tables import Table
+from saeppl.data.tables import Table, as_table
 from saeppl.solvers.binding import Binding, Engine
 
 
@@ -42,6 +43,7 @@ class Model(ABC):
         engine: str = "auto",
         weights: str | Design | None = None,
         missing: str = "raise",
+        area_covariates: Table | None = None,
     ) -> Fit:
         """Estimate the parameters from a survey.
 
@@ -62,7 +64,12 @@ class Model(ABC):
             with a normal effect is also fitted with them, as the pseudo-EBP, unless it has `informative`.
         missing
             "raise" refuses rows with missing values; "drop" leaves them out and says so.
+        area_covariates
+            A table with one row for each area, under the survey's name for the area column. The formula's covariates
+            that it has are joined to the survey, and later to the population, so neither needs them.
         """
+        if area_covariates is not None:
+            data = WithAreaCovariates(as_table(data), as_table(area_covariates))
         return fit_and_warn(self, data, method=method, engine=engine, weights=weights, missing=missing)
 
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -13,9 +13,8 @@ import numpy as np
 
 from saeppl.core.arrays import Array
 from saeppl.errors import InputError, listing, suggestion
-from saeppl.indicators import functionals, kernels
-from saeppl.indicators.distribution import Distribution
-from saeppl.indicators.draws import Draws, Roster
+from saeppl.indicators import entropy, functionals, kernels
+from saeppl.indicators.draws import Draws, Line, Roster
 
 Functions: TypeAlias = Mapping[str, Callable[..., Any]]
 IndicatorRequest: TypeAlias = str | Functions | Iterable[str | Functions]
@@ -26,14 +25,25 @@ class Indicator:
     """A summary of an area's responses, such as the mean or the headcount, and what methods may assume about it."""
 
     name: str
-    of_draws: Callable[[Draws], Array]  # one value per draw
+    of_draws: Callable[..., Array]  # one value for each of some `Draws`
     summand: str | None = None  # for a weighted mean or sum over units, what is summed: "y" or a poverty measure
     is_total: bool = False
     is_level: bool = False  # it stays within the range of the responses
     needs_threshold: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)
     takes_weights: bool | None = None  # whether a user's function does; None for a built-in indicator
-    of_distribution: Callable[[Distribution], functionals.Linearised] | None = None  # serves large areas
+    of_distribution: Callable[..., functionals.Linearised] | None = None  # of a large area's `Distribution`
+    line: Line | None = None  # its poverty line, which `at` gives it
+    estimated_line: int | None = None  # that line's position among those estimated from the survey
+
+    def at(self, line: Line) -> Indicator:
+        """Return this indicator under a poverty line."""
+        of_distribution = self.of_distribution and partial(self.of_distribution, line=line)
+        return replace(self, of_draws=partial(self.of_draws, line=line), of_distribution=of_distribution, line=line)
+
+    def among(self, people: float) -> Indicator:
+        """Return this indicator for an area of so many people, which a count of the poor cannot exceed."""
+        return replace(self, bounds=(0, people)) if self.is_total and self.needs_threshold else self
 
 
 def evaluate(indicators: Sequence[Indicator], y: Array, roster: Roster) -> Array:
@@ -58,7 +68,7 @@ def _total(draws: Draws) -> Array:
 def _poverty(name: str, order: int, upper: float) -> Indicator:
     return Indicator(
         name,
-        lambda draws: draws.poverty[order],
+        lambda draws, line: draws.poverty(line)[order],
         name,
         needs_threshold=True,
         bounds=(0, upper),
@@ -85,9 +95,22 @@ _BUILT_IN = {
     ),
     "total": Indicator("total", _total, "y", is_total=True, of_distribution=functionals.mean),
     "headcount": _poverty("headcount", 0, 1),
+    "poor": replace(
+        _poverty("headcount", 0, np.inf),
+        name="poor",
+        of_draws=lambda draws, line: draws.poverty(line)[0] * draws.roster.total,
+        is_total=True,
+    ),
     "gap": _poverty("gap", 1, np.inf),  # negative incomes can take it past one
     "severity": _poverty("severity", 2, np.inf),
     "gini": Indicator("gini", _ranked(kernels.gini), bounds=(0, np.inf), of_distribution=functionals.gini),
+    "theil": Indicator("theil", entropy.theil, bounds=(0, np.inf), of_distribution=entropy.theil_of_distribution),
+    "mean_log_deviation": Indicator(
+        "mean_log_deviation",
+        entropy.mean_log_deviation,
+        bounds=(0, np.inf),
+        of_distribution=entropy.mean_log_deviation_of_distribution,
+    ),
     "median": _percentile("median", 0.5),
     "quintile_share": Indicator(
         "quintile_share",
@@ -105,7 +128,7 @@ def _named(name: str) -> Indicator:
         return _percentile(name, float(name[1:]) / 100)
     raise InputError(
         f"There is no indicator {name!r}.{suggestion(name, _BUILT_IN)} Choose from "
-        f"{listing(_BUILT_IN, most=10)}, a percentile such as 'q25', or give {{'name': function}}."
+        f"{listing(_BUILT_IN, most=20)}, a percentile such as 'q25', or give {{'name': function}}."
     )
 
 
@@ -125,10 +148,10 @@ def _custom(name: str, function: Callable[..., Any], weighted: bool) -> Indicato
             "Give it an argument named weights."
         )
 
-    def of_draws(draws: Draws) -> Array:
+    def of_draws(draws: Draws, line: Line = np.nan) -> Array:
         if draws.roster.is_weighted and "weights" not in accepts:  # a direct estimate under survey weights
             return np.full(len(draws.y), np.nan)
-        offered = {"weights": draws.roster.weights, "threshold": draws.roster.threshold}
+        offered = {"weights": draws.roster.weights, "threshold": draws.roster.line(line)}
         arguments = {key: value for key, value in offered.items() if key in accepts}
         # A copy each, so that a function that sorts in place cannot disturb the other indicators.
         values = np.array([function(y.copy(), **arguments) for y in draws.y], dtype=float)

@@ -7,7 +7,7 @@ use cubic weights, and are off by the fourth power of its step.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -88,19 +88,16 @@ class Distribution:
     modelled: Array  # the part of `shares` that is not sampled units, whose responses are known
     respond: Callable[[Array], Array]  # the responses (E, M) at any positions (E, M)
     is_smooth: bool  # whether the response has no jumps
-    threshold: float | None
     people: float  # as quantiles count them
     units: float  # the number of equally weighted units whose mean would be as precise
     width: float  # of a typical unit's error, in steps of the grid
-    _poor: Array | None = None
+    _poor: dict[float, Array] = field(default_factory=dict)
 
-    @property
-    def poor(self) -> Array:
-        """The weights (E, G) of a sum over the people below the threshold."""
-        assert self.threshold is not None
-        if self._poor is None:
-            self._poor = self.weights_below(self.position_of(np.full(len(self.y), self.threshold)))
-        return self._poor
+    def poor(self, line: float) -> Array:
+        """Return the weights (E, G) of a sum over the people below a poverty line."""
+        if line not in self._poor:
+            self._poor[line] = self.weights_below(self.position_of(np.full(len(self.y), line)))
+        return self._poor[line]
 
     def weights_below(self, positions: Array) -> Array:
         """Return the weights (E, G) of a sum over the people below these positions (E,)."""

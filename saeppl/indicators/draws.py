@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,22 +11,30 @@ from saeppl.core.arrays import Array
 from saeppl.indicators import kernels
 
 
-class Roster:
-    """The weights and poverty thresholds of an area's N units, which are the same in every draw.
+class LineColumn(NamedTuple):
+    """A poverty line that differs between units, by its position among the columns of their `threshold`."""
 
-    Each array is (N,), and is computed when it is first used.
+    position: int
+
+
+Line: TypeAlias = float | LineColumn
+
+
+class Roster:
+    """The weights of an area's N units, and the poverty lines (N, C) that are their own. All draws share them.
+
+    Each other array is (N,), and is computed when it is first used.
     """
 
     weights: Array
-    thresholds: Array
-    reciprocals: Array  # of the thresholds
     counts: Array  # the weights, scaled up if any is below one
     cumulative: Array  # the running sums of the counts
 
-    def __init__(self, size: int, weights: Array | None, threshold: Array | float | None) -> None:
+    def __init__(self, size: int, weights: Array | None, threshold: Array | None = None) -> None:
         self.size = int(size)
         self._weights = weights
         self.threshold = threshold
+        self._lines: dict[Line, tuple[Array, Array]] = {}
         self.is_weighted = weights is not None
         self.total = float(size if weights is None else weights.sum())
 
@@ -36,16 +45,26 @@ class Roster:
 
     def last(self, size: int) -> Roster:
         """Return the roster of the last units."""
-        threshold = self.threshold[-size:] if isinstance(self.threshold, np.ndarray) else self.threshold
+        threshold = None if self.threshold is None else self.threshold[-size:]
         return Roster(size, None if self._weights is None else self._weights[-size:], threshold)
+
+    def line(self, line: Line) -> Array | float:
+        """Return a line as one number, or as each unit's own (N,)."""
+        if not isinstance(line, LineColumn):
+            return line
+        assert self.threshold is not None
+        return self.threshold[:, line.position]
+
+    def by_unit(self, line: Line) -> tuple[Array, Array]:
+        """Return each unit's line and its reciprocal."""
+        if line not in self._lines:
+            values = np.full(self.size, self.line(line), dtype=float)
+            self._lines[line] = values, 1 / values
+        return self._lines[line]
 
     def __getattr__(self, name: str) -> Array:
         if name == "weights":
             value = np.ones(self.size) if self._weights is None else np.array(self._weights, dtype=float)
-        elif name == "thresholds":
-            value = np.full(self.size, np.nan if self.threshold is None else self.threshold)
-        elif name == "reciprocals":
-            value = 1 / self.thresholds
         elif name == "counts":  # quantiles read weights as counts of people, and no row stands for less than one
             value = self.weights / min(1.0, self.weights.min()) if self.is_weighted else self.weights
         elif name == "cumulative":
@@ -73,16 +92,13 @@ class Draws:
         self.y = np.ascontiguousarray(y, dtype=float)
         self.roster = roster
         self._ranked: Ranked | None = None
-        self._poverty: Array | None = None
+        self._poverty: dict[Line, Array] = {}
 
-    @property
-    def poverty(self) -> Array:
-        """The headcount, gap and severity of each draw, (3, L)."""
-        if self._poverty is None:
-            self._poverty = kernels.poverty(
-                self.y, self.roster.weights, self.roster.thresholds, self.roster.reciprocals
-            )
-        return self._poverty
+    def poverty(self, line: Line) -> Array:
+        """Return the headcount, gap and severity of each draw, (3, L)."""
+        if line not in self._poverty:
+            self._poverty[line] = kernels.poverty(self.y, self.roster.weights, *self.roster.by_unit(line))
+        return self._poverty[line]
 
     @property
     def ranked(self) -> Ranked:

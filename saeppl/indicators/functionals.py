@@ -45,12 +45,11 @@ def mean(area: Distribution) -> Linearised:
     return Linearised(np.vecdot(area.modelled, area.y), centred, centred**2)
 
 
-def poverty(order: int, area: Distribution) -> Linearised:
+def poverty(order: int, area: Distribution, line: float) -> Linearised:
     """Return what the modelled units add to the headcount (order 0), gap (1) or severity (2)."""
-    assert area.threshold is not None
-    influence = square = area.poor
+    influence = square = area.poor(line)
     if order:
-        shortfall = 1 - area.y * (1 / area.threshold)
+        shortfall = 1 - area.y * (1 / line)
         shortfall = shortfall if order == 1 else shortfall * shortfall
         influence = influence * shortfall
         square = influence * shortfall

@@ -20,8 +20,10 @@ from saeppl.pipeline.request import PredictionPlan
 from saeppl.prediction.area.kernel import kernel_estimates
 from saeppl.prediction.block import Block, Blocks, PosteriorDraws, Summary
 from saeppl.prediction.domains import DomainDistribution
+from saeppl.prediction.line_error import LineDistribution
 from saeppl.runtime.workers import Workers
 from saeppl.uncertainty.intervals.plain import PosteriorInterval
+from saeppl.uncertainty.known_lines import replaying_known_lines
 from saeppl.uncertainty.method import View
 from saeppl.uncertainty.mse.jackknife import Jackknife
 from saeppl.uncertainty.mse.posterior import PosteriorVariance
@@ -104,6 +106,7 @@ class _BlockWork:
         }
         centre = view.centre(self._psi)
         block = view.block
+        centre = centre.known if isinstance(centre, LineDistribution) else centre
         cells = view.estimate
         if isinstance(centre, DomainDistribution):
             cells = centre.cell_estimates() if view.posterior is None else centre.posterior_cell_estimates()
@@ -124,11 +127,15 @@ def predict(plan: PredictionPlan, psi: Parameters, method: str, each: Sequence[P
     kernel = kernel_estimates(resampler.area_targets, psi) if plan.settings["predictor"] == "kernel" else None
 
     def solve(block: Block) -> list[BlockResult]:
-        work = _BlockWork(block, psi, posterior)
+        work = _BlockWork(block if line_errors is None else line_errors.around(block), psi, posterior)
         if kernel is not None:
             work.approximate(kernel)
         return [step(work.copy()) for step in steps]
 
+    line_errors = None
+    if plan.estimated_lines is not None:  # this comes last, since it needs every bootstrap that has been asked for
+        line_errors = plan.estimated_lines.errors(resampler, posterior, first)
+        plan = replace(plan, targets=plan.estimated_lines.with_slopes(plan.targets))
     found, cautions = _over_blocks(plan, solve, first, resampler.largest_batch if plan.posterior is None else 100)
     notes = [*plan.notes, *cautions]
     if not psi.converged[0]:
@@ -147,6 +154,8 @@ def predict(plan: PredictionPlan, psi: Parameters, method: str, each: Sequence[P
 def _uncertainty(options: PredictOptions, resampler: Resampler) -> Callable[[_BlockWork], BlockResult]:
     """Prepare the MSE and interval methods, and return a function that applies them to one block."""
     mse = options.mse._prepare(resampler) if options.mse else None
+    if mse and options.mse and options.mse._keeps_surveys:
+        mse = replaying_known_lines(mse, resampler)
     interval = options.interval._prepare(resampler, options.level) if options.interval else None
     needs_mse = bool(options.interval and options.interval._needs_mse)
 

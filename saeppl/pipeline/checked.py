@@ -10,6 +10,7 @@ from saeppl.core.contract import is_unit_level
 from saeppl.diagnostics.predictive_check import check_predictions, root_mses
 from saeppl.diagnostics.replication import SurveyedUnits, replicate
 from saeppl.errors import listing
+from saeppl.indicators.draws import LineColumn
 from saeppl.pipeline.outcome import Outcome
 from saeppl.results.diagnostics import misfit_indicators
 from saeppl.solvers.binding import FitState
@@ -22,10 +23,10 @@ def with_model_check(outcome: Outcome, state: FitState) -> Outcome:
     plan, found, settings, solver = outcome.plan, outcome.found, outcome.settings, state.solver
     if not (is_unit_level(solver) and state.converged and (settings["mse"] or settings["interval"])):
         return outcome
-    line = settings["threshold"]
-    needs_columns = isinstance(line, str) or "weights" in settings["population_options"]
+    n_lines = len({one.line for one in plan.indicators if isinstance(one.line, LineColumn)})
+    needs_columns = n_lines or "weights" in settings["population_options"]
     surveyed = SurveyedUnits.of(
-        solver, state.survey.selection.weights, line, found.observations if needs_columns else ()
+        solver, state.survey.selection.weights, n_lines, found.observations if needs_columns else ()
     )
     # Sampled areas have the narrowest intervals, and so are the first that a misfit spoils.
     judged = plan.n_sample > 0 if (plan.n_sample > 0).any() else slice(None)

@@ -16,7 +16,7 @@ from saeppl.errors import warn_of
 from saeppl.pipeline.request import PredictionPlan
 from saeppl.results.diagnostics import misfit_indicators
 from saeppl.results.estimates import Estimates, label_estimates
-from saeppl.survey.estimators import Observations
+from saeppl.survey.estimators import Observations, Sum
 
 
 @dataclass(frozen=True)
@@ -69,9 +69,8 @@ class Outcome:
         """Return the results as `Estimates`, and give their notes as one warning."""
         plan = self.plan
         found = self.found
-        variances = partial(
-            _direct_variances, found.observations, [(one.summand, one.is_total) for one in plan.indicators]
-        )
+        sums = [Sum.of(one) for one in plan.indicators]
+        variances = partial(_direct_variances, found.observations, sums)
         estimates = label_estimates(
             areas=plan.areas,
             indicators=[indicator.name for indicator in plan.indicators],
@@ -109,11 +108,11 @@ class Outcome:
         return area_level_notes(names, columns["estimate"], columns["direct"], plan.direct_variance)
 
 
-def _direct_variances(observations: Sequence[Observations | None], sums: Sequence[tuple[str | None, bool]]) -> Array:
+def _direct_variances(observations: Sequence[Observations | None], sums: Sequence[Sum]) -> Array:
     """Return the variances (K, A) of the direct estimates. They are NaN for indicators that do not add up."""
     return np.array(
         [
-            [one.hajek_variance(summand, is_total) if one and summand else np.nan for one in observations]
-            for summand, is_total in sums
+            [one.hajek_variance(own, own.is_total) if one and own.summand else np.nan for one in observations]
+            for own in sums
         ]
     )

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
@@ -17,10 +17,10 @@ from saeppl.data.tables import Table
 from saeppl.diagnostics.covariate_checks import CovariateCheck
 from saeppl.errors import InputError
 from saeppl.indicators.catalogue import IndicatorRequest
+from saeppl.indicators.lines import Threshold
+from saeppl.pipeline.estimated_lines import EstimatedLines
 from saeppl.pipeline.options import Automatic, PredictOptions
 from saeppl.prediction.block import Targets
-
-Threshold: TypeAlias = float | str | Callable[..., float] | None
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class PredictRequest:
     wants_notes: bool = True  # a simulation study shows no notes, and some are slow to compute
     posterior: Parameters | None = None  # the user's draws of the parameters, to predict from
     change: Sequence[Any] | None = None  # two times, if the difference between them is wanted
+    only: Sequence[str] | None = None  # the few unit-level indicators to keep, by the names that results give them
 
     @property
     def table(self) -> Table:
@@ -84,6 +85,7 @@ class PredictionPlan:
     direct_variance: Array | None = None  # (K, A), where the model knows it
     covariate_check: CovariateCheck | None = None
     posterior: Parameters | None = None  # draws of the parameters, if estimates are to be posterior means
+    estimated_lines: EstimatedLines | None = None  # the poverty lines whose sampling error counts
 
     def settle(self, options: PredictOptions) -> PredictOptions:
         """Return the options with the automatic choices filled in, after checking that they suit these targets."""

@@ -76,7 +76,7 @@ def outcomes(
     needs_mse = benchmark.method == "mse-weighted"
     unwanted = {"interval"} if needs_mse else {"mse", "interval"}
     areas = run(
-        plan_of(replace(request, by=None, indicators=list(benchmarking.figures))),
+        plan_of(replace(request, by=None, only=list(benchmarking.figures))),
         [
             replace(one, mse=one.mse if needs_mse else None, interval=None, left_open=one.left_open - unwanted)
             for one in each

@@ -1,12 +1,10 @@
-"""Plan a prediction under a unit-level model, and work out its poverty line."""
+"""Plan a prediction under a unit-level model."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import cast
 
-import numpy as np
 import pandas as pd
 
 from saeppl.core.arrays import Array, Parameters
@@ -21,10 +19,12 @@ from saeppl.data.population.records import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.diagnostics.covariate_checks import CovariateCheck
 from saeppl.errors import InputError, check_choice, check_limit, listing
-from saeppl.indicators.catalogue import Indicator, arguments_of, unit_indicators
+from saeppl.indicators.catalogue import Indicator, unit_indicators
+from saeppl.indicators.lines import Lines, entropy_notes
 from saeppl.pipeline.context import posterior_in_context
+from saeppl.pipeline.estimated_lines import EstimatedLines
 from saeppl.pipeline.options import Automatic, PredictOptions
-from saeppl.pipeline.request import PredictionPlan, PredictRequest, Threshold
+from saeppl.pipeline.request import PredictionPlan, PredictRequest
 from saeppl.prediction.domains import DomainTargets
 from saeppl.prediction.unit.block import UnitTargets
 from saeppl.prediction.unit.integrals import Integrals
@@ -32,7 +32,6 @@ from saeppl.prediction.unit.plug_in import PREDICTORS
 from saeppl.solvers.binding import FitState
 
 _MOST_POSTERIOR_DRAWS = 50_000  # each has tables of its own
-_MOST_PEOPLE = 2_000_000
 
 
 def unit_level_plan(state: FitState, request: PredictRequest, options: PredictOptions) -> PredictionPlan:
@@ -49,15 +48,18 @@ def unit_level_plan(state: FitState, request: PredictRequest, options: PredictOp
     chosen = unit_indicators("mean" if request.indicators is None else request.indicators, weighted)
     people = None
     line_notes = list[str]()
-    if weighted and callable(request.threshold) and any(indicator.needs_threshold for indicator in chosen):
+    lines = Lines.of(request.threshold, chosen)
+    if weighted and lines.estimated:
         people, line_notes = _people_in_survey(survey, str(vars(population)["weights"]))
-    line = poverty_line(request.threshold, survey.sample.y, survey.selection.weights, chosen, people)
+    values = lines.values(survey.sample.y, survey.selection.weights, people)
+    chosen = [one for one in lines.applied(chosen, values) if request.only is None or one.name in request.only]
+    line_notes += entropy_notes(chosen, survey.sample.y)
     domains = request.domains(survey)
     if isinstance(population, AreaMeans):
         _check_area_means(population, chosen, solver, psi, domains)
         census = read_area_means(population, survey, domains)
     else:
-        census = read_census(population, survey, line, request.placement, domains)
+        census = read_census(population, survey, lines.columns, request.placement, domains)
     binding, places, place_notes = state.covering(census.areas, census.sampled)
     solver = cast(UnitSolver, binding.solver)
     by_key = None if places is None else dict(zip(code_texts(census.areas), places.tolist(), strict=True))
@@ -82,6 +84,11 @@ def unit_level_plan(state: FitState, request: PredictRequest, options: PredictOp
         posterior if has_posterior(solver) else None,
         by_key,
     )
+    estimated = None
+    is_wanted = options.mse or options.interval or {"mse", "interval"} & options.left_open
+    if is_wanted and any(one.estimated_line is not None for one in chosen):
+        estimated = EstimatedLines.of(lines, survey, people, census, targets)
+        line_notes += estimated.notes
     described = {name: value for name, value in vars(population).items() if name != "table" and value}
     plan = PredictionPlan(
         targets=targets,
@@ -94,7 +101,7 @@ def unit_level_plan(state: FitState, request: PredictRequest, options: PredictOp
         settings={
             "by": str(survey.area_column),
             "population_options": described,
-            "threshold": line,
+            **lines.settings(values, estimated and estimated.standard_errors),
             "predictor": predictor,
         }
         | file_settings(census.files),
@@ -102,6 +109,7 @@ def unit_level_plan(state: FitState, request: PredictRequest, options: PredictOp
         automatic=Automatic("posterior", "posterior") if has_posterior(solver) else Automatic(),
         covariate_check=CovariateCheck.of_units(survey, solver, psi),
         posterior=posterior,
+        estimated_lines=estimated,
     )
     if domains is None:
         return plan
@@ -122,46 +130,6 @@ def _people_in_survey(survey: Survey, name: str) -> tuple[Array | None, list[str
             f"line is that of the survey's rows, and not of its people. Add {name!r} to the survey, or give a number."
         ]
     return positive_numbers(column, pd.Series(survey.areas[survey.sample.area]), "survey"), []
-
-
-def poverty_line(
-    threshold: Threshold, y: Array, weights: Array, indicators: Sequence[Indicator], people: Array | None = None
-) -> float | str | None:
-    """Return the poverty line as a number or a column's name, or None if no indicator needs one.
-
-    A function is applied to the responses y (n,). Each counts for its number of `people`, and for its survey weight
-    too if the function takes `weights`.
-    """
-    needing = [indicator.name for indicator in indicators if indicator.needs_threshold]
-    if not needing:
-        return None
-    if threshold is None:
-        raise InputError(
-            f"A poverty line is needed for {listing(needing)}. Give threshold= as a number, a column of the "
-            "population, or a function of the survey's response."
-        )
-    if isinstance(threshold, str):
-        return threshold
-    line = threshold
-    if callable(threshold) and "weights" in arguments_of(threshold):
-        line = threshold(y.copy(), weights=weights * (1 if people is None else people))
-    elif callable(threshold):
-        line = threshold(y.copy() if people is None else _one_for_each_person(y, people))
-    if not isinstance(line, Real) or isinstance(line, bool) or not 0 < line < np.inf:
-        raise InputError(f"The threshold must be one positive number, not {line!r}.")
-    return float(line)
-
-
-def _one_for_each_person(y: Array, people: Array) -> Array:
-    """Repeat each response once for each of its people, for a threshold function that takes no weights.
-
-    If the counts are fractional or huge, return evenly spaced quantiles instead.
-    """
-    if (people == people.round()).all() and people.sum() <= _MOST_PEOPLE:
-        return y.repeat(people.astype(int))
-    order = np.argsort(y)
-    ranks = (np.arange(_MOST_PEOPLE) + 0.5) * people.sum() / _MOST_PEOPLE
-    return y[order][np.searchsorted(people[order].cumsum(), ranks)]
 
 
 def _check_area_means(

@@ -15,8 +15,8 @@ from saeppl.data.tables import Table
 from saeppl.errors import InputError, check_limit, count, listing, warn
 from saeppl.families.base import Model
 from saeppl.indicators.catalogue import IndicatorRequest
+from saeppl.indicators.lines import Threshold
 from saeppl.pipeline.options import chosen_seed, chosen_threads, whole_number
-from saeppl.pipeline.request import Threshold
 from saeppl.results.study import Study
 from saeppl.runtime.cluster import Cluster, Processes
 from saeppl.studies.populations import populations
@@ -66,7 +66,7 @@ def study(
         From `saeppl.designs`, or a function of the population and a generator that returns the sampled rows.
         Under an area-level model it may be left out, and every area is then sampled.
     indicators, threshold
-        As in `Fit.predict`. A threshold function is applied to the population for the truth.
+        As in `Fit.predict`. A relative line or a function is applied to the population for the truth.
     areas
         Predict and score only these, which is quicker. All areas are still sampled and fitted.
     runs, seed

@@ -14,14 +14,14 @@ from saeppl.data.codes import index_codes
 from saeppl.data.columns import numbers
 from saeppl.data.formulas.coding import Formula
 from saeppl.data.labels import shown, shown_text
+from saeppl.data.population.domains import ALL, ALL_AREAS
 from saeppl.data.population.records import Population
 from saeppl.data.tables import read_table
 from saeppl.errors import InputError
 from saeppl.indicators.catalogue import IndicatorRequest, evaluate, unit_indicators
 from saeppl.indicators.draws import Roster
+from saeppl.indicators.lines import Lines, Threshold
 from saeppl.indicators.of_theta import theta_functions
-from saeppl.pipeline.request import Threshold
-from saeppl.pipeline.unit_plan import poverty_line
 from saeppl.studies.populations import THETA
 
 WEIGHT = "weight"  # the survey's column of design weights, if it has one
@@ -91,18 +91,21 @@ class Subject:
         formula = Formula(self.formula)
         chosen = unit_indicators(self.indicators or "mean", weighted=False)
         y = formula.response(read_table(table, "population", formula.response_columns))
-        line = poverty_line(self.threshold, y, survey_weights, chosen, sizes if people_column else None)
-        lines = _weights(table, line) if isinstance(line, str) else None
+        lines = Lines.of(self.threshold, chosen)
+        chosen = lines.applied(chosen, lines.values(y, survey_weights, sizes if people_column else None))
+        own = np.column_stack([_weights(table, name) for name in lines.columns]) if lines.columns else None
         values = np.empty((len(chosen), len(members)))
         for group, member_rows in enumerate(members):
             people = None if (weights[member_rows] == 1).all() else weights[member_rows]
-            roster = Roster(len(member_rows), people, line if lines is None else lines[member_rows])  # type: ignore[arg-type]
+            roster = Roster(len(member_rows), people, None if own is None else own[member_rows])
             values[:, group] = evaluate(chosen, y[None, member_rows], roster)[:, 0]
         return Figures(labels, [indicator.name for indicator in chosen], values, rows)
 
 
 def groups_of(table: pd.DataFrame, by: Sequence[str]) -> tuple[Array, pd.Index]:
     """Return each row's group index (n,), and the groups' labels as `predict` gives them."""
+    if not (by := [name for name in by if name != ALL or name in table]):
+        return np.zeros(len(table), dtype=int), pd.Index([ALL_AREAS])
     frame = read_table(table, "population", by)
     if len(by) == 1:
         index, labels = index_codes(frame[by[0]])

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,22 @@ from saeppl.core.arrays import Array
 from saeppl.core.contract import POVERTY_ORDER
 from saeppl.data.survey_design import Selection
 from saeppl.indicators.catalogue import Indicator, evaluate
-from saeppl.indicators.draws import Roster
+from saeppl.indicators.draws import Line, Roster
+
+_ROUNDING = 1e-3  # of a replicate weight in a file, as a share of the full weight
+
+
+class Sum(NamedTuple):
+    """What a design variance needs of an indicator. Unlike an indicator, it holds no function and can be pickled."""
+
+    summand: str | None
+    is_total: bool
+    line: Line | None
+
+    @staticmethod
+    def of(indicator: Any) -> Sum:
+        """Describe an indicator of units or a function of θ."""
+        return Sum(indicator.summand, indicator.is_total, getattr(indicator, "line", None))
 
 
 @dataclass(frozen=True)
@@ -21,7 +38,7 @@ class Observations:
 
     y: Array
     selection: Selection
-    threshold: Array | float | None
+    threshold: Array | None  # (n, C) the poverty lines that are the units' own
     population: float  # NaN if it is not known
     units: Array | None = None  # their positions in the survey, if a model was fitted to it
 
@@ -39,11 +56,16 @@ class Observations:
             None if parts[0].units is None else np.concatenate([np.asarray(part.units) for part in parts]),
         )
 
-    @property
+    @cached_property
     def freedom(self) -> int:
         """The degrees of freedom: clusters less strata, but at least one if there are two clusters."""
         clusters = len(pd.unique(self.selection.cluster))
-        return max(clusters - len(pd.unique(self.selection.stratum)), min(clusters - 1, 1))
+        freedom = max(clusters - len(pd.unique(self.selection.stratum)), min(clusters - 1, 1))
+        if (replicates := self.selection.replicates) is None:
+            return freedom
+        # Units of one cluster move together in every replicate, so the rank counts the clusters that the file hides.
+        moves = replicates.factors - replicates.factors.mean(axis=0)
+        return min(freedom, int(np.linalg.matrix_rank(moves, tol=_ROUNDING * sum(moves.shape) ** 0.5)))
 
     def hajek(self, indicators: Sequence[Indicator]) -> Array:
         """Return each indicator (K,) of the weighted sample. A total is scaled to the population size, if known."""
@@ -56,27 +78,30 @@ class Observations:
             values[[indicator.is_total for indicator in indicators]] *= self.population / roster.total
         return values
 
-    def hajek_variance(self, summand: str, is_total: bool) -> float:
-        """Return the linearised variance of a Hájek mean or total, or NaN if there are fewer than two clusters."""
+    def hajek_variance(self, indicator: Indicator | Sum, is_total: bool) -> float:
+        """Return the variance of an additive indicator's Hájek mean or total, or NaN without two clusters."""
         if not len(self.y) or not self.freedom:
             return np.nan
-        values = self._summands(summand)
+        values = self._summands(indicator)
         weights = self.selection.weights
         residuals = values - np.average(values, weights=weights) if np.ptp(values) else np.zeros(len(values))
-        return variance_of_sum(weights * residuals / weights.sum(), self.selection) * (
-            self.population**2 if is_total else 1
-        )
+        scale = self.population**2 if is_total else 1
+        if (replicates := self.selection.replicates) is None:
+            return variance_of_sum(weights * residuals / weights.sum(), self.selection) * scale
+        with np.errstate(invalid="ignore", divide="ignore"):
+            moved = (weights * residuals) @ replicates.factors / (weights @ replicates.factors)
+        return float(replicates.variance(moved)) * scale
 
-    def horvitz_thompson(self, summand: str, is_total: bool, is_poisson: bool) -> tuple[float, float]:
+    def horvitz_thompson(self, indicator: Indicator, is_poisson: bool, people: Array | float) -> tuple[float, float]:
         """Return the Horvitz-Thompson estimate of a mean or total, and its variance.
 
-        If `is_poisson`, the variance takes the units as drawn independently. Otherwise it follows the strata and
-        clusters.
+        If `is_poisson`, the variance takes the units as drawn independently. Otherwise it follows the design.
+        `people` is the part of each weight that is not one over a chance of selection.
         """
-        values = self._summands(summand) / (1 if is_total else self.population)
+        values = self._summands(indicator) / (1 if indicator.is_total else self.population)
         weights = self.selection.weights
         if is_poisson:
-            return float(weights @ values), (weights * (weights - 1)) @ values**2
+            return float(weights @ values), (weights * (weights - people)) @ values**2
         return float(weights @ values), variance_of_sum(weights * values, self.selection)
 
     def bootstrap_variance(self, indicators: Sequence[Indicator], replicates: int, rng: np.random.Generator) -> Array:
@@ -98,26 +123,34 @@ class Observations:
             else:
                 chances = np.r_[np.full(len(members), 1 / size), (size - len(members)) / size]
                 factors[:, members] = rng.multinomial(size - 1, chances, replicates)[:, :-1] * size / (size - 1)
-        values = []
-        for factor in factors[factors.any(axis=1)]:
-            kept = factor[cluster] > 0
-            threshold = self.threshold[kept] if isinstance(self.threshold, np.ndarray) else self.threshold
-            roster = Roster(kept.sum(), (selection.weights * factor[cluster])[kept], threshold)
-            values.append(evaluate(indicators, self.y[None, kept], roster)[:, 0])
+        values = [self.reweighted(indicators, factor[cluster]) for factor in factors[factors.any(axis=1)]]
         return np.var(values, axis=0, ddof=1)
 
-    def _summands(self, summand: str) -> Array:
-        if summand == "y":
+    def reweighted(self, indicators: Sequence[Indicator], factors: Array) -> Array:
+        """Return the indicators (K,) with the weights multiplied by `factors` (n,). A total is the weighted sum."""
+        kept = factors > 0
+        if not kept.any():
+            return np.array([0.0 if indicator.is_total else np.nan for indicator in indicators])
+        threshold = None if self.threshold is None else self.threshold[kept]
+        roster = Roster(kept.sum(), (self.selection.weights * factors)[kept], threshold)
+        return evaluate(indicators, self.y[None, kept], roster)[:, 0]
+
+    def _summands(self, indicator: Indicator | Sum) -> Array:
+        if indicator.summand == "y":
             return self.y
-        assert self.threshold is not None
-        return (self.y < self.threshold) * np.maximum(1 - self.y / self.threshold, 0) ** POVERTY_ORDER[summand]
+        assert indicator.summand and indicator.line is not None
+        line = Roster(len(self.y), None, self.threshold).line(indicator.line)
+        return (self.y < line) * np.maximum(1 - self.y / line, 0) ** POVERTY_ORDER[indicator.summand]
 
 
 def variance_of_sum(values: Array, selection: Selection) -> float:
     """Return the design variance of the sum of `values` (n,), taking clusters as drawn with replacement.
 
-    A stratum with only one cluster contributes its squared total, which overstates the variance.
+    A stratum with only one cluster contributes its squared total, which overstates the variance. Replicate weights,
+    if there are any, take the place of strata and clusters.
     """
+    if selection.replicates is not None:
+        return float(selection.replicates.variance(values @ (selection.replicates.factors - 1)))
     _, first, cluster = np.unique(selection.cluster, return_index=True, return_inverse=True)
     totals = np.bincount(cluster, values)
     _, leading, stratum = np.unique(selection.stratum[first], return_index=True, return_inverse=True)

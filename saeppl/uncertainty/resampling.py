@@ -56,6 +56,16 @@ class Resampler:
         self._further_failed += failed
 
     @property
+    def fits(self) -> list[Parameters]:
+        """The fits to the real survey that have been made so far: the user's, and any adjusted one."""
+        return list(self._fits.values())
+
+    @property
+    def worlds(self) -> list[BootstrapRun]:
+        """The worlds that have been made so far."""
+        return list(self._worlds.values())
+
+    @property
     def largest_batch(self) -> int:
         """The largest number of refits in any world so far."""
         return max((len(world.refits) for world in self._worlds.values()), default=0)

@@ -5,7 +5,7 @@ import pytest
 
 import saeppl as sp
 from saeppl.indicators.catalogue import evaluate, unit_indicators
-from saeppl.indicators.draws import Roster
+from saeppl.indicators.draws import LineColumn, Roster
 
 
 def quintile_share(y, _):
@@ -28,7 +28,9 @@ DEFINITIONS = {
 
 
 def computed(request, y, weights=None, threshold=None):
-    return evaluate(unit_indicators(request, weights is not None), y, Roster(y.shape[1], weights, threshold))
+    line, columns = (LineColumn(0), threshold[:, None]) if np.ndim(threshold) else (threshold, None)
+    chosen = [one.at(line) if one.needs_threshold else one for one in unit_indicators(request, weights is not None)]
+    return evaluate(chosen, y, Roster(y.shape[1], weights, columns))
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 10, 57])

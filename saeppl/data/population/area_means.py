@@ -42,12 +42,13 @@ def _read_area_means(means: AreaMeans, survey: Survey, domains: Domains | None, 
             f"The mean of {listing(derived)} does not follow from the means of the covariates. "
             "Give the table of area means a column of exactly that name."
         )
-    numeric_columns = [*terms, *sizes]
+    numeric_columns = survey.area_covariates.others([*terms, *sizes])
     frame = read_table(
         means.table, "population", [area, *numeric_columns], codes=[area], numbers=numeric_columns, record=record
     )
     require_complete(frame)
     one_row_per_area(frame[area], "table of area means")
+    frame = survey.area_covariates.joined(frame, area, "population")
     area_index, labels = index_codes(frame[area])
     frame = frame.iloc[np.argsort(area_index)]
     sampled, notes = match_areas(survey.areas, labels)

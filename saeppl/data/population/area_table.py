@@ -54,7 +54,7 @@ def _read_area_table(table: Table | Population | AreaMeans | None, survey: Surve
         area = survey.population_column(wrapper.area)
     columns = survey.columns
     extra_columns = [column.name for column in columns]
-    used = [area, *survey.coding.columns, *extra_columns]
+    used = [area, *survey.area_covariates.others(survey.coding.columns), *extra_columns]
     frame = read_table(table, "population", used, codes=[area], record=record, **survey.coding.uses(*extra_columns))
     require_complete(frame[[area]])
     one_row_per_area(frame[area], "population of an area-level model")
@@ -73,6 +73,7 @@ def _read_area_table(table: Table | Population | AreaMeans | None, survey: Surve
             f"misspelling of unsampled {listing(frame[area])}."
         )
     require_complete(frame)
+    frame = survey.area_covariates.joined(frame, area, "population")
     added = Rows(survey.coding.matrix(frame, "population"), model_columns(frame, columns, area, "population"))
     index, labels = index_codes(pd.concat([side.to_series() for side in label_parts], ignore_index=True))
     values = {name: np.r_[known.columns[name], added_values] for name, added_values in added.columns.items()}

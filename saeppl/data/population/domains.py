@@ -12,11 +12,13 @@ import pandas as pd
 from saeppl.core.arrays import Array
 from saeppl.data.codes import index_codes, labelled_like, match_codes
 from saeppl.data.columns import require_complete, require_complete_tally
-from saeppl.data.labels import Joined, area_name, shown_text, with_time
+from saeppl.data.labels import Joined, area_name, shown_text, time_column, with_time
 from saeppl.data.population.portions import Placement
 from saeppl.data.survey import Survey
-from saeppl.data.tables import Table, is_path, open_file, read_table
+from saeppl.data.tables import Table, column_names, is_path, open_file, read_table
 from saeppl.errors import InputError
+
+ALL, ALL_AREAS = "all", "all areas"  # what `by=` calls the whole population, and its label in a result
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,12 @@ class Domains:
     area: Array  # each cell's position in `areas`
     rows: Array  # each cell's number of population rows
     ends_in_time: bool = False  # the last column of `labels` is the model's time
+    is_whole: bool = False  # its first column is `ALL`, which the population does not have
+
+    @property
+    def stored(self) -> list[str]:
+        """The columns of `labels` that are read from the population."""
+        return list(self.labels)[self.is_whole :]
 
     @property
     def columns(self) -> list[str]:
@@ -57,16 +65,18 @@ class Domains:
     def labelled_like(self, survey: Survey) -> Domains:
         """Return these domains with the value labels that the survey's file has for their codes."""
         labels = self.labels.copy()
-        for name in labels if survey.has_labels else ():
+        for name in self.stored if survey.has_labels else ():
             if (column := survey.read_column(name, code=True)) is not None:
                 labels[name] = labelled_like(pd.Index(labels[name]), pd.Index(column.dropna().unique().tolist()))
         return replace(self, labels=labels)
 
     def of_rows(self, columns: pd.DataFrame) -> Array:
         """Return the domain (n,) of each row of a table that has the domain columns, or -1 if none matches."""
+        if not self.stored:
+            return np.zeros(len(columns), dtype=int)
         known = []
         new = []
-        for name in self.labels:
+        for name in self.stored:
             (domain_index, labels) = index_codes(self.labels[name])
             (index, codes) = pd.factorize(columns[name])
             known.append(domain_index)
@@ -96,13 +106,18 @@ def column_list(by: str | Sequence[str]) -> list[str]:
 
 def read_domains(table: Table, area: str, by: Sequence[str], placement: Placement) -> Domains:
     """Find the domains that the population's `by` columns define, and count their rows in each area."""
-    names = list(dict.fromkeys([*by, area]))
-    cells, counts = _distinct_rows(table, names, placement)
+    is_whole = ALL in by and ALL not in column_names(table, "population", [area, ALL])
+    stored = [name for name in by if name != ALL or not is_whole]
+    is_whole = is_whole and set(stored) <= {time_column(area)}  # crossed with a group, it adds nothing
+    by = [ALL] * is_whole + stored
+    cells, counts = _distinct_rows(table, list(dict.fromkeys([*stored, area])), placement)
+    cells = cells.assign(**{ALL: ALL_AREAS}) if is_whole else cells
     indices, labels = zip(*(index_codes(cells[name]) for name in (*by, area)), strict=True)
     distinct, cell = np.unique(np.column_stack(indices), axis=0, return_inverse=True)
     domains, domain = np.unique(distinct[:, :-1], axis=0, return_inverse=True)
     table = pd.DataFrame({name: codes[index] for name, codes, index in zip(by, labels, domains.T, strict=False)})
-    return Domains(table, labels[-1], domain.ravel(), distinct[:, -1], np.bincount(cell.ravel(), counts).astype(int))
+    rows = np.bincount(cell.ravel(), counts).astype(int)
+    return Domains(table, labels[-1], domain.ravel(), distinct[:, -1], rows, is_whole=is_whole)
 
 
 def _distinct_rows(table: Table, names: list[str], placement: Placement) -> tuple[pd.DataFrame, Array]:

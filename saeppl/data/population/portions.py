@@ -22,6 +22,7 @@ from saeppl.runtime.cluster import Cluster
 from saeppl.runtime.workers import Result, Workers
 
 _ROLE = "population"
+_DEALT_ROWS = 1_000_000  # read at a time, where the portions have no limit
 
 
 @dataclass(frozen=True)
@@ -64,11 +65,11 @@ def split_population(
     used: Sequence[str],
     uses: Mapping[str, Any],
     key: str,
-    most_rows: int,
+    most_rows: int | None,
     placement: Placement,
     record: Record,
 ) -> Split:
-    """Split the population by the codes in column `key`, aiming at `most_rows` rows in each portion.
+    """Split the population by the codes in column `key`, aiming at `most_rows` rows in each portion, or one for None.
 
     `used` lists the columns to read, and `uses` holds the keywords of `read_table` that say how to read them.
     """
@@ -77,12 +78,14 @@ def split_population(
     file = open_file(table, _ROLE, used, **uses)
     if not file.format.is_streamed:
         return _split_frame(file.whole(record), key, most_rows, placement.workers)
-    if not placement.workers and (frame := file.whole(record, most_rows)) is not None:
+    if most_rows is None and not placement.workers:
+        return _split_frame(file.whole(record), key, None, 0)
+    if most_rows and not placement.workers and (frame := file.whole(record, most_rows)) is not None:
         return _split_frame(frame, key, most_rows, 0)
     return _split_file(file, key, most_rows, placement, record)
 
 
-def _split_file(file: File, key: str, most_rows: int, placement: Placement, record: Record) -> Split:
+def _split_file(file: File, key: str, most_rows: int | None, placement: Placement, record: Record) -> Split:
     """Count the rows of each code, and then deal the rows out to their portions."""
     cluster = placement.cluster
     with ExitStack() as until_dealt:
@@ -95,6 +98,7 @@ def _split_file(file: File, key: str, most_rows: int, placement: Placement, reco
         index, labels = index_codes(distinct[key])
         counts = np.bincount(index, tally.rows).astype(int)
         parts = _portion_slices(counts, most_rows, placement.workers)
+        most_rows = most_rows or _DEALT_ROWS
         portion_of = np.searchsorted([part.stop for part in parts], index, side="right")
         dealer = Dealer(tally.file, tally.cells, portion_of, most_rows)
         if cluster:
@@ -108,7 +112,7 @@ def _split_file(file: File, key: str, most_rows: int, placement: Placement, reco
     return Split(labels, counts, list(map(Portion, parts, loaders)))
 
 
-def _split_frame(frame: pd.DataFrame, key: str, most_rows: int, workers: int) -> Split:
+def _split_frame(frame: pd.DataFrame, key: str, most_rows: int | None, workers: int) -> Split:
     if frame[key].isna().any():
         require_complete(frame)
     index, labels = index_codes(frame[key])
@@ -116,7 +120,7 @@ def _split_frame(frame: pd.DataFrame, key: str, most_rows: int, workers: int) ->
         require_complete(frame)
     counts = np.bincount(index)
     # A frame in memory gains little from small portions, and a whole one needs no copying.
-    parts = _portion_slices(counts, most_rows if workers else 2 * most_rows, workers)
+    parts = _portion_slices(counts, most_rows and (most_rows if workers else 2 * most_rows), workers)
     frame[key] = pd.Categorical.from_codes(index, labels, validate=False)  # avoids indexing the codes again
 
     def rows_of(part: slice) -> pd.DataFrame:
@@ -126,8 +130,10 @@ def _split_frame(frame: pd.DataFrame, key: str, most_rows: int, workers: int) ->
     return Split(labels, counts, list(map(Portion, parts, loaders)))
 
 
-def _portion_slices(counts: Array, most_rows: int, workers: int) -> list[slice]:
+def _portion_slices(counts: Array, most_rows: int | None, workers: int) -> list[slice]:
     """Group consecutive codes into slices of at most `most_rows` rows. A code with more rows gets its own slice."""
+    if most_rows is None:
+        return [slice(0, len(counts))]
     most_rows = _balanced(most_rows, counts, workers)
     ends = counts.cumsum()
     starts = [0]

@@ -88,25 +88,24 @@ class AreaMeans:
 
 @dataclass(frozen=True)
 class Units:
-    """The weights (n,) and thresholds with which some units enter an indicator.
+    """The weights (n,) with which some units enter an indicator, and the C poverty lines (n, C) that are their own.
 
-    Weights of None mean that every weight is one. The threshold is one number for all units, an array (n,), or None.
+    Weights of None mean that every weight is one.
     """
 
     weights: Array | None
-    threshold: Array | float | None
+    threshold: Array | None
 
     def take(self, index: Array | slice) -> Units:
         """Return the weights and thresholds of the units at `index`."""
         threshold = self.threshold
         return Units(
-            None if self.weights is None else self.weights[index],
-            threshold if threshold is None or isinstance(threshold, float) else threshold[index],
+            None if self.weights is None else self.weights[index], None if threshold is None else threshold[index]
         )
 
     @staticmethod
     def join(parts: Sequence[Units]) -> Units:
-        """Concatenate several sets of units. A value shared by all units is taken from the first set."""
+        """Concatenate several sets of units."""
         columns = zip(*((part.weights, part.threshold) for part in parts), strict=True)
         return Units(*(np.concatenate(column) if np.ndim(column[0]) else column[0] for column in columns))
 

@@ -223,6 +223,8 @@ class UnitBlock:
     def reach(self, psi: Parameters) -> tuple[Array, Array]:
         """Return the lowest and highest values that each indicator can take, each (K, A)."""
         lowest, highest = np.repeat(self.bounds.T[..., None], len(self._areas), axis=-1).astype(float)
+        for row, indicator in enumerate(self._indicators):
+            highest[row] = [indicator.among(size).bounds[1] for size in self.sizes]
         if any(is_level := [indicator.is_level for indicator in self._indicators]):
             extremes = self._law(psi).draw(self._at_leading(EXTREME_SCORES)).by_area(self.selection)
             for index, simulation in enumerate(self._simulations):

@@ -9,7 +9,7 @@ import numpy as np
 
 from saeppl.core.arrays import Array, Effects, Parameters
 from saeppl.indicators.catalogue import Indicator, sampled_part
-from saeppl.indicators.draws import Roster
+from saeppl.indicators.draws import LineColumn, Roster
 from saeppl.prediction.unit.classes import Classes, PlacedUnits, spread_over_classes
 from saeppl.prediction.unit.mixture import ErrorTable, Mixture
 from saeppl.prediction.unit.placing import Cell, Placing
@@ -65,7 +65,6 @@ class Convolution:
         self._split = split
         self._roster = roster
         self._tables = tables
-        self._threshold = roster.threshold if isinstance(roster.threshold, float) else None
         modelled = sum(len(cell.area.rows) for cell in cells)
         self._modelled, self._cubes, units = float(modelled), 1 / roster.total, float(modelled)
         has_giant = False
@@ -79,7 +78,7 @@ class Convolution:
 
     def serves(self, indicator: Indicator) -> bool:
         """Return whether the indicator is a known function of the area's distribution."""
-        return indicator.of_distribution is not None and (self._threshold is not None or not indicator.needs_threshold)
+        return indicator.of_distribution is not None and not isinstance(indicator.line, LineColumn)
 
     def evaluate(
         self,
@@ -108,7 +107,7 @@ class Convolution:
                     or (classes := self._classes(own, table, effects, batch, draws, purpose, shared)) is None
                 ):
                     return None
-                mixture = Mixture(table, classes, self._roster, kept[batch] if len(kept) > 1 else kept, self._threshold)
+                mixture = Mixture(table, classes, self._roster, kept[batch] if len(kept) > 1 else kept)
                 found = [one.of_distribution(mixture.distribution) for one in indicators if one.of_distribution]
                 block = (len(found), batch.stop - batch.start, -1)
                 mean[:, batch, draws] = np.array([one.value for one in found]).reshape(block)

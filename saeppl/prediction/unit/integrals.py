@@ -11,6 +11,7 @@ from saeppl.core.arrays import Array, Parameters
 from saeppl.core.contract import UnitResponse, UnitSolver, is_linear, pooling_response
 from saeppl.data.population.records import AreaUnits
 from saeppl.indicators.catalogue import Indicator
+from saeppl.indicators.draws import Line, LineColumn
 from saeppl.prediction.unit.binned import Binner
 from saeppl.prediction.unit.convolution import ErrorTables
 from saeppl.prediction.unit.lattice import add_shifted_sums, spread_units
@@ -35,10 +36,19 @@ class Integrals:
     ) -> None:
         self._response = response if is_linear(response) else None
         self._only_linear = only_linear
-        self._additive = {index: item.summand for index, item in enumerate(indicators) if item.summand}
-        self._summands = list(dict.fromkeys(self._additive.values()))
+        # A sum of y needs no line, and shares the tables of the first.
+        first = next((item.line for item in indicators if item.summand and item.line is not None), 0.0)
+        self._additive = {
+            index: (item.summand, first if item.line is None else item.line)
+            for index, item in enumerate(indicators)
+            if item.summand
+        }
+        self._summands: dict[Line, list[str]] = {}
+        for summand, line in dict.fromkeys(self._additive.values()):
+            self._summands.setdefault(line, []).append(summand)
+        self._of_y = "y", first
         self.has_any = self._response is not None and bool(self._additive)
-        self._tables: dict[tuple[int, float, float], tuple[Parameters, MomentTable]] = {}
+        self._tables: dict[tuple[object, ...], tuple[Parameters, MomentTable]] = {}
         self.error_tables = error_tables or ErrorTables()  # for the areas that are convolved
         self.when_close = self  # serves the areas whose pooled effects stand for all of theirs
 
@@ -71,29 +81,31 @@ class Integrals:
         assert self._response is not None
         errors = self._response.errors(psi)
         sums = {}
-        if errors.link == "identity" and "y" in self._summands:
+        if errors.link == "identity" and self._of_y in self._additive.values():
             weights = np.ones(len(area.rows)) if area.simulated.weights is None else area.simulated.weights
             mean = (self._response.coefficients(psi) @ (weights @ area.rows.x))[:, None] + weights.sum() * effects
             variance = errors.variance * (weights**2 / self._response.precision(area.rows)).sum()
-            sums["y"] = np.stack(np.broadcast_arrays(mean, variance))
-        if summands := [summand for summand in self._summands if summand not in sums and not self._only_linear]:
+            sums[self._of_y] = np.stack(np.broadcast_arrays(mean, variance))
+        for line, wanted in () if self._only_linear else self._summands.items():
+            if not (summands := [summand for summand in wanted if (summand, line) not in sums]):
+                continue
             near = _within_reach(effects, typical, errors.width)
-            if (totals := self._tabulated_sums(psi, area, near, summands, binner)) is not None:
+            if (totals := self._tabulated_sums(psi, area, near, summands, line, binner)) is not None:
                 # Rescaling undoes the clipping of effects exactly.
                 if errors.link == "log" and "y" in summands and (near != effects).any():
                     totals[summands.index("y")] *= np.exp([effects - near, 2 * (effects - near)])
-                if summands == list(self._additive.values()):  # the usual case, which needs no copy
+                if len(summands) == len(self._additive):  # the usual case, which needs no copy
                     return list(self._additive), totals
-                sums |= dict(zip(summands, totals, strict=True))
+                sums |= {(summand, line): own for summand, own in zip(summands, totals, strict=True)}
         done = [index for index, summand in self._additive.items() if summand in sums]
         return done, np.array([sums[self._additive[index]] for index in done]).reshape(-1, 2, *effects.shape)
 
     def _tabulated_sums(
-        self, psi: Parameters, area: AreaUnits, effects: Array, summands: list[str], binner: Binner
+        self, psi: Parameters, area: AreaUnits, effects: Array, summands: list[str], line: Line, binner: Binner
     ) -> Array | None:
         """Return the moments (summands, 2, B, M) from tables, or None if too many or too long tables are needed."""
         assert self._response is not None
-        if (classes := self._classes(area)) is None:
+        if (classes := self._classes(area, line)) is None:
             return None
         totals = np.zeros((len(summands), 2, *effects.shape))
         slopes = self._response.coefficients(psi)
@@ -120,7 +132,7 @@ class Integrals:
 
     def _table(self, psi: Parameters, summands: list[str], threshold: float, precision: float) -> MomentTable:
         assert self._response is not None
-        key = (id(psi), threshold, precision)
+        key = (id(psi), threshold, precision, *summands)
         if (held := self._tables.get(key)) is None:
             if len(self._tables) > _MOST_TABLES:  # as when every area has its own threshold
                 self._tables.clear()
@@ -128,10 +140,11 @@ class Integrals:
             held = self._tables.setdefault(key, (psi, table))  # holding psi keeps its id from being reused
         return held[1]
 
-    def _classes(self, area: AreaUnits) -> list[tuple[float, float, Array | slice]] | None:
+    def _classes(self, area: AreaUnits, line: Line) -> list[tuple[float, float, Array | slice]] | None:
         """Group the units that share a threshold and an error weight. Return None if there are too many groups."""
         assert self._response is not None
-        threshold = 0.0 if area.simulated.threshold is None else area.simulated.threshold
+        own = area.simulated.threshold
+        threshold = own[:, line.position] if own is not None and isinstance(line, LineColumn) else line
         if not len(area.rows):
             return []
         if isinstance(threshold, float) and not area.rows.columns:

@@ -125,9 +125,7 @@ def _add_kept(y: Array, kept: Array, weights: Array, shares: Array) -> None:
 class Mixture:
     """One area's distribution in E cases. The cases of each parameter vector, and of each data set, are consecutive."""
 
-    def __init__(
-        self, table: ErrorTable, classes: Classes, roster: Roster, kept: Array, threshold: float | None
-    ) -> None:
+    def __init__(self, table: ErrorTable, classes: Classes, roster: Roster, kept: Array) -> None:
         cases, _, points, size = classes.sums.shape
         sums = classes.sums.reshape(cases, -1, size)
         latent = table.latent
@@ -159,7 +157,6 @@ class Mixture:
             modelled,
             respond,
             latent.is_smooth,
-            threshold,
             roster.people,
             units,
             float(POINTS_PER_WIDTH * table.fineness),

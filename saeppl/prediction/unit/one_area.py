@@ -54,7 +54,7 @@ class AreaPredictor:
         convolution: Convolution | None = None,
     ) -> None:
         self.simulation = simulation
-        self.indicators = indicators
+        self.indicators = [indicator.among(simulation.roster.total) for indicator in indicators]
         self._integrals = integrals
         area, draws = simulation.area, len(simulation.scores)
         self.noise = _standardised(simulation.rng.standard_normal(draws))

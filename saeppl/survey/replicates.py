@@ -1,0 +1,63 @@
+"""Replicates of the whole survey's weights, and the sampling error that they give an estimated poverty line."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from saeppl.core.arrays import Array
+from saeppl.data.survey_design import Selection
+
+
+def replicate_factors(selection: Selection, count: int, rng: np.random.Generator) -> tuple[Iterator[Array], Array]:
+    """Return what each replicate multiplies the weights by, (n,), and its squared deviation's part in a variance.
+
+    They are the survey's own replicates if it has any. Otherwise they are `count` from Rao and Wu's bootstrap.
+    """
+    if selection.replicates is not None:
+        return iter(selection.replicates.factors.T), selection.replicates.scales
+    return _bootstrap(selection, count, rng), np.full(count, 1 / count)
+
+
+def _bootstrap(selection: Selection, count: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Redraw one cluster fewer than each stratum has. A stratum's only cluster is doubled or left out."""
+    # Numbering by first appearance keeps the order of the table's rows from changing a replicate.
+    cluster, stratum = pd.factorize(selection.cluster)[0], pd.factorize(selection.stratum)[0]
+    owner = stratum[np.unique(cluster, return_index=True)[1]]
+    sizes = np.maximum(selection.stratum_size[np.unique(stratum, return_index=True)[1]], 2)
+    starts = sizes.cumsum() - sizes
+    slot = (starts[owner] + pd.Series(owner).groupby(owner).cumcount().to_numpy())[cluster]
+    first, choices, gain = starts.repeat(sizes - 1), sizes.repeat(sizes - 1), (sizes / (sizes - 1))[stratum]
+    for _ in range(count):
+        drawn = first + (rng.random(len(first)) * choices).astype(int)
+        factors = np.bincount(drawn, minlength=sizes.sum())[slot] * gain
+        yield factors if factors.any() else np.ones(len(factors))
+
+
+@dataclass(frozen=True)
+class Proxy:
+    """The mean, or the share below some value, that an estimated line follows most closely from sample to sample."""
+
+    below: float | None  # None for the mean
+    slope: float  # the line's change for a unit change in it
+
+
+def proxies(y: Array) -> tuple[list[float | None], Array]:
+    """Return the candidates for a `Proxy`, and the summands (candidates, n) whose weighted means they are."""
+    distinct = np.unique(y)
+    # A cut between two responses is safe from ties, and a line must be positive.
+    after = np.unique(np.searchsorted(distinct, np.quantile(y, np.arange(1, 20) / 20), side="right"))
+    after = after[after < len(distinct)]
+    cuts = [float(cut) for cut in (distinct[after - 1] + distinct[after]) / 2 if cut > 0]
+    return [None, *cuts], np.array([y, *(y < cut for cut in cuts)], dtype=float)
+
+
+def best_proxy(candidates: list[float | None], means: Array, line: Array) -> Proxy:
+    """Choose by regression, from the deviations over R replicates of the candidates (R, candidates) and a line (R,)."""
+    means = means - means.mean(axis=0)
+    products, squares = line @ means, np.maximum(np.vecdot(means.T, means.T), 1e-300)
+    best = int(np.argmax(products**2 / squares))
+    return Proxy(candidates[best], float(products[best] / squares[best]))
