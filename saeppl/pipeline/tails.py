@@ -16,13 +16,13 @@ PROBLEM = (
 )
 
 
-def tail_flags(indicators: Sequence[Indicator], y: Array, line: float | str | None) -> dict[str, Array]:
+def tail_flags(indicators: Sequence[Indicator], y: Array) -> dict[str, Array]:
     """Flag every indicator (K,) but headcounts and percentiles that lie well within the survey's responses (n,)."""
 
     def is_central(indicator: Indicator) -> bool:
         share = indicator.share_below
         if indicator.summand == "headcount":
-            share = float(np.mean(y < line)) if isinstance(line, float) else 0.5
+            share = float(np.mean(y < indicator.line)) if isinstance(indicator.line, float) else 0.5
         return share is not None and min(share, 1 - share) * len(y) >= _FEWEST_BEYOND
 
     flagged = np.array([not is_central(indicator) for indicator in indicators])
