@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from saeppl.api.compare import compare
     from saeppl.api.direct import direct
     from saeppl.api.fit import Fit
+    from saeppl.api.select import select
     from saeppl.data.files.table import Table
     from saeppl.data.population.records import AreaMeans, Population
     from saeppl.data.published import log_estimates
@@ -68,6 +69,7 @@ __all__ = [
     "log_estimates",
     "model",
     "mse",
+    "select",
     "study",
     "transforms",
 ]
@@ -98,6 +100,7 @@ _HOMES = {
     "direct": "api.direct",
     "log_estimates": "data.published",
     "model": "families.custom",
+    "select": "api.select",
     "study": "studies.running",
 }
 

@@ -28,6 +28,7 @@ from saeppl.errors import InputError, SaepplWarning, count, warn, warn_of
 from saeppl.indicators.catalogue import IndicatorRequest
 from saeppl.pipeline.blocks import predict_from_posterior
 from saeppl.pipeline.checked import with_model_check
+from saeppl.pipeline.explaining import explain
 from saeppl.pipeline.options import predict_options
 from saeppl.pipeline.request import PredictRequest, Threshold
 from saeppl.pipeline.run import outcomes, plan_for
@@ -35,6 +36,7 @@ from saeppl.results.comparison import IntervalComparison
 from saeppl.results.diagnostics import Diagnostics
 from saeppl.results.display import Displayed, Part
 from saeppl.results.estimates import Estimates, by_level
+from saeppl.results.explanation import Explanation
 from saeppl.results.files.export import check_destination
 from saeppl.results.files.publishing import CV_BANDS, check_bands
 from saeppl.results.parameters import covariance_table, effect_table, label_parameters, parameter_table
@@ -60,7 +62,12 @@ class Fit(Displayed):
         Whether the optimiser found a maximum.
     boundary
         Whether the variance of any effect is estimated at zero.
+    selection
+        The steps by which `saeppl.select` chose the covariates, or None.
     """
+
+    selection: pd.DataFrame | None = None
+    _selection_notes: Sequence[str] = ()
 
     def __init__(self, state: FitState) -> None:
         self._state = state
@@ -76,7 +83,7 @@ class Fit(Displayed):
 
     @cached_property
     def _notes(self) -> tuple[str, ...]:
-        return fit_notes(self._state)
+        return (*self._selection_notes, *fit_notes(self._state))
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -292,6 +299,27 @@ class Fit(Displayed):
             notes = [*self._state.binding.posterior_notes, *sampler_notes]
             outcome = predict_from_posterior(plan, self._state.psi, sampled, plan.settle(options), notes)
             return with_model_check(outcome, self._state).labelled()
+
+    def explain(
+        self,
+        population: Table | Population | AreaMeans | None = None,
+        area: Any = None,
+        *,
+        indicator: IndicatorRequest | None = None,
+        threshold: Threshold = None,
+        predictor: str | None = None,
+        benchmark: str | Benchmark | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+    ) -> Explanation:
+        """Show how each covariate, any neighbours and the area's own sample move it from the national figure.
+
+        The steps end at the estimate that `predict` gives with the same arguments. Print the result, or call its
+        `to_frame()` or `plot()`. `area` is a code or a label, or a tuple if it has several parts or a time.
+        `indicator` is any one of the `indicators` of `predict`.
+        """
+        return explain(self._state, population, area, indicator, threshold, predictor, benchmark, draws, seed, n_jobs)
 
     def posterior(
         self,

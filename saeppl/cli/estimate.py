@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import saeppl as sp
-from saeppl.cli import catalogue, files, flags, model_file, options
+from saeppl.cli import catalogue, explaining, files, flags, model_file, options, selecting
 from saeppl.cli.interrupt import stopping_at_once
 from saeppl.cli.messages import command_line, tell, tell_remarks
 from saeppl.cli.neighbours import is_spatial, neighbours_from, spatial_effect, tell_pattern
@@ -129,6 +129,9 @@ def estimate(
     engine: Annotated[
         str, option(MODEL, "NAME", "auto; graph, to solve the PyMC graph; or compiled, to compile it too.")
     ] = "auto",
+    select: selecting.Select = None,
+    candidates: selecting.Candidates = None,
+    criterion: selecting.Criterion = None,
     missing: options.Missing = "raise",
     population: Annotated[
         Path | None,
@@ -193,6 +196,8 @@ def estimate(
     ] = None,
     out: options.Out = None,
     report: Annotated[Path | None, option(OUTPUT, "FILE", "Write a self-contained .html report too.")] = None,
+    explain: explaining.Explain = None,
+    explain_out: explaining.ExplainOut = None,
     cv_bands: options.CvBands = None,
     shapes: Annotated[
         Path | None, option(OUTPUT, "FILE", "GeoJSON or a shapefile, for maps and a spatial --effect.")
@@ -220,6 +225,7 @@ def estimate(
     for path, suffixes in ((out, catalogue.OUTPUT_SUFFIXES), (report, [".html"])):
         if path:
             check_destination(path, suffixes, inputs)
+    explaining.check(explain, explain_out, [*inputs, *filter(None, [out])], change)
     if change:
         flags.refuse(flags.given(cv_bands=cv_bands), "with --change, since a change is not graded by its CV")
     bands = flags.bands_from(cv_bands, out or report)
@@ -245,7 +251,7 @@ def estimate(
             effect=effect_distribution,
             error_weights=error_weights,
             cluster=cluster_effect,
-            slopes=flags.slopes_from(slopes),
+            slopes=flags.terms_from(slopes, "slopes"),
             error_variance=error_variance,
             zero=zero,
             informative=flags.informative_from(informative, area_weights, interaction),
@@ -280,7 +286,8 @@ def estimate(
         design = sp.Design(weights, strata=strata, clusters=clusters)
         groups = flags.groups_from(by, population_table)
         files.check_columns(target, declared.area, groups)
-        fit = declared.fit(survey_table, method=method, engine=engine, weights=design, missing=missing)
+        fit_model = selecting.fitter(declared, select, candidates, criterion, target)
+        fit = fit_model(survey_table, method=method, engine=engine, weights=design, missing=missing)
         tell_remarks(fit.notes)
         checked_links = None if declared._neighbours() else links
         if checked_links:
@@ -295,10 +302,12 @@ def estimate(
         predict_arguments |= {"draws": draws, "n_jobs": n_jobs, "client": client, "progress": progress, **uncertainty}
         rehearse(fit, target, predict_arguments, groups, boundaries if report else None, shapes_area)
         predict = partial(fit.predict, target, **predict_arguments)
-        results = [predict(seed=seed)]
+        explanation = explaining.explain(fit, target, explain, predict_arguments, seed)
+        results = [predict(seed=explanation.settings["seed"] if explanation else seed)]
         results += [predict(by=columns, seed=results[0].settings["seed"]) for columns in groups]
     results = [replace(one, settings={**one.settings, "command": command_line()}) for one in results]
     deliver(results, out, bands)
+    explaining.deliver(explanation, explain_out)
     if report:
         import matplotlib.pyplot as plt
 

@@ -95,8 +95,8 @@ def columns_by_name(option: str, key: str, pairs: list[str] | None) -> dict[str,
     return columns
 
 
-def slopes_from(lists: list[str] | None) -> str | list[str] | None:
-    """Split each --slopes at its commas, except those within a term's brackets or backticks."""
+def terms_from(lists: list[str] | None, name: str) -> str | list[str] | None:
+    """Split each value of a flag such as --slopes at its commas, except those within a term's brackets or backticks."""
     if not lists:
         return None
     terms = []
@@ -109,7 +109,7 @@ def slopes_from(lists: list[str] | None) -> str | list[str] | None:
                 terms[-1] += piece
     terms = [term.strip() for term in terms]
     if not all(terms):
-        raise InputError("--slopes takes terms of the formula, with commas between them, but one is empty.")
+        raise InputError(f"{flag(name)} takes terms of a formula, with commas between them, but one is empty.")
     return terms[0] if len(terms) == 1 else terms
 
 

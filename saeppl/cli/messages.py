@@ -35,7 +35,7 @@ _OPTIONS = "model|transform|effect|method|engine|missing|unit|excludes_sample|th
 _OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor"
 _OPTIONS += "|informative|weights|smooth|by|estimator|size|benchmark_method"
 _OPTIONS += "|exposure|neighbours|time|rho_time|change"
-_OPTIONS += "|cluster|cluster_codes|slopes|error_variance|zero"
+_OPTIONS += "|candidates|criterion|cluster|cluster_codes|slopes|error_variance|zero"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
 _SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs|skip|decimal|thousands|encoding|rho_time|change)(?= must)")
 _GROUPING = re.compile(r"its column with (?!cluster=)(\w+)=")

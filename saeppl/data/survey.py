@@ -83,6 +83,33 @@ class Survey:
         levels = {name: own for coding in self.codings for name, own in coding.levels.items()}
         return replace(self.coding, columns=self.covariates, levels=levels).uses(*numbers)
 
+    def keeping(self, kept: Array) -> Survey:
+        """Return the survey of the units in a mask (n,). An area that has none left stays on any map."""
+        sample = self.sample
+        sizes = np.bincount(sample.area[kept], minlength=sample.n_areas)
+        rows = sample.rows.take(kept)
+        groupings, groups = {}, {}
+        for term, own in self.groupings.items():
+            codes = pd.Series(rows.groups[term], name=own.column)
+            groupings[term], groups[term] = Grouping.read(term, codes, ((sizes > 0).cumsum() - 1)[sample.area[kept]])
+        rows, geography = replace(rows, groups=groups), self.known_geography
+        observed = {name: values[:, kept] for name, values in sample.observed.items()}
+        return replace(
+            self,
+            sample=Sample(rows, observed, sizes[sizes > 0], None if sample.area_rows is None else rows),
+            areas=self.areas[sizes > 0],
+            selection=self.selection.take(kept),
+            groupings=groupings,
+            _table_rows=self._table_rows[kept],
+            known_geography=geography and replace(geography, surveyed=geography.surveyed[sizes > 0]),
+        )
+
+    def with_design(self, x: Array, terms: Sequence[str]) -> Survey:
+        """Return the survey with another design matrix (n, p), to be fitted but not predicted from."""
+        rows = replace(self.sample.rows, x=x)
+        sample = replace(self.sample, rows=rows, area_rows=None if self.sample.area_rows is None else rows)
+        return replace(self, sample=sample, coding=replace(self.coding, terms=tuple(terms)))
+
     def by_row(self, values: Array) -> pd.Series:
         """Put values (n,) from the sample's order back in the order of the user's table, under its index."""
         order = np.argsort(self._table_rows)

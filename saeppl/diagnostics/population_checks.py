@@ -19,11 +19,11 @@ from saeppl.errors import InputError, count, listing, suggestion
 from saeppl.results.population_check import PopulationCheck
 from saeppl.survey.estimators import variance_of_sum
 
-# A covariate differs if its gap exceeds both _LEAST_SCORE standard errors and _LEAST_GAP standard deviations,
+# A covariate differs if its gap exceeds both LEAST_SCORE standard errors and LEAST_GAP standard deviations,
 # or if too large a share of the population lies outside the survey's range.
-_LEAST_SCORE = 3.0
-_LEAST_GAP = 0.1
-_MOST_OUTSIDE = 0.01
+LEAST_SCORE = 3.0
+LEAST_GAP = 0.1
+MOST_OUTSIDE = 0.01
 _FAR = 2  # a value is far out if it lies this many widths of the survey's range beyond either end
 
 
@@ -62,8 +62,8 @@ def check_population(survey: Survey, population: Table | Population) -> Populati
             else _levels(survey, name, surveyed[name], tallies[name], problems)
         )
     table = pd.DataFrame(rows, columns=["covariate", "level", "survey", "population", "gap", "score", "outside"])
-    table["differs"] = ((table["score"].abs() > _LEAST_SCORE) & (table["gap"].abs() > _LEAST_GAP)) | (
-        table["outside"] > _MOST_OUTSIDE + 5 / len(survey.sample.y)
+    table["differs"] = ((table["score"].abs() > LEAST_SCORE) & (table["gap"].abs() > LEAST_GAP)) | (
+        table["outside"] > MOST_OUTSIDE + 5 / len(survey.sample.y)
     )
     if table["differs"].any():
         unweighted = "" if survey.sampling.weights else " The survey has no weights, so its design may be the cause."

@@ -15,7 +15,10 @@ from saeppl.data.places.neighbours import Neighbours
 from saeppl.data.survey import Column, Needs, Survey, read_survey
 from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
-from saeppl.solvers.binding import Binding, Engine
+from saeppl.effects import Normal
+from saeppl.selection.terms import Term
+from saeppl.selection.working import Working, of_any_areas, of_any_units
+from saeppl.solvers.binding import Binding, Engine, FitState
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,6 +110,16 @@ class Model(ABC):
     def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
         """Return one simulated survey, under the names of the table's columns."""
         return {survey.response_name if name == "y" else name: values[0] for name, values in observed.items()}
+
+    def _working(self, survey: Survey) -> Sequence[Working]:
+        """Return the normal models whose likelihoods stand in for this one's while its covariates are chosen."""
+        if self._is_area_level:
+            return [of_any_areas(FitState.estimate(self, survey, "adjusted-ml", Engine()))]
+        return [of_any_units(survey, getattr(self, "effect", Normal()))]
+
+    def _needs_term(self, term: Term) -> bool:
+        """Return whether an option names this term of the formula, so that no choice of covariates may drop it."""
+        return False
 
     @abstractmethod
     def _methods(self, engine: str) -> Sequence[str]:

@@ -20,6 +20,7 @@ from saeppl.errors import InputError, check_choice, listing
 from saeppl.families.base import AreaModel
 from saeppl.families.panel import check_time, time_correlation
 from saeppl.families.priors import WeakPriors
+from saeppl.selection.working import Working
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.dependent.built_in import sparse_solver
 from saeppl.solvers.dependent.linear import LINEAR_METHODS, LinearSolver
@@ -166,6 +167,20 @@ class FayHerriot(AreaModel):
             binding = self._bind_independent(graph, formulas, method)
         slopes = scale.log_slope(y)
         return replace(binding, log_jacobian=float(slopes.sum()), log_slopes=slopes)
+
+    def _working(self, survey: Survey) -> Sequence[Working]:
+        plain = replace(self, effect=Normal(), time=None, rho_time=None)._bind(survey, "ml", Engine())
+        sample = plain.solver.sample
+        working = Working(
+            "the direct estimates" + " on the model's scale" * (self.transform is not None),
+            sample.y,
+            1 / sample.rows.columns[VARIANCE],
+            has_scale=False,
+            log_jacobian=plain.log_jacobian if np.isfinite(plain.log_jacobian) else 0.0,
+            effect=self.effect,
+            rho_time=time_correlation(survey, self.rho_time)[0],
+        )
+        return [working]
 
     def _bind_independent(self, graph: LazyGraph, formulas: AreaFormulas, method: str) -> Binding:
         exact = NormalFayHerriot(graph.sample)

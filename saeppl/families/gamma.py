@@ -15,6 +15,7 @@ from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
 from saeppl.families.base import Model
 from saeppl.families.priors import WeakPriors
+from saeppl.selection.working import Working
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.gamma_gamma.exact import ExactGammaGamma
 from saeppl.solvers.informative.options import Informative, check_informative
@@ -44,6 +45,10 @@ class _GammaModel(Model):
 
     def _methods(self, engine: str) -> Sequence[str]:
         return GRAPH_METHODS
+
+    def _working(self, survey: Survey) -> Sequence[Working]:
+        logs = np.log(self._checked_sample(survey).y)
+        return [Working("the log of the response", logs, log_jacobian=-logs.sum())]
 
     def _checked_sample(self, survey: Survey) -> Sample:
         require_positive(survey.sample.y, 0, survey.response_name, "a gamma model")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from saeppl.errors import InputError
 from saeppl.families.base import AreaModel
 from saeppl.families.panel import check_time, time_correlation
 from saeppl.families.priors import WeakPriors
+from saeppl.selection.working import Working, linearised
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.dependent.built_in import sparse_solver
 from saeppl.solvers.dependent.observations import Observation
@@ -78,6 +79,18 @@ class LinkedModel(AreaModel):
         line = (data.x * priors.coefficients("beta")).sum(axis=1)
         eta = pm.Deterministic("eta", line + self.effect._declare(priors.variance("sigma2_u")), dims="area")
         self._observe(eta, data.y, data[_KNOWN])
+
+    def _working(self, survey: Survey) -> Sequence[Working]:
+        known = next(iter(survey.sample.rows.columns.values()), np.ones(survey.sample.n_areas))
+        self._check(survey.with_design(survey.sample.rows.x[:, :1], ["Intercept"]), known)
+        working = self._linearised(survey.sample.y, known)
+        return [replace(working, effect=self.effect, rho_time=time_correlation(survey, self.rho_time)[0])]
+
+    def _linearised(self, y: Array, known: Array) -> Working:
+        """Return the working model of the rows, without their effects."""
+        observation = self._rows(known)
+        assert observation is not None, "a model without such rows must override this"
+        return linearised(observation, y, Normal())
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         known = next(iter(survey.sample.rows.columns.values()), np.ones(survey.sample.n_areas))

@@ -21,6 +21,8 @@ from saeppl.data.tables import Table
 from saeppl.errors import InputError, listing, suggestion
 from saeppl.families.base import AreaModel
 from saeppl.families.priors import WeakPriors
+from saeppl.selection.terms import Term
+from saeppl.selection.working import Working
 from saeppl.solvers.binding import Binding, Engine, LazyGraph
 from saeppl.solvers.measurement_error.exact import METHODS, ML, ExactMeasurementError
 from saeppl.solvers.measurement_error.predictors import predictors
@@ -130,6 +132,14 @@ class MeasurementError(AreaModel):
     def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
         noisy = {term: observed[f"w{_position(term, survey.coding)}"] for term in self.covariate_variance}
         return super()._as_columns(survey, binding, {"y": observed["y"], **noisy})
+
+    def _working(self, survey: Survey) -> Sequence[Working]:
+        # The covariates' errors are left to add to the area variance.
+        precision = 1 / survey.sample.rows.columns[self.variance]
+        return [Working("the direct estimates", survey.sample.y, precision, has_scale=False)]
+
+    def _needs_term(self, term: Term) -> bool:
+        return any(map(term.is_named, self.covariate_variance))
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         sample = survey.sample

@@ -26,6 +26,8 @@ from saeppl.families.further_effects import (
     slope_names,
 )
 from saeppl.families.priors import WeakPriors
+from saeppl.selection.terms import Term
+from saeppl.selection.working import Working
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.dependent.built_in import sparse_solver
 from saeppl.solvers.dependent.observations import NormalRows
@@ -163,6 +165,26 @@ class NestedError(Model):
 
     def _methods(self, engine: str) -> Sequence[str]:
         return METHODS if engine == "auto" and (self.effect == Normal() or self._is_sparse_linear) else GRAPH_METHODS
+
+    def _working(self, survey: Survey) -> Sequence[Working]:
+        return [self._normal_working(survey, "the response")]
+
+    def _normal_working(self, survey: Survey, name: str) -> Working:
+        """Return the model with normal effects, without slopes or a variance model. Its transformation is held fixed."""
+        rows, y = survey.sample.rows, survey.sample.y
+        scales = self._scales(survey, Structure.of(rows, (), self.error_weights), "ml")[0]
+        return Working(
+            name if self.transform is None else f"{name} on the model's scale",
+            scales.fixed.forward(y),
+            precision_of(rows, self.error_weights),
+            log_jacobian=float(np.nan_to_num(scales.fixed.log_slope(y).sum(), posinf=0, neginf=0)),
+            further_parameters=int(scales.search is not None),
+            effect=self.effect,
+        )
+
+    def _needs_term(self, term: Term) -> bool:
+        names = [self.slopes] if isinstance(self.slopes, str) else self.slopes or ()
+        return any(term.is_named(part) for name in names for part in (name, *name.split("+")))
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
         structure = read_structure(survey, self.slopes, self.error_weights)

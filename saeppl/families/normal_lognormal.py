@@ -15,6 +15,7 @@ from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
 from saeppl.families.linked import LinkedModel, check_column_name, separated
+from saeppl.selection.working import Working
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +64,13 @@ class NormalLognormal(LinkedModel):
 
     def _rough_link(self, y: Array, known: Array) -> Array:
         return np.log(np.maximum(y, np.sqrt(known) / 2))
+
+    def _linearised(self, y: Array, known: Array) -> Working:
+        def expansion(eta: Array) -> tuple[Array, Array]:
+            return (y - np.exp(eta)) * np.exp(eta) / known, np.exp(2 * eta) / known
+
+        guess, name = self._rough_link(y, known), "the direct estimates, linearised on the log scale"
+        return Working(name, guess, expansion(guess)[1], has_scale=False, expansion=expansion)
 
     def _observe(self, eta: Any, y: Any, known: Any) -> None:
         import pymc as pm

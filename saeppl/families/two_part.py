@@ -19,7 +19,9 @@ from saeppl.families.base import Model
 from saeppl.families.logit import check_binary, declare_logits
 from saeppl.families.nested_error import NestedError
 from saeppl.families.priors import WeakPriors
+from saeppl.selection.working import Working, linearised
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
+from saeppl.solvers.dependent.observations import BinomialRows
 from saeppl.solvers.logit.exact import ExactLogit
 from saeppl.solvers.mixed.solver import MixedSolver
 from saeppl.solvers.mixed.structure import Structure
@@ -102,6 +104,17 @@ class TwoPart(Model):
             TwoPartResponse(NormalErrorResponse(scales, None)),
         )
         return Binding(solver, "exact", graph, notes, labels=labels)
+
+    def _working(self, survey: Survey) -> Sequence[Working]:
+        self._check_zeros(survey)
+        positive = survey.sample.y > 0
+        kept = survey.keeping(positive)
+        model = NestedError(self.formula, area=self.area, transform=self.transform)
+        amounts = replace(model._normal_working(kept, "the positive responses"), rows=positive)
+        if self.zero is not None:
+            return [amounts]
+        chances = linearised(BinomialRows(np.ones(len(positive))), 1.0 * positive, Normal())
+        return [amounts, replace(chances, name="whether the response is positive, linearised on the logit scale")]
 
     def _check_zeros(self, survey: Survey) -> None:
         y, name = survey.sample.y, survey.response_name
