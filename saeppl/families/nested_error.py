@@ -170,7 +170,7 @@ class NestedError(Model):
         return [self._normal_working(survey, "the response")]
 
     def _normal_working(self, survey: Survey, name: str) -> Working:
-        """Return the model with normal effects, without slopes or a variance model. Its transformation is held fixed."""
+        """Return the model with normal effects and a fixed transformation, without slopes or a variance model."""
         rows, y = survey.sample.rows, survey.sample.y
         scales = self._scales(survey, Structure.of(rows, (), self.error_weights), "ml")[0]
         return Working(

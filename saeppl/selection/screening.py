@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from saeppl.core.arrays import Array
+from saeppl.core.arrays import CLUSTER, Array
 from saeppl.data.codes import distinct_codes, match_codes
 from saeppl.data.columns import missing_cells, numbers
 from saeppl.data.population.records import AreaMeans, Population
@@ -97,7 +97,10 @@ def _difference(survey: Survey, tally: _Tally, rows: Array, has_means: bool) -> 
 
     def is_clear(gaps: Array, variance: float) -> bool:
         # A rare level's estimated variance is unreliable, so use at least that under simple random sampling.
-        design = variance_of_sum(weights * (gaps - weights @ gaps), survey.selection)
+        errors = weights * (gaps - weights @ gaps)
+        design = variance_of_sum(errors, survey.selection)
+        if CLUSTER in survey.sample.rows.groups:  # the model may name clusters that the design does not
+            design = max(design, (np.bincount(survey.sample.rows.groups[CLUSTER], errors) ** 2).sum())
         floor = variance * weights @ weights if survey.sample.area_rows is None else 0
         return abs(weights @ gaps) > LEAST_SCORE * np.sqrt(max(design, floor))
 

@@ -61,15 +61,20 @@ def lasso(criterion: Criterion, scope: Scope, first: Scored) -> list[Scored]:
     if not scope.free:
         return path
     products, slopes, owner = _orthonormal(given, [criterion.columns.of_term[term] for term in scope.free])
-    order = list(kept)
+    entered: list[int] = []
     for sizes in lasso_path(products, slopes, owner, len(scope.free)):
         chosen = [scope.free[at] for at in np.argsort(-sizes, kind="stable") if sizes[at] > 0]
-        wanted = dict.fromkeys([*kept, *(one for term in chosen for one in (*sorted(scope.margins[term]), term))])
-        # Of two terms that repeat each other, the earlier one stays.
-        order = criterion.columns.estimable(list(dict.fromkeys([*(term for term in order if term in wanted), *wanted])))
-        terms = frozenset(term for term in order if scope.margins[term] <= set(order))
-        if terms != path[-1].terms:
-            path.append(criterion.fit(terms, path[-1]))
+        if set(chosen) == set(entered):
+            continue
+        staying = [term for term in entered if term in chosen]
+        entered = list(dict.fromkeys([*staying, *chosen]))
+        # Terms that come in between two penalties are added one at a time, the largest first.
+        for count in range(min(len(staying) + 1, len(entered)), len(entered) + 1):
+            wanted = [one for term in entered[:count] for one in (*sorted(scope.margins[term]), term)]
+            # Of two terms that repeat each other, the earlier one stays.
+            usable = set(criterion.columns.estimable(list(dict.fromkeys([*kept, *wanted]))))
+            if (terms := {term for term in usable if scope.margins[term] <= usable}) != path[-1].terms:
+                path.append(criterion.fit(terms, path[-1]))
     return path
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import saeppl as sp
-from saeppl.cli.flags import slopes_from
+from saeppl.cli.flags import terms_from
 
 pytestmark = pytest.mark.filterwarnings("ignore::saeppl.SaepplWarning")
 
@@ -80,7 +80,7 @@ def test_flags_give_what_the_library_gives(estimate, tables, flags, model, popul
 
 
 def test_slopes_are_split_only_between_terms():
-    assert slopes_from(["age, C(a, Sum)", "`x,y`"]) == ["age", "C(a, Sum)", "`x,y`"]
+    assert terms_from(["age, C(a, Sum)", "`x,y`"], "slopes") == ["age", "C(a, Sum)", "`x,y`"]
 
 
 def test_a_model_from_a_file(estimate, tables):
