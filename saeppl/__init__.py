@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from saeppl.api.compare import compare
     from saeppl.api.direct import direct
     from saeppl.api.fit import Fit
+    from saeppl.api.loading import load
     from saeppl.data.files.table import Table
     from saeppl.data.population.records import AreaMeans, Population
     from saeppl.data.published import log_estimates
@@ -65,6 +66,7 @@ __all__ = [
     "direct",
     "effects",
     "interval",
+    "load",
     "log_estimates",
     "model",
     "mse",
@@ -96,6 +98,7 @@ _HOMES = {
     "change": "api.change",
     "compare": "api.compare",
     "direct": "api.direct",
+    "load": "api.loading",
     "log_estimates": "data.published",
     "model": "families.custom",
     "study": "studies.running",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import pickle
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
@@ -11,7 +12,7 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
@@ -61,6 +62,8 @@ class Fit(Displayed):
     boundary
         Whether the variance of any effect is estimated at zero.
     """
+
+    _ATTACHED: ClassVar[tuple[str, ...]] = ()  # attributes that the state does not give, and that `save` stores
 
     def __init__(self, state: FitState) -> None:
         self._state = state
@@ -355,6 +358,26 @@ class Fit(Displayed):
             name: value for name, value in options.items() if name not in ("mse", "interval", "replicates", "predictor")
         }
         return IntervalComparison(frequentist, self.predict(population, posterior=posterior, **shared | {"seed": seed}))
+
+    def save(self, path: str | os.PathLike[str], keep: str | Sequence[str] | None = None) -> None:
+        """Write a .saeppl file, from which `saeppl.load` rebuilds this fit without the survey's own file.
+
+        The file holds each respondent's values in the columns that the model uses, so it is as confidential as they
+        are. `keep` names further columns that a prediction may need, such as a unit's id or its household's size.
+        """
+        from saeppl.api.saving import save_fit
+
+        attached = {name: value for name, value in vars(self).items() if name in self._ATTACHED}
+        save_fit(self._state, attached, Path(path), keep)
+
+    def __getstate__(self) -> bytes:
+        """Pickle through cloudpickle, since solvers hold local functions and a user's model hides its own."""
+        import cloudpickle
+
+        return cloudpickle.dumps({name: value for name, value in vars(self).items() if name != "pymc_model"})
+
+    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
+        vars(self).update(pickle.loads(state) if isinstance(state, bytes) else state)
 
     def _parts(self) -> list[Part]:
         sample = self._state.survey.sample

@@ -18,6 +18,7 @@ from saeppl.cli.demo import demo
 from saeppl.cli.direct import check, direct
 from saeppl.cli.estimate import estimate
 from saeppl.cli.messages import ARGUMENTS, plain_messages, tell
+from saeppl.cli.predict import predict
 from saeppl.errors import InputError
 
 
@@ -42,7 +43,7 @@ class OneValueEach(TyperCommand):
 
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (estimate, direct, check, demo):
+for command in (estimate, predict, direct, check, demo):
     app.command(cls=OneValueEach)(command)
 
 

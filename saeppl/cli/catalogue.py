@@ -32,4 +32,5 @@ TRANSFORMS = {"none": "Identity"} | by_flag_value(listed_in("transforms", "__all
 MSES = ["auto", *listed_in("mse", "_BY_NAME"), "none"]
 INTERVALS = ["auto", *listed_in("interval", "_BY_NAME"), "none"]
 INDICATORS = listed_in("indicators.catalogue", "_BUILT_IN")
-OUTPUT_SUFFIXES = listed_in("results.files.publishing", "WRITERS")
+STORED = ".saeppl"
+OUTPUT_SUFFIXES = [*listed_in("results.files.publishing", "WRITERS"), STORED]

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import saeppl as sp
-from saeppl.cli import catalogue, files, flags, model_file, options
+from saeppl.cli import catalogue, files, flags, model_file, options, saving
 from saeppl.cli.interrupt import stopping_at_once
 from saeppl.cli.messages import command_line, tell, tell_remarks
 from saeppl.cli.neighbours import is_spatial, neighbours_from, spatial_effect, tell_pattern
@@ -193,6 +193,8 @@ def estimate(
     ] = None,
     out: options.Out = None,
     report: Annotated[Path | None, option(OUTPUT, "FILE", "Write a self-contained .html report too.")] = None,
+    save_fit: saving.SaveFit = None,
+    keep: saving.Keep = None,
     cv_bands: options.CvBands = None,
     shapes: Annotated[
         Path | None, option(OUTPUT, "FILE", "GeoJSON or a shapefile, for maps and a spatial --effect.")
@@ -214,12 +216,14 @@ def estimate(
     population_labels: options.PopulationLabels = None,
 ) -> None:
     """Fit a model to a survey, and estimate indicators in every area."""
+    saved = context.obj  # `saeppl predict` brings a fit, and shares the rest of the work
     model_path = model_file.path_of(model)
     named = survey, model_path, population, area_means, shapes, neighbours, benchmark and Path(benchmark)
     inputs = [path for path in named if path]
-    for path, suffixes in ((out, catalogue.OUTPUT_SUFFIXES), (report, [".html"])):
+    for path, suffixes in ((out, catalogue.OUTPUT_SUFFIXES), (report, [".html"]), (save_fit, [catalogue.STORED])):
         if path:
             check_destination(path, suffixes, inputs)
+    saving.check_flags(save_fit, keep, out)
     if change:
         flags.refuse(flags.given(cv_bands=cv_bands), "with --change, since a change is not graded by its CV")
     bands = flags.bands_from(cv_bands, out or report)
@@ -236,7 +240,8 @@ def estimate(
             effect_distribution = spatial_effect(effect, links, effect_df=effect_df, effect_shape=effect_shape)
         else:
             effect_distribution = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
-        declared = (model_file if model_path else flags).model_from(
+        model_from = saving.model_of(saved) if saved else (model_file if model_path else flags).model_from
+        declared = model_from(
             model,
             formula,
             flags.columns_by_name("group", "name", group) or {},
@@ -261,6 +266,9 @@ def estimate(
             covariate_variance=flags.columns_by_name("covariate_variance", "covariate", covariate_variance),
             log_scale=log_scale,
         )
+        only_fits = bool(save_fit) and not (population or area_means or declared._is_area_level)
+        if only_fits:
+            saving.refuse_predicting_flags(context)
         target = flags.population_from(
             population and population_table,
             area_means and population_table,
@@ -280,11 +288,16 @@ def estimate(
         design = sp.Design(weights, strata=strata, clusters=clusters)
         groups = flags.groups_from(by, population_table)
         files.check_columns(target, declared.area, groups)
-        fit = declared.fit(survey_table, method=method, engine=engine, weights=design, missing=missing)
+        fit = saved or declared.fit(survey_table, method=method, engine=engine, weights=design, missing=missing)
         tell_remarks(fit.notes)
         checked_links = None if declared._neighbours() else links
         if checked_links:
             tell_pattern(fit, checked_links)
+        if save_fit:
+            saving.save(fit, save_fit, keep, [unit, population_weights, threshold], groups)
+        if only_fits:
+            print(fit)
+            return
         predict_arguments: dict[str, Any] = {
             "indicators": indicator_names,
             "threshold": poverty_line,

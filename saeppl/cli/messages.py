@@ -17,6 +17,9 @@ ARGUMENTS: list[str] = []  # the arguments of the command that is running
 _PHRASES = {
     "as sp.Table(path, labels=False)": "with --no-labels or --no-population-labels",
     "Population(table, weights=...)": "--population with --population-weights",
+    "Give it as model=.": "Give it as --model FILE.py:NAME.",
+    "give that as model=.": "give that as --model FILE.py:NAME.",
+    "the finished model as model=.": "the finished model as --model FILE.py:NAME.",
     "Give areas= and size=": "Give --areas and --size",
     "Name one with key=": "Name one with --shapes-area",
     "name the right column with key=": "name the right column with --shapes-area",
@@ -35,7 +38,7 @@ _OPTIONS = "model|transform|effect|method|engine|missing|unit|excludes_sample|th
 _OPTIONS += "|variance|effective_size|back_transform|trials|covariate_variance|predictor"
 _OPTIONS += "|informative|weights|smooth|by|estimator|size|benchmark_method"
 _OPTIONS += "|exposure|neighbours|time|rho_time|change"
-_OPTIONS += "|cluster|cluster_codes|slopes|error_variance|zero"
+_OPTIONS += "|keep|cluster|cluster_codes|slopes|error_variance|zero"
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
 _SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs|skip|decimal|thousands|encoding|rho_time|change)(?= must)")
 _GROUPING = re.compile(r"its column with (?!cluster=)(\w+)=")

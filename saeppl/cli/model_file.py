@@ -47,20 +47,27 @@ def explaining_errors(path: Path | None) -> Iterator[None]:
         raise InputError(f"Line {lines[-1]} of {str(path)!r} raised {type(error).__name__}: {reason}") from error
 
 
-def model_from(model: str, formula: str, groups: Mapping[str, str], **flags: object) -> Model:
-    """Run the file, and call its model with the formula, the groupings and those flags that it takes."""
-    from saeppl.families.base import Model
-
+def named_in_file(model: str) -> Any:
+    """Run the file of FILE.py:NAME, and return what it calls NAME."""
     file, _, name = model.rpartition(":")
     names = _run(Path(file))
     if name not in names:
         models = [other for other, value in names.items() if _is_model(value)]
         found = f"Its models are {listing(models)}." if models else "It has no function under @sp.model."
         raise InputError(f"The file {file!r} defines no {name!r}.{suggestion(name, models)} {found}")
+    return names[name]
+
+
+def model_from(model: str, formula: str, groups: Mapping[str, str], **flags: object) -> Model:
+    """Run the file, and call its model with the formula, the groupings and those flags that it takes."""
+    from saeppl.families.base import Model
+
+    file, _, name = model.rpartition(":")
+    function = named_in_file(model)
     not_a_model = InputError(f"{name!r} in {file!r} is not a model. It must be a function under @sp.model.")
-    if not _is_model(names[name]):
+    if not _is_model(function):
         raise not_a_model
-    accepted = inspect.signature(names[name]).parameters
+    accepted = inspect.signature(function).parameters
     takes_groups = any(one.kind is one.VAR_KEYWORD for one in accepted.values())
     arguments = given(**flags)
     if "neighbours" not in accepted:  # they still serve for Moran's I
@@ -77,7 +84,7 @@ def model_from(model: str, formula: str, groups: Mapping[str, str], **flags: obj
             raise InputError(
                 f"--model {model} needs {flag(needed) if needed in flags else f'--group {needed}=COLUMN'}."
             )
-    declared = names[name](formula, **arguments, **groups)
+    declared = function(formula, **arguments, **groups)
     if not isinstance(declared, Model):
         raise not_a_model
     return declared

@@ -163,7 +163,7 @@ def shown_columns(areas: pd.Index, further: pd.DataFrame | None) -> pd.DataFrame
     return pd.DataFrame({name: shown(values) for name, values in columns.items()}) if columns else None
 
 
-class _TimedParts(tuple[str, ...]):
+class TimedParts(tuple[str, ...]):
     """The names of the parts of a code, of which the last is a time."""
 
 
@@ -174,20 +174,20 @@ def with_time(area: str, time: str | None) -> str:
     if not isinstance(time, str) or time in source_columns([area]):
         raise InputError(f"time= must name one column, which is not the area's, not {time!r}.")
     name = JoinedName(SEPARATOR.join(map(str, [area, time])))
-    name.parts, name.area = _TimedParts([*source_columns([area]), time]), area
+    name.parts, name.area = TimedParts([*source_columns([area]), time]), area
     return name
 
 
 def time_column(name: str) -> str | None:
     """Return the column of times in a name from `with_time`, or None for any other name."""
     parts = getattr(name, "parts", ())
-    return parts[-1] if isinstance(parts, _TimedParts) else None
+    return parts[-1] if isinstance(parts, TimedParts) else None
 
 
 def split_time(codes: pd.Index) -> tuple[pd.Index, pd.Index | None]:
     """Return the area and the time of each code. Codes without a time are returned as they are, with None."""
     names = getattr(codes[0], "names", ()) if len(codes) else ()
-    if not isinstance(names, _TimedParts):
+    if not isinstance(names, TimedParts):
         return codes, None
     areas = [code.parts[0] if len(names) == 2 else Joined(code.parts[:-1], names[:-1]) for code in codes]
     times = [code.parts[-1] for code in codes]

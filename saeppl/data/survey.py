@@ -17,6 +17,7 @@ from saeppl.data.files.notes import Record
 from saeppl.data.formulas.coding import Coding, Formula
 from saeppl.data.formulas.spelling import stata_advice
 from saeppl.data.groups import Grouping
+from saeppl.data.kept import KeptColumns
 from saeppl.data.labels import time_column, with_time
 from saeppl.data.model_columns import Column, Expression, model_columns
 from saeppl.data.places.geography import Geography
@@ -93,6 +94,8 @@ class Survey:
 
     def read_column(self, name: str, *, code: bool = False) -> pd.Series | None:
         """Read another column of the survey in the sample's order, or return None if there is no such column."""
+        if isinstance(self._table, KeptColumns):
+            self._table.refuse_if_left_out(name)
         wanted = [self.area_column, *self._as_fitted.columns[1:]]
         uses = dict(self._uses)
         if name not in wanted and (code or name not in self.covariates):

@@ -21,6 +21,7 @@ from saeppl.data.files.layout import name_key
 from saeppl.data.files.notes import Record
 from saeppl.data.files.parquet import ordinary_type
 from saeppl.data.files.reading import Use
+from saeppl.data.kept import KeptColumns
 from saeppl.data.labels import JoinedName, join_columns, source_columns
 from saeppl.errors import InputError, Remark, listing, suggestion
 
@@ -105,6 +106,10 @@ def read_table(
     record = record or Record()
     if is_path(table):
         return open_file(table, role, required, optional, codes, **uses).whole(record)
+    if isinstance(table, KeptColumns):
+        required, optional = list(required), list(optional)
+        names = table.names(source_columns([*required, *optional]))
+        return table.frame(_wanted(names, role, required, optional), codes)
     wanted = _wanted(column_names(table, role), role, required, optional)
     sources = source_columns(wanted)
     if isinstance(table, pd.DataFrame):
@@ -174,6 +179,8 @@ def column_names(table: Table, role: str, expected: Sequence[str] = ()) -> list[
     """
     if isinstance(table, pd.DataFrame):
         return list(table.columns)
+    if isinstance(table, KeptColumns):
+        return table.names(source_columns(expected))
     if is_path(table):
         given = table if isinstance(table, described.Table) else described.Table(table)
         sources = source_columns(expected)

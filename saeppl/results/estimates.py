@@ -20,6 +20,7 @@ from saeppl.errors import InputError, check_choice, count, listing, warn
 from saeppl.results.diagnostics import misfit_indicators
 from saeppl.results.display import Displayed, Part
 from saeppl.results.files.publishing import CV_BANDS, Level, check_bands, save
+from saeppl.results.files.stored import SUFFIX, detached, save_results
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -132,12 +133,8 @@ class Estimates(Displayed):
         return self._table.assign(**{**part_columns(areas), "area": areas})
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle the draws themselves, instead of the model that generates them."""
-        drawn = {
-            name: own and partial(np.asarray, own())
-            for name, own in (("_draws", self._draws), ("_errors", self._errors))
-        }
-        return {name: value for name, value in vars(self).items() if name != "draws"} | drawn
+        """Pickle the draws and variances themselves, instead of the model and the respondents behind them."""
+        return detached(self)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a table with one row per area and indicator.
@@ -240,7 +237,14 @@ class Estimates(Displayed):
         "unreliable". An indicator that fails the model check is "misfit", whatever its CV. A change is
         "not graded". Further results, such as those of `by=`, get a sheet each in a workbook; in the other formats
         they follow, and a column "level" tells them apart.
+
+        A name that ends in .saeppl stores the results whole, with their draws, for `saeppl.load`.
         """
+        if Path(path).suffix.lower() == SUFFIX:
+            if check_bands(cv_bands) != CV_BANDS:
+                raise InputError(f"A {SUFFIX} file holds no grades. Give cv_bands when you publish what it holds.")
+            save_results(list(by_level([self, *others]).values()), Path(path))
+            return
         save({name: one._as_level() for name, one in by_level([self, *others]).items()}, Path(path), cv_bands)
 
     def _as_level(self) -> Level:

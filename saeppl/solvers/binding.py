@@ -144,6 +144,7 @@ class FitState:
     psi: Parameters
     method: str
     engine: Engine
+    reopening_notes: Sequence[str] = ()  # how it differs from the saved fit that it was rebuilt from
 
     @staticmethod
     def estimate(model: Bindable, survey: Survey, method: str, engine: Engine) -> FitState:
@@ -199,7 +200,7 @@ class FitState:
         """Return the warnings about the fit that its predictions should repeat."""
         if not self.converged:
             return []
-        notes = list(self.assessment.notes)
+        notes = [*self.reopening_notes, *self.assessment.notes]
         undetermined = self.assessment.undetermined
         if undetermined:
             notes.append(

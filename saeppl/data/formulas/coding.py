@@ -21,6 +21,7 @@ from formulaic.transforms import TRANSFORMS
 from saeppl.core.arrays import Array
 from saeppl.data.codes import distinct_codes, lookalikes, match_codes
 from saeppl.data.columns import holds_dates, is_number, is_whole, numbers, parse_numbers
+from saeppl.data.formulas.grammar import check_term
 from saeppl.data.formulas.spelling import alias, as_written, column_behind, respell
 from saeppl.data.formulas.term_functions import FUNCTIONS, MOST_TERMS, check_terms, factor_width
 from saeppl.data.labels import shown
@@ -65,6 +66,8 @@ def _columns_of(side: Any) -> dict[str, bool]:
     """Return the columns on one side of a formula, each with whether it is only ever used inside C()."""
     columns: dict[str, bool] = {}
     for factor in (factor for term in side for factor in term.factors):
+        if factor.eval_method.value == "python":
+            check_term(factor.expr)
         for name, categorical in factor_columns(factor):
             columns[name] = columns.get(name, True) and categorical
     return columns

@@ -15,6 +15,7 @@ import pandas as pd
 
 from saeppl.errors import InputError
 from saeppl.results.files.export import check_destination, replacing, with_plain_labels, write_table
+from saeppl.storage.archive import SUFFIX
 
 CV_BANDS = (0.165, 0.333)
 _PACKAGES = ("saeppl", "numpy", "scipy", "pandas", "numba", "pymc", "pytensor")
@@ -119,5 +120,5 @@ WRITERS: dict[str, Callable[[Mapping[str, Level], Path, Sequence[float]], None]]
 
 def save(levels: Mapping[str, Level], path: Path, cv_bands: Sequence[float]) -> None:
     """Write the results in the format that the file's name ends in."""
-    check_destination(path, WRITERS)
+    check_destination(path, [*WRITERS, SUFFIX])  # the caller stores the last kind
     WRITERS[path.suffix.lower()](levels, path, cv_bands)

@@ -1,0 +1,1 @@
+"""The stored format of fits and results, which docs/saving.md describes."""
