@@ -72,7 +72,9 @@ def unit_level(transform=None):
 
 
 def robust_rows(model, **others):
-    return {"REML": (model, FIT, {}), "robust": (model, ROBUST, {})} | {k: (model, ROBUST, v) for k, v in others.items()}
+    return {"REML": (model, FIT, {}), "robust": (model, ROBUST, {})} | {
+        k: (model, ROBUST, v) for k, v in others.items()
+    }
 
 
 FH = robust_rows(area_level(variance="v"), limited={"predictor": "bias-corrected"})

@@ -18,6 +18,7 @@ from saeppl.cli.demo import demo
 from saeppl.cli.direct import check, direct
 from saeppl.cli.estimate import estimate
 from saeppl.cli.messages import ARGUMENTS, plain_messages, tell
+from saeppl.cli.predict import predict
 
 
 class OneValueEach(TyperCommand):
@@ -38,7 +39,7 @@ class OneValueEach(TyperCommand):
 
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (estimate, direct, check, demo):
+for command in (estimate, predict, direct, check, demo):
     app.command(cls=OneValueEach)(command)
 
 

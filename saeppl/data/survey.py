@@ -18,6 +18,7 @@ from saeppl.data.files.notes import Record
 from saeppl.data.formulas.coding import Coding, Formula
 from saeppl.data.formulas.spelling import stata_advice
 from saeppl.data.groups import Grouping
+from saeppl.data.kept import KeptColumns
 from saeppl.data.labels import time_column, with_time
 from saeppl.data.model_columns import Column, Expression, model_columns
 from saeppl.data.places.geography import Geography
@@ -125,6 +126,8 @@ class Survey:
         if name in self.area_covariates.values:
             codes = pd.DataFrame({self.area_column: self.areas[self.sample.area]})
             return self.area_covariates.joined(codes, self.area_column, "survey")[name]
+        if isinstance(self._table, KeptColumns):
+            self._table.refuse_if_left_out(name)
         wanted = [self.area_column, *self._as_fitted.columns[1:]]
         uses = dict(self._uses)
         if name not in wanted and (code or name not in self.covariates):
