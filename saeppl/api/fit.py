@@ -201,19 +201,22 @@ class Fit(Displayed):
         neighbours: Any = None,
         cv_bands: Sequence[float] = CV_BANDS,
     ) -> None:
-        """Write one self-contained HTML file: the model, its checks, plots, tables, and how to repeat the run.
+        """Write one offline HTML file: findings and caveats, maps, tables, checks, and how to repeat the run.
 
         `others` are further results, such as those of `by=`. `population` adds `check_population`.
         `shapes` and `key` add maps of the first result, as in `Estimates.map`. `neighbours` adds Moran's I, as in
         `diagnostics`; if they are boundaries, `key` serves them too.
         """
-        from saeppl.results.report import write_report
+        from saeppl.results.report.opening import Subject
+        from saeppl.results.report.writing import write_report
 
         check_destination(Path(path), [".html"])
         levels = by_level([estimates, *others])
         check = None if population is None else self.check_population(population)
         diagnostics = self.diagnostics(estimates, neighbours=neighbours, key=key if is_boundaries(neighbours) else None)
-        write_report(Path(path), self, diagnostics, check, levels, check_bands(cv_bands), shapes, key)
+        survey = self._state.survey
+        subject = Subject(survey.response_name, survey.covariates, self._state.model._is_area_level, self.converged)
+        write_report(Path(path), subject, self, diagnostics, check, levels, check_bands(cv_bands), shapes, key)
 
     def predict(
         self,

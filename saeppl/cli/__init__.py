@@ -14,6 +14,7 @@ import typer
 from typer.core import TyperCommand
 
 from saeppl import __version__
+from saeppl.cli.comparing import change
 from saeppl.cli.demo import demo
 from saeppl.cli.direct import check, direct
 from saeppl.cli.estimate import estimate
@@ -39,7 +40,7 @@ class OneValueEach(TyperCommand):
 
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (estimate, predict, direct, check, demo):
+for command in (estimate, predict, change, direct, check, demo):
     app.command(cls=OneValueEach)(command)
 
 

@@ -9,8 +9,9 @@ import typer
 
 import saeppl as sp
 from saeppl.cli.interrupt import stopping_at_once
-from saeppl.cli.printing import cells, layout
+from saeppl.cli.printing import layout
 from saeppl.results.files.export import PLOT_SUFFIXES, check_destination, write_plot
+from saeppl.results.wording import cells
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import saeppl as sp
-from saeppl.cli import catalogue, files, flags, options
+from saeppl.cli import catalogue, comparing, files, flags, options
 from saeppl.cli.messages import in_flags
 from saeppl.cli.options import AREA_LEVEL, MODEL, POPULATION, UNCERTAINTY, option
 from saeppl.cli.printing import deliver
@@ -34,6 +34,8 @@ def direct(
     size: Annotated[str | None, option(AREA_LEVEL, "COLUMN", "The population sizes in --areas.")] = None,
     indicators: options.Indicators = None,
     threshold: options.Threshold = None,
+    ranks: comparing.Ranks = False,
+    exceeds: comparing.Exceeds = None,
     smooth: Annotated[bool, option(UNCERTAINTY, None, "Smooth the variances by sample size.", "--smooth")] = False,
     level: options.Level = None,
     replicates: Annotated[
@@ -62,6 +64,7 @@ def direct(
         check_destination(out, catalogue.OUTPUT_SUFFIXES, inputs=[path for path in (survey, areas) if path])
     indicator_names = flags.indicators_from(indicators)
     bands = flags.bands_from(cv_bands, out)
+    targets = comparing.targets_from(ranks, exceeds, out)
     survey_table, area_table = files.tables_from(context.params, survey, areas)
     estimates = sp.direct(
         survey_table,
@@ -77,7 +80,7 @@ def direct(
         missing=missing,
         **flags.given(indicators=indicator_names, level=level, replicates=replicates, seed=seed),
     )
-    deliver([estimates], out, bands)
+    deliver(comparing.with_standing([estimates], ranks, targets), out, bands)
 
 
 def check(

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import saeppl as sp
-from saeppl.cli import catalogue, explaining, files, flags, model_file, options, saving, selecting
+from saeppl.cli import catalogue, comparing, explaining, files, flags, model_file, options, saving, selecting
 from saeppl.cli.interrupt import stopping_at_once
 from saeppl.cli.messages import command_line, tell, tell_remarks
 from saeppl.cli.neighbours import is_spatial, neighbours_from, spatial_effect, tell_pattern
@@ -176,6 +176,8 @@ def estimate(
     benchmark_method: Annotated[
         str | None, option(TARGETS, "NAME", "ratio (the default), difference, mse-weighted, or logit for rates.")
     ] = None,
+    ranks: comparing.Ranks = False,
+    exceeds: comparing.Exceeds = None,
     mse: Annotated[str, option(UNCERTAINTY, "NAME", one_of(catalogue.MSES))] = "auto",
     correction: Annotated[
         str | None,
@@ -243,6 +245,7 @@ def estimate(
             check_destination(path, suffixes, inputs)
     explaining.check(explain, explain_out, [*inputs, *filter(None, [out])], change)
     saving.check_flags(save_fit, keep, out)
+    targets = comparing.targets_from(ranks, exceeds, out, has_mse=mse != "none")
     if change:
         flags.refuse(flags.given(cv_bands=cv_bands), "with --change, since a change is not graded by its CV")
     bands = flags.bands_from(cv_bands, out or report)
@@ -333,7 +336,9 @@ def estimate(
         explanation = explaining.explain(fit, target, explain, predict_arguments, seed)
         results = [predict(seed=explanation.settings["seed"] if explanation else seed)]
         results += [predict(by=columns, seed=results[0].settings["seed"]) for columns in groups]
-    results = [replace(one, settings={**one.settings, "command": command_line()}) for one in results]
+    command = command_line(results[0].settings["seed"] if seed is None else None)
+    results = [replace(one, settings={**one.settings, "command": command}) for one in results]
+    results = comparing.with_standing(results, ranks, targets)
     deliver(results, out, bands)
     explaining.deliver(explanation, explain_out)
     if report:

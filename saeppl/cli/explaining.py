@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from saeppl.cli import flags
 from saeppl.cli.messages import tell
 from saeppl.cli.options import OUTPUT, option
-from saeppl.cli.printing import cells, layout, number_format
+from saeppl.cli.printing import layout
 from saeppl.errors import printable
 from saeppl.results.files.export import PLOT_SUFFIXES, check_destination
+from saeppl.results.wording import cells, number_format
 
 if TYPE_CHECKING:
     from saeppl.api.fit import Fit

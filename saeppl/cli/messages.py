@@ -75,9 +75,9 @@ def in_flags(message: str) -> str:
     return _SUBJECT.sub(lambda match: flag(match[1]), _KEYWORD.sub(_as_flag, message))
 
 
-def command_line() -> str:
-    """Return the running command, quoted for a shell."""
-    return shlex.join(["saeppl", *ARGUMENTS])
+def command_line(chosen_seed: int | None = None) -> str:
+    """Return the running command, quoted for a shell, with any seed that was chosen for it."""
+    return shlex.join(["saeppl", *ARGUMENTS, *([] if chosen_seed is None else ["--seed", str(chosen_seed)])])
 
 
 def tell(message: str) -> None:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
-import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,25 +10,12 @@ from rich.cells import cell_len
 
 from saeppl.cli.messages import tell, tell_remarks
 from saeppl.errors import count, printable
+from saeppl.results.wording import BLANK, STANDING, cells, number_format, poverty_lines
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from saeppl.results.estimates import Estimates
-
-BLANK = "-"
-
-
-def number_format(values: Iterable[float], digits: int = 4) -> str:
-    """Choose one format for a whole column, so that its decimal points line up."""
-    sizes = [abs(value) for value in values if math.isfinite(value) and value]
-    exponent = math.floor(math.log10(statistics.median(sizes))) if sizes else 0
-    return f",.{max(0, digits - 1 - exponent)}f" if -5 < exponent < 12 else f".{digits - 1}e"
-
-
-def cells(values: Iterable[float], form: str) -> list[str]:
-    """Format each value with `form`, and show NaN as a dash."""
-    return [BLANK if math.isnan(value) else format(value, form) for value in values]
 
 
 def layout(columns: Mapping[str, Sequence[str]]) -> str:
@@ -56,13 +41,10 @@ def describe(estimates: Estimates) -> str:
 
 
 def _lines(settings: Mapping[str, Any]) -> str:
-    def by_name(key: str) -> Mapping[str | None, Any]:
-        return settings.get(key, {}) if isinstance(settings["threshold"], Mapping) else {None: settings.get(key)}
-
     parts = []
-    for name, line in by_name("threshold").items():
+    for name, line, _, error in poverty_lines(settings):
         text = repr(line) if isinstance(line, str) else f"{line:.10g}"
-        if error := by_name("threshold_error").get(name):
+        if error:
             text += f" (standard error {error:,.{0 if error >= 100 else 3}{'f' if error >= 100 else 'g'}})"
         parts.append(text if name is None else f"{name} = {text}")
     return ", ".join(parts)
@@ -80,6 +62,7 @@ def _indicator_table(rows: pd.DataFrame, keys: Sequence[str]) -> str:
         "n": cells(rows["n_sample"], ",.0f"),
         "N": cells(rows["n_population"], ",.0f"),
     }
+    figures |= {name: cells(rows[name], own) for name, own in STANDING.items() if name in rows}
     computed = {name: column for name, column in figures.items() if set(column) != {BLANK}}
     return layout({name: list(rows[name].astype(str)) for name in keys} | computed)
 

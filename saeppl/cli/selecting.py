@@ -9,8 +9,9 @@ import saeppl as sp
 from saeppl.cli import flags
 from saeppl.cli.messages import tell
 from saeppl.cli.options import option
-from saeppl.cli.printing import cells, layout
+from saeppl.cli.printing import layout
 from saeppl.errors import check_choice
+from saeppl.results.wording import cells
 
 if TYPE_CHECKING:
     from saeppl.api.fit import Fit

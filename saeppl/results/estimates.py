@@ -223,10 +223,14 @@ class Estimates(Displayed):
         by default the one named like the area column, or else the only one that holds the codes.
         `column` may be "cv" or another figure of the table. `time` is by default the last.
         """
+        check_choice("column", column, COLUMNS[2:])
+        return self._map(shapes, indicator, key, column, time)
+
+    def _map(self, shapes: Any, indicator: str | None, key: str | None, column: str, time: Any = None) -> Figure:
         from saeppl.results.plots.maps import area_names, choropleth
 
-        check_choice("column", column, COLUMNS[2:])
-        rows = rows_for(self._at_time(self._coded_table, time), indicator or self._table["indicator"].iloc[0])
+        table = self._coded_table.assign(**{"root MSE": np.sqrt(self._table["mse"])})
+        rows = rows_for(self._at_time(table, time), indicator or self._table["indicator"].iloc[0])
         is_signed = self._is_change and column in ("estimate", "lower", "upper", "direct")
         return choropleth(self._titled(rows), shapes, key, column, area_names(self.settings), is_signed)
 
@@ -253,8 +257,12 @@ class Estimates(Displayed):
     def _heading(self) -> str:
         mse = self.settings["mse"]
         interval = self.settings["interval"]
+        change = self.settings.get("change")
+        between = (
+            "Changes between two surveys" if change is True else change and "Changes from {} to {}".format(*change)
+        )
         return (
-            ("Changes from {} to {}".format(*self.settings["change"]) if self._is_change else "Estimates")
+            (between or "Estimates")
             + f" for {count(self.out_of_range.index.get_level_values(0).nunique(), 'area')}"
             + (f" at {count(self._table['time'].nunique(), 'time')}; " if self._has_times else "; ")
             + (f"{mse} MSE; " if mse else "no MSE; ")

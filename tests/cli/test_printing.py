@@ -2,7 +2,8 @@ import math
 
 import pytest
 
-from saeppl.cli.printing import cells, layout, number_format
+from saeppl.cli.printing import layout
+from saeppl.results.wording import cells, number_format
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ def test_neighbours_without_a_spatial_effect_advise_one(estimate):
     flags = "--time quarter --neighbours pairs.csv --shapes map.geojson --report report.html --out out.xlsx"
     assert "such as --effect bym2, would probably improve" in estimate("panel.csv", flags).err
     assert (
-        "Moran's I" in report().partition("</ul>")[0].partition("<ul>")[2]
+        "Moran's I" in report().partition("<h2>Needs attention")[2].partition("</ul>")[0]
         and "--time quarter --neighbours pairs.csv" in report()
     )
     assert set(pd.read_excel("out.xlsx", engine="openpyxl")["time"]) == set(QUARTERS)

@@ -81,8 +81,8 @@ def test_a_flagged_indicator_is_nowhere_called_reliable(unlike_areas, tmp_path, 
     plt.close(figure)
     fit.report(tmp_path / "report.html", estimates)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    gini = page.split("<h3>gini</h3>")[1].split("</table>")[0]
-    assert gini.count("<td>misfit</td>") == 40 and "reliable" not in gini and "<th>area_spread</th>" in page
+    gini = page.split("<h3>Gini coefficient (gini)</h3>")[1].split("</table>")[0]
+    assert gini.count("<td>misfit</td>") == 40 and "reliable" not in gini and ">area_spread</th>" in page
 
 
 def test_the_predicted_headcount_is_the_models_own_and_a_biased_one_is_flagged():

@@ -87,10 +87,10 @@ class Page(HTMLParser):
 
 def test_the_report_is_whole_and_loads_nothing(tmp_path, shapes):
     FIT.report(tmp_path / "report.html", AREAS, GROUPS, population=CENSUS, shapes=shapes)
-    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert not page.tags & {"script", "b", "link"}
+    page = Page(text := (tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert not page.tags & {"b", "link"} and text.count("<script") == 1
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
-    assert sum(link.startswith("data:") for link in page.links) == 9  # two maps, three plots a level, and the Q-Q
+    assert sum(link.startswith("data:") for link in page.links) == 11  # four maps, three plots a level, and the Q-Q
     assert {*NAMES, "Checks on the model", "Survey against population", "seed", "numpy", np.__version__} <= set(
         page.texts
     )

@@ -13,7 +13,9 @@ from matplotlib.ticker import PercentFormatter
 from scipy import special
 
 from saeppl.errors import InputError
+from saeppl.results.plots.fonts import legible
 from saeppl.results.plots.intervals import BLUE, GREY, ORANGE, add_legend, marker_size, plain_numbers, tidy
+from saeppl.results.wording import is_share
 
 _MOST_POINTS = 3000
 
@@ -31,23 +33,25 @@ def _dots(axes: Axes, x: object, y: object, count: int, colour: str = BLUE, **op
     axes.plot(x, y, "o", color=colour, **style)  # type: ignore[arg-type]
 
 
+@legible
 def against_direct(table: pd.DataFrame) -> Figure:
     """Plot the model's estimates against the direct ones, with a panel for each indicator."""
     groups = list(table.dropna(subset="direct").groupby("indicator", sort=False))
     if not groups:
         raise InputError("These results have no direct estimates to plot.")
     figure, panels = _panels([name for name, _ in groups])
-    for axes, (_, rows) in zip(panels, groups, strict=True):
+    for axes, (name, rows) in zip(panels, groups, strict=True):
         _dots(axes, rows["direct"], rows["estimate"], len(rows), label="Sampled area")
         ends = np.array([axes.get_xlim(), axes.get_ylim()])
         span = ends.min(), ends.max()
         axes.plot(span, span, color=GREY, linewidth=0.9, label="Equal", zorder=1)
         axes.set(xlim=span, ylim=span, xlabel="Direct estimate", ylabel="Model estimate")
-        plain_numbers(axes.xaxis, axes.yaxis)
+        plain_numbers(axes.xaxis, axes.yaxis, percent=is_share(name))
     add_legend(figure)
     return figure
 
 
+@legible
 def cv_against_size(table: pd.DataFrame, cv_bands: Sequence[float], misfits: Sequence[str]) -> Figure:
     """Plot the CVs of the model and direct estimates against the sample size. `table` needs a column direct_cv.
 

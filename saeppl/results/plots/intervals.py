@@ -14,6 +14,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from saeppl.results.plots.fonts import legible
+from saeppl.results.wording import is_share
+
 BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2f9e44", "#8a8a8a"
 _MOST_LABELLED_AREAS = 60
 
@@ -28,11 +31,11 @@ def tidy(axes: Axes, title: object, grid: Literal["x", "both"]) -> Axes:
     return axes
 
 
-def plain_numbers(*axis: Axis) -> None:
-    """Give each axis a few round ticks, written with thousands separators."""
+def plain_numbers(*axis: Axis, percent: bool = False) -> None:
+    """Give each axis a few round ticks, written with thousands separators or as percentages."""
     for one in axis:
         one.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-        one.set_major_formatter(lambda value, _: f"{value:,.10g}")
+        one.set_major_formatter(lambda value, _: f"{100 * value:,.10g}%" if percent else f"{value:,.10g}")
 
 
 def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.DataFrame]]]:
@@ -60,7 +63,7 @@ def ranked_panels(table: pd.DataFrame) -> tuple[Figure, Iterator[tuple[Axes, pd.
                 axes.set_yticks([])
                 axes.set_ylabel(f"{n_areas:,} areas, in rank order")
             axes.margins(y=0.02 if n_areas > 20 else 0.08)
-            plain_numbers(axes.xaxis)
+            plain_numbers(axes.xaxis, percent=is_share(indicator))
             yield axes, rows
 
     return figure, panels()
@@ -91,6 +94,7 @@ def add_legend(figure: Figure, title: str | None = None) -> None:
         handle.set_markersize(5)  # type: ignore[union-attr]
 
 
+@legible
 def ranked_intervals(table: pd.DataFrame, level: float, mark_zero: bool = False) -> Figure:
     """Plot the estimates and intervals in rank order, with any direct estimates and true values."""
     figure, panels = ranked_panels(table)
@@ -109,6 +113,7 @@ def ranked_intervals(table: pd.DataFrame, level: float, mark_zero: bool = False)
     return figure
 
 
+@legible
 def paired_intervals(table: pd.DataFrame, method: str | None, level: float) -> Figure:
     """Plot each area's frequentist and Bayesian intervals side by side. `method` names the frequentist one."""
     figure, panels = ranked_panels(table)

@@ -16,6 +16,8 @@ from matplotlib.ticker import PercentFormatter
 
 from saeppl.data.places.boundaries import positions_of, read_shapes
 from saeppl.errors import InputError, count, listing, warn
+from saeppl.results.plots.fonts import legible
+from saeppl.results.wording import is_share
 
 _NO_ESTIMATE = "#d9d9d9"
 
@@ -25,6 +27,7 @@ def area_names(settings: Mapping[str, Any]) -> list[str]:
     return [str(name) for name in (settings["by"], settings.get("population_options", {}).get("area")) if name]
 
 
+@legible
 def choropleth(
     rows: pd.DataFrame, shapes: Any, key: str | None, column: str, area_names: Sequence[str], is_signed: bool
 ) -> Figure:
@@ -43,7 +46,7 @@ def choropleth(
         raise InputError(f"There is nothing to map: {column} was not computed.")
     # Among many areas, a few extreme ones would leave the rest a single colour.
     low, high = np.quantile(values[known], [0.01, 0.99] if known.sum() > 200 else [0, 1])
-    colours = ScalarMappable(Normalize(low, high), "YlOrBr" if column == "cv" else "viridis")
+    colours = ScalarMappable(Normalize(low, high), "YlOrBr" if column in ("cv", "mse", "root MSE") else "viridis")
     if is_signed:
         colours = ScalarMappable(Normalize(-max(-low, high), max(-low, high)), "RdBu_r")
     figure = plt.figure(figsize=(7.5, 5.8), layout="compressed")
@@ -58,10 +61,11 @@ def choropleth(
         figure.legend(
             handles=[Patch(color=_NO_ESTIMATE, label="No estimate")], loc="outside lower center", frameon=False
         )
-    tick_format = PercentFormatter(1) if column == "cv" else "{x:,.0f}" if high >= 1000 else None
+    title = str(rows["indicator"].iloc[0])
+    is_percent = column == "cv" or (is_share(title) and column not in ("mse", "n_sample", "n_population"))
+    tick_format = PercentFormatter(1) if is_percent else "{x:,.0f}" if high >= 1000 else None
     extend = "both" if known.sum() > 200 else "neither"
     figure.colorbar(colours, ax=axes, shrink=0.7, format=tick_format, extend=extend).outline.set_visible(False)  # type: ignore[operator]
-    title = str(rows["indicator"].iloc[0])
     axes.set_title(title if column == "estimate" else f"{title}: {column.replace('cv', 'CV')}", parse_math=False)
     axes.set_axis_off()
     return figure

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from saeppl.results.plots.fonts import legible
 from saeppl.results.plots.intervals import BLUE, GREEN, GREY, ORANGE, add_legend, plain_numbers, tidy
 
 _TITLES = {
@@ -21,6 +22,7 @@ _TITLES = {
 }
 
 
+@legible
 def study_plot(table: pd.DataFrame, levels: Mapping[str, float]) -> Figure:
     """Plot a row of panels for each indicator, with one panel for each performance measure.
 

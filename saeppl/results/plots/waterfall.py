@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from saeppl.results.plots.fonts import legible
 from saeppl.results.plots.intervals import BLUE, ORANGE, plain_numbers, tidy
+from saeppl.results.wording import in_words, is_share
 
 _MOST_COVARIATES = 7
 _DARK, _PALE = "#222222", "#6b6b6b"
-_SHARES = {"headcount": "poverty rate", "gap": "poverty gap", "severity": "severity of poverty"}
-_WORDS = _SHARES | {"theta": "figure", "gini": "Gini coefficient", "poor": "number of poor people"}
 
 
+@legible
 def waterfall(
     table: pd.DataFrame,
     area: str,
@@ -31,7 +32,7 @@ def waterfall(
 ) -> Figure:
     """Plot the table of an `Explanation`, with an arrow for each step."""
     table = _shortened(table)
-    scale, unit = (100, "%") if indicator.partition("_")[0] in _SHARES else (1, "")
+    scale, unit = (100, "%") if is_share(indicator) else (1, "")
     figures, changes = scale * table["figure"].to_numpy(), scale * table["change"].to_numpy()
     span = np.ptp(figures) or abs(figures[0]) or 1.0
     decimals = max(2 - math.floor(math.log10(np.abs(figures).max() or 1)), 1 - math.floor(math.log10(span)), 0)
@@ -72,7 +73,7 @@ def waterfall(
     axes.spines["left"].set_visible(False)
     plain_numbers(axes.xaxis)
     axes.xaxis.set_major_formatter(lambda value, _: f"{value:,.10g}{unit}".replace("-", "−"))
-    what = labels.get(indicator, _WORDS.get(indicator, indicator.replace("_", " ")))
+    what = labels.get(indicator, in_words(indicator).name)
     title = f"Why the {what} in {area} is {written(figures[-1])}{unit}"
     figure.suptitle(textwrap.fill(title, 70), fontsize=15, fontweight="bold", parse_math=False)
     caption = "Read from the top: orange arrows raise the figure, and blue ones lower it"

@@ -1,0 +1,169 @@
+"""The report's first page in plain words: what was estimated, the main findings and the caveats."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeppl.errors import count
+from saeppl.results.estimates import Estimates
+from saeppl.results.files.publishing import with_reliability
+from saeppl.results.report.tables import figure_format
+from saeppl.results.wording import in_words, poverty_lines
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What the report needs to know of the fit."""
+
+    response: str
+    covariates: Sequence[str]
+    is_area_level: bool
+    converged: bool
+
+
+def _joined(words: Sequence[str]) -> str:
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def summary(subject: Subject, levels: Mapping[str, Estimates]) -> dict[str, str]:
+    """Return the facts of the run, each under its heading."""
+    first = next(iter(levels.values()))
+    settings, table = first.settings, first._table
+    names = [f"the {in_words(name).name}" for name in table["indicator"].unique()]
+    places = [
+        "the whole population" if len(one._areas) == 1 else f"{count(one._table['area'].nunique(), 'area')} by {name}"
+        for name, one in levels.items()
+    ]
+    change = settings.get("change")
+    when = "" if not change else " between two surveys" if change is True else " from {} to {}".format(*change)
+    what = f"{'the change in ' * bool(change)}{_joined(names)}{when}"
+    facts = {"What was estimated": f"From the survey's “{subject.response}”: {what}, for {_joined(places)}."}
+    if lines := dict.fromkeys(_line(*line) for one in levels.values() for line in poverty_lines(one.settings)):
+        facts["Poverty line"] = " ".join(lines)
+    borrowed = f"{_joined([f'“{name}”' for name in subject.covariates])}, and " if subject.covariates else ""
+    today = date.today()
+    return facts | {
+        "Data": _data(subject, first),
+        "Method": "A survey alone is too small for most areas. So a statistical model combines each area's own sample "
+        f"with what is known of {borrowed}the other areas.",
+        "Date": f"This report was made on {today.day} {today:%B %Y}.",
+    }
+
+
+def _line(name: str | None, value: Any, rule: str | None, error: float | None) -> str:
+    subject = "The line" if name is None else f"The {name} line"
+    if isinstance(value, str):
+        return f"{subject} is “{value}”." if ", then " in value else f"{subject} is each unit's own “{value}”."
+    text = f"{subject} is {value:,.{7 if rule is None else 6}g}" if value < 1e6 else f"{subject} is {value:,.0f}"
+    if rule:
+        share = re.fullmatch(r"\s*([\d.]+)\s*%\s*(\w+)\s*", rule)
+        text += f", which is {share[1]}% of the survey's {share[2]}" if share else ", as estimated from the survey"
+    return text + (". Its own uncertainty is counted in the intervals." if error else ".")
+
+
+def _data(subject: Subject, estimates: Estimates) -> str:
+    settings = estimates.settings
+
+    def source(role: str) -> str:
+        entry = settings.get(f"{role}_file")
+        return f" ({PurePath(str(entry['file'])).name})" if isinstance(entry, Mapping) and "file" in entry else ""
+
+    rows = settings.get("survey_rows")
+    size = f" has {count(rows, 'row')}" if isinstance(rows, int) else f" had {rows} rows" if rows else " was used"
+    text = f"The survey{source('survey')}{size}{', each a figure for one area' * subject.is_area_level}."
+    people = estimates._table.drop_duplicates("area")["n_population"]
+    if not subject.is_area_level and np.isfinite(people).all():
+        text += f" The population{source('population')} has {count(people.sum(), 'unit')}."
+    options = settings.get("population_options")
+    if isinstance(options, Mapping) and "weights" in options:
+        text += f" Each unit counts for its number of people, “{options['weights']}”."
+    return text
+
+
+def findings(levels: Mapping[str, Estimates]) -> Iterator[tuple[str, str]]:
+    """Yield each indicator's name, and a few sentences on its figures at the first level."""
+    first = next(iter(levels.values()))
+    whole = next((one for one in levels.values() if len(one._areas) == 1 and one is not first), None)
+    for indicator, rows in first._at_time(first._table, None).groupby("indicator", sort=False):
+        rows = rows[np.isfinite(rows["estimate"])].sort_values("estimate")
+        if rows.empty:
+            continue
+        form, level = figure_format(indicator, rows["estimate"]), first.settings["level"]
+        sentences = [f"These figures are for {rows['time'].iloc[0]}."] if first._has_times else []
+        national = rows if len(rows) == 1 else whole and whole._table[whole._table["indicator"] == indicator]
+        if national is not None and len(national):
+            sentences.append(f"Over all, it is {_figure(national.iloc[0], form, level)}.")
+        if len(rows) > 1:
+            low, high = rows.iloc[0], rows.iloc[-1]
+            first_quarter, third_quarter = rows["estimate"].quantile([0.25, 0.75])
+            sentences += [
+                f"The highest estimate is {_figure(high, form, level)}, in {_place(high)}.",
+                f"The lowest is {_figure(low, form, level)}, in {_place(low)}.",
+                f"Half of the areas lie between {first_quarter:{form}} and {third_quarter:{form}}.",
+            ]
+        if first._is_change and rows["lower"].notna().any():
+            rose, fell = (rows["lower"] > 0).sum(), (rows["upper"] < 0).sum()
+            sentences.append(
+                f"It clearly rose in {count(rose, 'area')} and fell in {fell:,}. In the other "
+                f"{len(rows) - rose - fell:,} the interval includes zero, so the data do not show which way it moved."
+            )
+        if indicator in first._misfits:
+            sentences.append("The model failed its check for this indicator, so these figures cannot be trusted.")
+        name = "change in the " * first._is_change + in_words(indicator).name
+        yield name[:1].upper() + name[1:], " ".join(sentences)
+
+
+def _figure(row: pd.Series, form: str, level: float) -> str:
+    interval = f" ({100 * level:g}% interval {row['lower']:{form}} to {row['upper']:{form}})"
+    return f"{row['estimate']:{form}}{interval * bool(np.isfinite(row['lower']))}"
+
+
+def _place(row: pd.Series) -> str:
+    # The isolating marks keep a right-to-left name from reordering the figures around it.
+    name = str(row["area"])
+    return f"area {name}" if name.isdigit() else name if name.isascii() else f"\u2068{name}\u2069"
+
+
+def caveats(subject: Subject, levels: Mapping[str, Estimates], cv_bands: Sequence[float], notes: int) -> Iterator[str]:
+    """Yield what a reader must know before using the figures, the gravest first."""
+    if not subject.converged:
+        yield "The model could not be fitted properly. None of these figures should be used."
+    if misfits := list(dict.fromkeys(name for one in levels.values() for name in one._misfits)):
+        yield (
+            f"The model does not agree with the survey on {_joined([f'the {in_words(one).name}' for one in misfits])}. "
+            "Those figures are marked “misfit”, and should not be used until a better model is found."
+        )
+    for name, one in levels.items():
+        grades = with_reliability(one._as_level(), cv_bands)["reliability"]
+        poor, doubtful = (grades == "unreliable").sum(), (grades == "caution").sum()
+        if poor or doubtful:
+            yield (
+                f"Of the {count(len(grades), 'figure')} by {name}, the tables mark {poor:,} as too uncertain to use "
+                f"alone, and {doubtful:,} as needing caution."
+            )
+    first = next(iter(levels.values()))
+    if unsampled := (first._table.groupby("area", sort=False, observed=True)["n_sample"].min() == 0).sum():
+        yield (
+            f"The survey did not reach {count(unsampled, 'area')}{' at every time' * first._has_times}. Their "
+            "figures come from the model alone, and are less certain."
+        )
+    if first._table["lower"].notna().any():
+        yield (
+            f"These are estimates and not counts. If the model is right, about {100 * first.settings['level']:g} in "
+            "100 intervals hold the true figure. They do not allow for a wrong model, or for faults in the data."
+        )
+        yield "Two areas whose intervals overlap widely may well be in the opposite order to their estimates."
+    else:
+        yield "These are estimates and not counts. They have no intervals to show how far off they may be."
+    if first.benchmarks is not None:
+        yield "The areas' estimates were adjusted so that they add up to the figures under “Benchmarks”."
+    if notes:
+        yield f"The run left {count(notes, 'note')} for a statistician to read, under “Needs attention”."

@@ -1,0 +1,55 @@
+"""Changes, ranks and chances, and the flags that choose covariates and explain an area."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import saeppl as sp
+
+ASKED = "--transform log --indicators headcount,mean --threshold 6000 --replicates 10 --by all"
+
+
+def test_ranks_and_chances_are_the_librarys(estimate):
+    assert estimate(f"{ASKED} --out out.saeppl").status == 0
+    assert estimate(f"{ASKED} --ranks --exceeds 0.2 --out out.csv").status == 0
+    stored, table = sp.load("out.saeppl")[0], pd.read_csv("out.csv").query("level == 'district'")
+    rates, means = (table[table["indicator"] == name] for name in ("headcount", "mean"))
+    np.testing.assert_allclose(rates["chance_above"], stored.exceeds(0.2))
+    np.testing.assert_array_equal(means["rank_upper"], stored.ranks("mean")["upper"])
+    assert means["chance_above"].isna().all()
+    assert "rank_lower" in estimate(f"{ASKED} --ranks").out
+
+
+def test_the_change_between_two_saved_results(estimate, run, tables):
+    assert estimate(f"{ASKED} --out earlier.saeppl").status == 0
+    tables[0].assign(income=1.5 * tables[0]["income"]).to_csv("survey.csv", index=False)
+    assert estimate(f"{ASKED} --out later.saeppl").status == 0
+    assert run("change", "earlier.saeppl", "later.saeppl", "--exceeds", "mean=0", "--out", "change.csv").status == 0
+    means = pd.read_csv("change.csv").query("level == 'district' and indicator == 'mean'")
+    earlier = sp.load("earlier.saeppl")[0].to_frame().query("indicator == 'mean'")
+    np.testing.assert_allclose(means["estimate"], earlier["estimate"] / 2, rtol=1e-5)
+    assert (means["chance_above"] > 0.5).all()
+    assert "Changes between two surveys for 7 areas" in run("change", "earlier.saeppl", "later.saeppl").out
+
+
+def test_choosing_and_explaining(estimate):
+    result = estimate(
+        "--transform log --select lasso --candidates education,size --explain D01 --explain-out why.csv "
+        "--mse none --interval none --out out.csv"
+    )
+    assert result.status == 0 and "add education" in result.err
+    assert pd.read_csv("why.csv")["figure"].iloc[-1] == pytest.approx(pd.read_csv("out.csv")["estimate"][0])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--exceeds high", "takes one number"),
+        ("--exceeds gini=0.3 --replicates 10", "'gini'"),
+        ("--ranks --mse none", "no effect with --mse none"),
+        ("--ranks --out out.saeppl", "keeps the draws"),
+    ],
+)
+def test_refusals(estimate, flags, message):
+    result = estimate(flags)
+    assert result.status == 1 and message in result.err
