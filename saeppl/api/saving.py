@@ -18,6 +18,7 @@ import pandas as pd
 
 from saeppl.core.arrays import Array
 from saeppl.core.contract import scalar_law
+from saeppl.data.area_covariates import AreaCovariates, WithAreaCovariates
 from saeppl.data.formulas.grammar import OutsideGrammar, formulas_from_file
 from saeppl.data.formulas.spelling import as_written
 from saeppl.data.keeping import has_same_units, kept_columns
@@ -54,6 +55,8 @@ def save_fit(state: FitState, attached: Mapping[str, Any], path: Path, keep: str
         "estimates": _estimates(state, with_theta=hasattr(state.model, "declare")),
         "attached": attached,
     }
+    if not survey.area_covariates.values.empty:
+        contents["area_covariates"] = vars(survey.area_covariates)
     archive = ModelWriter(survey.known_geography and survey.known_geography.links).archive(KIND, contents)
     stored = _contents(archive, path)
     caution = ""
@@ -98,9 +101,12 @@ def _contents(archive: Archive, path: Path) -> dict[str, Any]:
     """Return the file's values. No formula is evaluated yet."""
     with explaining_damage(path):
         stored = ModelReader(archive).contents()
-        if unknown := stored.keys() - set(PARTS):
+        if unknown := stored.keys() - {*PARTS, "area_covariates"}:
             raise Unknown(f"a fit with the part {listing(sorted(unknown))}")
-        return {name: stored[name] for name in PARTS} | {"survey": KeptColumns(**stored["survey"])}
+        table: Any = KeptColumns(**stored["survey"])
+        if "area_covariates" in stored:
+            table = WithAreaCovariates(table, AreaCovariates(**stored["area_covariates"]))
+        return {name: stored[name] for name in PARTS} | {"survey": table}
 
 
 def _survey(model: Bindable, stored: Mapping[str, Any]) -> Survey:

@@ -13,7 +13,10 @@ import pandas as pd
 
 from saeppl.api.fit import Fit
 from saeppl.api.fitting import fit_quietly
+from saeppl.data.area_covariates import AreaCovariates, WithAreaCovariates
+from saeppl.data.files.notes import Record
 from saeppl.data.formulas.coding import Formula
+from saeppl.data.labels import with_time
 from saeppl.data.population.records import AreaMeans, Population
 from saeppl.data.survey import Survey
 from saeppl.data.survey_design import as_design
@@ -86,24 +89,42 @@ def select(
     if fit_method is not None:
         check_choice("method", fit_method, model._methods(options.get("engine", "auto")))
     with interruptible():
-        steps, notes = _choose(model, as_table(survey), candidates, method, criterion, as_table(population), options)
+        table, areas = as_table(survey), as_table(options.pop("area_covariates", None))
+        offered = _offered(model.formula, candidates, table, areas)
+        if areas is not None:
+            whole = Formula(formula_with(model.formula, [*terms_of(Formula(model.formula)), *offered]))
+            area = with_time(model.area, model._time())
+            uses = {**whole.uses, "codes": [area]}
+            table = WithAreaCovariates(table, AreaCovariates.read(areas, area, whole.covariates, uses, Record()))
+        steps, notes = _choose(model, table, offered, method, criterion, as_table(population), options)
         chosen = replace(model, formula=steps.loc[steps["chosen"], "formula"].item())
-        fit = Fit(fit_quietly(chosen, survey, method=fit_method, **options))
+        fit = Fit(fit_quietly(chosen, table, method=fit_method, **options))
         fit.selection, fit._selection_notes = steps, tuple(notes)
         told = fit.notes
     warn_of(told)
     return fit
 
 
+def _offered(formula: str, candidates: Any, survey: Table, areas: Table | None) -> Sequence[Term]:
+    """Return the terms that may enter or leave."""
+    if candidates is None:
+        return terms_of(Formula(formula))
+    names = column_names(survey, "survey", Formula(formula).response_columns)
+    return candidate_terms(formula, candidates, [*names, *AreaCovariates.names_in(areas)])
+
+
 def _choose(
-    model: Any, table: Table, candidates: Any, method: str, criterion: str, population: Any, options: Mapping[str, Any]
+    model: Any,
+    table: Table,
+    offered: Sequence[Term],
+    method: str,
+    criterion: str,
+    population: Any,
+    options: Mapping[str, Any],
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the table of steps, and notes for the user."""
     formula, missing = model.formula, options.get("missing", "raise")
     own = terms_of(Formula(formula))
-    offered = own
-    if candidates is not None:
-        offered = candidate_terms(formula, candidates, column_names(table, "survey", Formula(formula).response_columns))
     kept = [term for term in own if term.key not in {one.key for one in offered} or model._needs_term(term)]
     kept = [term for term in own if any(term.key <= one.key for one in kept)]
     if not offered:
@@ -111,9 +132,10 @@ def _choose(
     terms = [*own, *(term for term in offered if term.key not in {one.key for one in own})]
 
     base = replace(model, formula=formula_with(formula, kept))
-    survey, frame, notes = read_candidates(
-        base._read(table, missing, as_design(options.get("weights"))), formula, terms, missing
-    )
+    survey = base._read(table, missing, as_design(options.get("weights")))
+    if isinstance(table, WithAreaCovariates):  # the candidates need more of its columns than the base model did
+        survey = replace(survey, area_covariates=table.areas)
+    survey, frame, notes = read_candidates(survey, formula, terms, missing)
     coded, left_out = code_terms(formula, terms, frame)
     unusable = {} if population is None else unusable_terms(survey, coded, population)
     notes += [f"The term {term.text!r} had to stay in the model. {unusable[term]}" for term in kept if term in unusable]

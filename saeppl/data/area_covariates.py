@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ class WithAreaCovariates:
     """A survey's table and a table of its areas, on their way to be read together."""
 
     survey: Table
-    areas: Table
+    areas: Table | AreaCovariates
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,15 @@ class AreaCovariates:
 
     @staticmethod
     def read(
-        table: Table, area: str, covariates: Collection[str], uses: Mapping[str, Sequence[str]], record: Record
+        table: Table | AreaCovariates,
+        area: str,
+        covariates: Collection[str],
+        uses: Mapping[str, Sequence[str]],
+        record: Record,
     ) -> AreaCovariates:
         """Read those of the model's `covariates` that the table has. `uses` holds keywords for `read_table`."""
+        if isinstance(table, AreaCovariates):
+            return replace(table, values=table.values[[name for name in covariates if name in table.values]])
         present = column_names(table, _ROLE, [getattr(area, "area", area), *covariates])
         ignores_time = time_column(area) is not None and time_column(area) not in present
         names = [name for name in covariates if name in present and name not in source_columns([area])]
@@ -57,6 +63,11 @@ class AreaCovariates:
             raise InputError(f"Column {key!r} of the {_ROLE} is missing in {count(gaps, 'row')}.")
         one_row_per_area(frame[key], _ROLE)
         return AreaCovariates(pd.Index(frame[key].tolist()), frame[names].copy(), ignores_time)
+
+    @staticmethod
+    def names_in(table: Table | None) -> list[str]:
+        """Return the names of a table's columns, or none if there is no table."""
+        return [] if table is None else list(column_names(table, _ROLE))
 
     def others(self, names: Sequence[str]) -> list[str]:
         """Return those of the columns that this table does not supply."""

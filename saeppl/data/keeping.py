@@ -41,7 +41,9 @@ def kept_columns(survey: Survey, keep: str | Sequence[str] | None) -> KeptColumn
     coded = source_columns([*uses["codes"], *further])
     codes = read(coded, codes=coded)
     # A prediction may group by any covariate, and may take a further column either as codes or as numbers.
-    codes = _with(codes, those_readable([name for name in survey.covariates if name not in coded], "codes"))
+    codes = _with(
+        codes, those_readable([name for name in plain if name in survey.covariates and name not in coded], "codes")
+    )
     values = _with(values, those_readable(further, "numbers"))
     codes = codes[[name for name in codes if name not in values or not codes[name].equals(values[name])]]
     held = [*values, *codes]
@@ -52,7 +54,8 @@ def kept_columns(survey: Survey, keep: str | Sequence[str] | None) -> KeptColumn
 
 
 def _used(survey: Survey) -> list[str]:
-    return list(dict.fromkeys([*survey.covariates, *(name for names in survey._uses.values() for name in names)]))
+    names = [*survey.covariates, *(name for names in survey._uses.values() for name in names)]
+    return survey.area_covariates.others(list(dict.fromkeys(names)))
 
 
 def columns_left_out(survey: Survey, keep: Sequence[str], names: Sequence[str]) -> list[str]:

@@ -48,6 +48,8 @@ def unusable_terms(
     area = survey.population_column(described.area)
     needed = {one.term: one.names if has_means else list(one.term.sources) for one in terms}
     present = column_names(described.table, "population", [area, *(name for own in needed.values() for name in own)])
+    of_areas = survey.area_covariates
+    present = [*present, *of_areas.values]
     reasons = {
         term: f"The population has no column {absent[0]!r}."
         for term, names in needed.items()
@@ -58,8 +60,9 @@ def unusable_terms(
     uses = [tally.coded.coding.uses() for tally in tallies if tally.coded.coding and not has_means]
     kinds = {kind: [name for own in uses for name in own[kind]] for kind in ("texts", "categories")}
     rows = np.zeros(survey.sample.n_areas + 1)
-    for frame in frames_of(described.table, "population", list(dict.fromkeys([area, *columns])), [area], **kinds)():
-        frame = frame[~missing_cells(frame[area])]
+    columns = of_areas.others(list(dict.fromkeys([area, *columns])))
+    for frame in frames_of(described.table, "population", columns, [area], **kinds)():
+        frame = of_areas.joined(frame[~missing_cells(frame[area])], area, "population")
         index, codes = distinct_codes(frame[area])
         place = match_codes(list(survey.areas), list(codes)).position[index] % len(rows)
         rows += np.bincount(place, minlength=len(rows))

@@ -121,7 +121,12 @@ def read_candidates(
         return survey, pd.DataFrame(), []
     record = Record()
     with record.explaining():
-        frame = read_table(survey._table, "survey", list(whole.covariates), record=record, **whole.uses)  # type: ignore[arg-type]
+        area, of_areas = survey.area_column, survey.area_covariates
+        names = of_areas.others(list(whole.covariates))
+        frame = read_table(survey._table, "survey", names, record=record, **whole.uses) if names else None  # type: ignore[arg-type]
+        codes = survey._as_fitted[[area]]
+        joined = of_areas.joined(codes, area, "survey")[list(of_areas.values)]
+        frame = joined if frame is None else frame.assign(**{name: own.array for name, own in joined.items()})
         frame = frame.iloc[survey._table_rows].reset_index(drop=True)
         usable, dropped = usable_rows(frame, missing)
     if not dropped:

@@ -4,7 +4,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import saeppl as sp
 
@@ -18,7 +17,9 @@ def test_a_linear_model_has_the_textbook_steps():
     fit = sp.NestedError("income ~ age + urban", area="district").fit(SURVEY)
     steps = fit.explain(CENSUS, "D01", seed=1).to_frame().set_index("step")
     gaps = CENSUS.query("district == 'D01'")[["age", "urban"]].mean() - CENSUS[["age", "urban"]].mean()
-    assert_allclose(steps.loc[gaps.index, "change"], fit.params["beta"][gaps.index] * gaps, rtol=1e-6)
+    # A draw of 10,000 units stands for the nation.
+    errors = steps.loc[gaps.index, "change"] / fit.params["beta"][gaps.index] - gaps
+    assert (errors.abs() < 4 * CENSUS[gaps.index].std() / 100).all()
     assert steps.loc["Its own sample", "change"] == pytest.approx(fit.effects["u"].loc["D01", "mean"])
     assert steps["figure"].iloc[0] == pytest.approx(
         fit.predict(CENSUS, by="all", **POINTS).to_frame()["estimate"].item()
@@ -31,7 +32,7 @@ def test_a_linear_model_has_the_textbook_steps():
         {"indicator": "headcount", "threshold": "60%median"},
         {"indicator": "poor", "threshold": {"food": 5000}},
         {"indicator": "gini"},
-        {"indicator": "mean", "benchmark": sp.Benchmark(15000)},
+        {"indicator": "mean", "benchmark": sp.Benchmark({"mean": 15000})},
     ],
 )
 def test_the_steps_end_at_the_published_estimate(options):

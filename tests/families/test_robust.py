@@ -94,9 +94,11 @@ def test_a_logit_benchmark_meets_its_figure_and_keeps_rates_below_one():
     fit = sp.FayHerriot("y ~ x", area="area", effective_size="n", transform="logit").fit(table)
     areas = sp.Population(table, weights="n")
     plain, ratio, logit = (
-        fit.predict(areas, benchmark=method and sp.Benchmark(0.9, method=method), replicates=50, seed=1).to_frame()
+        fit.predict(
+            areas, benchmark=method and sp.Benchmark({"theta": 0.9}, method=method), replicates=50, seed=1
+        ).to_frame()
         for method in (None, "ratio", "logit")
     )
-    assert ratio["estimate"].max() > 1 > logit["upper"].max()
+    assert ratio["estimate"].max() > 1 > logit["estimate"].max() and logit["upper"].max() <= 1
     assert logit["estimate"].mean() == pytest.approx(0.9)
     assert np.ptp(special.logit(logit["estimate"]) - special.logit(plain["estimate"])) < 1e-8
