@@ -26,10 +26,10 @@ def post_stratification(data: Any) -> None:
 
 
 MODEL = post_stratification("yes ~ past_vote", area="state", age="age_band", occupation="job")
-TRUTH: dict[str, Any] = {"beta": [-0.6, 0.5], "sigma_state": 0.6, "sigma_age": 0.8, "sigma_occupation": 0.8}
+TRUTH: dict[str, Any] = {"beta": [-0.6, 0.7], "sigma_state": 0.6, "sigma_age": 0.8, "sigma_occupation": 0.8}
 
 
-def simulate(rng: np.random.Generator, states: int = 60, levels: int = 14) -> tuple[pd.DataFrame, pd.DataFrame]:
+def simulate(rng: np.random.Generator, states: int = 60, levels: int = 16) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A poll that reaches the old more often than the young, and the census with everyone's true answer."""
     cells = pd.DataFrame(np.indices((states, levels, levels)).reshape(3, -1).T, columns=["state", "age_band", "job"])
     cells["people"] = rng.poisson(1.2, len(cells))

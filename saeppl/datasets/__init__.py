@@ -1,4 +1,4 @@
-"""Two classic published tables, and a simulated survey and census with known truth.
+"""Two classic published tables, and simulated surveys and censuses with known truth.
 
 The figures of the published tables were taken from the samplics package.
 """
@@ -10,7 +10,9 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 
-__all__ = ["corn", "income", "milk"]
+from saeppl.datasets._example import write_example
+
+__all__ = ["corn", "income", "milk", "write_example"]
 
 
 def _read(name: str) -> pd.DataFrame:

@@ -65,7 +65,7 @@ class Lines:
                 "population, a share such as '60%median', or a function of the survey's response."
             )
         if isinstance(threshold, list | tuple):
-            raise InputError("Several poverty lines need names, as in {'food': 4000, 'upper': '60%median'}.")
+            raise InputError("Several poverty lines need names, as in threshold={'food': 4000, 'upper': '60%median'}.")
         if not isinstance(threshold, Mapping):
             return Lines({None: _rule(threshold)})
         if not threshold or not all(isinstance(name, str) and name.strip() for name in threshold):

@@ -31,8 +31,11 @@ class Coupling:
         assert scores is not None
         # The draws took only the ranks of the first score.
         scores[..., 0] = special.ndtri((scores[..., 0].argsort().argsort() + 1) / (count + 1))
-        scores = _standardised(scores.swapaxes(1, 2))
-        return (_standardised(draws)[..., None, :] @ np.linalg.pinv(scores))[..., 0, :]
+        # A constraint, such as a zero sum, leaves one score with nothing but rounding error.
+        scores = _standardised((scores * (scores.std(axis=1, keepdims=True) > 0.01)).swapaxes(1, 2))
+        # With nearly as many scores as draws a regression is unstable. Plain covariances err on the large side.
+        inverse = np.linalg.pinv(scores) if scores.shape[1] < 0.8 * count else scores.mT / count
+        return (_standardised(draws)[..., None, :] @ inverse)[..., 0, :]
 
     def covariances(self, psi: Parameters, observed: Observed | None, loadings: Array, sds: Array) -> Array:
         """Return the sum (K, B) of the covariances between cells that have the signed standard deviations (K, A, B)."""

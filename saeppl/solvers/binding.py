@@ -18,7 +18,7 @@ from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.data.survey_design import Design
 from saeppl.data.tables import Table
-from saeppl.errors import InputError, listing
+from saeppl.errors import listing
 from saeppl.runtime.waiting import waiting_for, without_collection
 
 if TYPE_CHECKING:
@@ -178,10 +178,8 @@ class FitState:
         """Bind the model to the survey, and estimate its parameters."""
         binding = model._bind(survey, method, engine)
         if method == PENALISED and not binding.solver.capabilities.can_penalise:
-            raise InputError(
-                f"method={PENALISED!r} does not serve areas that depend on each other through neighbours or time. "
-                "To keep the variances off zero, use 'adjusted-ml'."
-            )
+            engine = replace(engine, name="graph")  # only the graph has the priors
+            binding = model._bind(survey, method, engine)
         psi = binding.solver.estimate(binding.solver.sample.observed, method)
         return FitState(model, replace(survey, columns=binding.columns), binding, psi, method, engine)
 
@@ -265,6 +263,5 @@ class FitState:
     @property
     def remedy(self) -> str:
         """A sentence to follow the news that the fit is undetermined, or "" if the priors cannot help."""
-        can = self.solver.capabilities
-        is_offered = PENALISED in self.model._methods(self.engine.name) and (can.can_penalise or can.independent_areas)
+        is_offered = PENALISED in self.model._methods(self.engine.name)
         return f" {PENALISED_ADVICE}" if is_offered and self.method != PENALISED else ""

@@ -15,7 +15,7 @@ from saeppl.results.files.publishing import WRITERS
         (catalogue.MSES, ["auto", *sp.mse._BY_NAME, "none"]),
         (catalogue.INTERVALS, ["auto", *sp.interval._BY_NAME, "none"]),
         (catalogue.INDICATORS, _BUILT_IN),
-        (catalogue.OUTPUT_SUFFIXES, WRITERS),
+        (catalogue.OUTPUT_SUFFIXES, [*WRITERS, ".saeppl"]),
         (catalogue.EFFECTS.values(), [name for name in sp.effects.__all__ if name != "Custom"]),
         (catalogue.TRANSFORMS.values(), ["Identity", *sp.transforms.__all__]),
     ],

@@ -1,5 +1,10 @@
 """Changes, ranks and chances, and the flags that choose covariates and explain an area."""
 
+import html
+import re
+import shlex
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,3 +58,11 @@ def test_choosing_and_explaining(estimate):
 def test_refusals(estimate, flags, message):
     result = estimate(flags)
     assert result.status == 1 and message in result.err
+
+
+def test_the_reports_command_repeats_a_run_that_had_no_seed(run, tables):
+    flags = "--formula income~age --area district --population census.csv --indicators gini --replicates 10 --draws 20"
+    assert run("estimate", "survey.csv", *flags.split(), "--out", "out.csv", "--report", "report.html").status == 0
+    first = Path("out.csv").read_text(encoding="utf-8")
+    command = html.unescape(re.search("<pre>(.*?)</pre>", Path("report.html").read_text(encoding="utf-8"))[1])
+    assert run(*shlex.split(command)[1:]).status == 0 and Path("out.csv").read_text(encoding="utf-8") == first

@@ -66,11 +66,19 @@ def test_commas_join_the_columns_of_an_area_code(estimate, tables):
     assert_allclose(saved(), wanted, equal_nan=False)
 
 
-@pytest.mark.parametrize("flags", ["--threshold 1 --threshold=2", "--progress --no-progress", "--seed 1 --seed 2"])
+@pytest.mark.parametrize("flags", ["--progress --no-progress", "--seed 1 --seed 2"])
 def test_a_flag_given_twice_is_never_dropped_in_silence(estimate, flags):
     result = estimate(f"--mse none --interval none {flags}")
     assert re.search(f"{flags.split()[0]} was given [23] times", result.err)
-    assert result.status == (1 if "--threshold" in flags else 0)
+    assert result.status == 0
+
+
+def test_two_poverty_lines_need_names(estimate):
+    asked = "--mse none --interval none --indicators headcount"
+    result = estimate(f"{asked} --threshold 5000 --threshold=6000")
+    assert result.status == 1 and "name" in result.err
+    named = estimate(f"{asked} --threshold food=5000 --threshold upper=60%median").out
+    assert "headcount_food" in named and "headcount_upper" in named
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def test_a_change_is_not_graded_by_its_cv(estimate, panel):
     assert_same(table[:16], fit.predict(population, **options))
     assert_same(table[16:], fit.predict(population, by="side", **options))
     assert set(table["reliability"]) == {"not graded"} and table["cv"].isna().all()
-    assert "includes zero" in report() and "unreliable" not in report()
+    assert "includes zero" in report() and "unreliable" not in report().partition("</style>")[2]
 
 
 def test_plots_and_maps_say_which_time_they_show(panel):

@@ -59,4 +59,6 @@ def test_every_flag_is_kept(release):
     for flag, (was_required, was_switch, old_default) in released.items():
         is_required, is_switch, default = current[flag]
         assert is_switch == was_switch and (was_required or (not is_required and default == old_default)), flag
-    assert [flag for flag, (is_required, _, _) in current.items() if is_required and flag not in released] == []
+    commands = {flag.split()[0] for flag in released}
+    required = [flag for flag, (is_required, _, _) in current.items() if is_required and flag.split()[0] in commands]
+    assert [flag for flag in required if flag not in released] == []

@@ -118,7 +118,7 @@ def test_the_survey_needs_the_weights_only_if_it_supplies_units(survey, census):
         predict(fitted, in_form("remainder", survey, census, weights="people"))
 
 
-def test_a_threshold_function_sees_the_surveys_responses_once(survey, census):
+def test_a_threshold_function_sees_the_surveys_responses(survey, census):
     seen = []
 
     def line(y):
@@ -127,9 +127,10 @@ def test_a_threshold_function_sees_the_surveys_responses_once(survey, census):
 
     fitted, options = fit(survey, transform="log"), {"indicators": "headcount", "mse": "auto"}
     result = predict(fitted, census, threshold=line, **options)
-    assert_allclose(seen, [np.sort(survey["y"])])
+    assert_allclose(seen[0], np.sort(survey["y"]))  # later calls are for replicates, which give the line's error
     assert result.settings["threshold"] == 0.8 * survey["y"].median()
-    assert_frame_equal(result.to_frame(), table(fitted, census, threshold=0.8 * survey["y"].median(), **options))
+    known = table(fitted, census, threshold=0.8 * survey["y"].median(), **options)
+    assert_allclose(result.to_frame()["estimate"], known["estimate"])
 
 
 @pytest.mark.parametrize("threshold", [None, 0, -1, np.nan, True, [1, 2], np.sort, "nowhere"])

@@ -81,7 +81,9 @@ def test_an_unsampled_area_borrows_from_its_neighbours_without_a_closed_form(mod
     fit = fitted(model, table)
     found = quietly(fit.predict, table.assign(x=0.0), draws=200, **NAIVE).to_frame()["estimate"].to_numpy()
     around = maps.W @ fit.effects["u"]["mean"].reindex(range(N)).fillna(0) / np.diag(maps.COUNTS)
-    assert fit.converged and np.corrcoef(found[~AREAS["seen"]], around[~AREAS["seen"]])[0, 1] > 0.8
+    # In a small group of areas the zero sum outweighs the neighbours, so only the large group is looked at.
+    chosen = ~AREAS["seen"] & (AREAS["area"] < 36)
+    assert fit.converged and np.corrcoef(np.log(found[chosen]), around[chosen])[0, 1] > 0.8
 
 
 def test_informative_sampling_is_refused_beside_a_spatial_effect():

@@ -206,8 +206,11 @@ def test_pooled_coefficients_are_integrated_out_and_reported_as_conditional_mean
     census = frame.head(24).assign(area=np.repeat([0, 99], 12))
     estimates = quietly(fit.predict, census, mse="bootstrap", replicates=5, draws=20, seed=0)
     assert not estimates.failed_replicates and estimates.to_frame()["mse"].notna().all()
-    with pytest.raises(sp.InputError, match="takes the areas to be independent"):
-        fit.predict(frame, by="kind")
+    kinds = quietly(fit.predict, frame, by="kind", draws=100, **PLAIN)
+    wanted = between @ np.linalg.solve(between + np.eye(len(x)), frame["y"]) @ x / x.sum(axis=0)
+    # The draws of β and u lose some of their cancellation, so the error is bounded by that of both parts.
+    error = np.hypot(kinds.draws.std("draw")[0].to_numpy(), fit.effects["beta"]["sd"].to_numpy()) / 10
+    assert (np.abs(kinds.to_frame()["estimate"] - wanted) < 4 * error).all()
 
 
 def test_two_effects_that_do_the_same_job_are_not_determined():
@@ -229,7 +232,7 @@ def test_a_variable_named_as_an_effect_is_integrated_out():
         sp.model(effects=["gamma"])(declare)("y ~ x", area="area").fit(NORMAL)
 
 
-def test_a_crossed_grouping_is_fitted_but_does_not_predict():
+def test_a_crossed_grouping_is_dense_gls():
     @sp.model(groups=["wave"])
     def crossed(data):
         pm.Normal("y", two_effects(data, "wave"), 1, observed=data.y)
@@ -242,8 +245,6 @@ def test_a_crossed_grouping_is_fitted_but_does_not_predict():
     moments = fit._state.solver.effect_moments(fit._state.psi)["v"]
     assert_allclose(moments.mean, (of_wave @ np.linalg.solve(total, residuals))[:12:4], atol=1e-5)
     assert_allclose(moments.sd**2, np.diag(of_wave - of_wave @ np.linalg.solve(total, of_wave))[:12:4], rtol=1e-4)
-    with pytest.raises(sp.ModelError, match="'wave' is crossed with the areas"):
-        fit.predict(frame)
 
 
 def test_regions_diagnostics_pickling_and_reuse_on_another_survey_work():
@@ -337,7 +338,6 @@ def beside_u(second):
     ("second", "message"),
     [
         (lambda d, u: pm.Bernoulli("k", 0.5, dims="area")[d.area], "'k' is discrete"),
-        (lambda d, u: pm.ZeroSumNormal("w", dims="area")[d.area], "'w' has a joint distribution"),
         (lambda d, u: pm.Dirichlet("w", [1, 1], dims=("area", "term"))[d.area, 0], "'w' have a joint distribution"),
         (lambda d, u: pm.Laplace("w", u, 1, dims="area")[d.area], "'w' is not normal.*depends on 'u'"),
         (lambda d, u: pm.Flat("w", dims="area")[d.area], "'w' does not integrate to one"),

@@ -23,6 +23,11 @@ def crossed_counts(data):
     pm.Poisson("y", pm.math.exp(two_effects(data, "species")), observed=data.y)
 
 
+@sp.model(groups=["school"])
+def crossed_binary(data):
+    pm.Bernoulli("y", logit_p=two_effects(data, "school"), observed=data.y)
+
+
 @sp.model
 def hurdle(data):
     u_zero = pm.Normal("u_zero", 0, pm.HalfNormal("sigma_u_zero"), dims="area")
@@ -61,7 +66,6 @@ def assert_parameters(params, wanted, tolerance):
     [
         ("api_binomial_nested", binary, {"cluster": "district"}, 1.0),
         ("melanoma_poisson_nested", nested_counts, {"cluster": "region"}, 0.05),
-        ("salamanders_poisson_crossed", crossed_counts, {"species": "spp"}, 0.1),
         ("salamanders_hurdle", hurdle, {}, 0.1),
     ],
 )
@@ -76,6 +80,20 @@ def test_laplaces_approximation_is_glmmtmbs_and_the_fit_is_near_it(load, name, m
     assert fit.converged and not fit.notes
     for parameter, error in fit._state.assessment.standard_errors.items():
         assert (np.abs(np.array(fit.params[parameter]) - plain[parameter]) < laplace_error * error).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "columns"),
+    [
+        ("salamanders_poisson_crossed", crossed_counts, {"species": "spp"}),
+        ("scotssec_binomial_crossed", crossed_binary, {"school": "second"}),
+    ],
+)
+def test_crossed_effects_agree_with_glmmtmb(load, name, model, columns):
+    reference, frame = load(name)
+    fit = model(reference["formula"], area=reference["area"], **columns).fit(frame)
+    assert_parameters(fit.params, reference["params"], 1e-3)
+    assert fit.loglik == pytest.approx(reference["params"]["loglik"], abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -84,8 +84,10 @@ def test_a_variance_of_zero_is_reported_and_its_mse_is_adjusted():
         fit = MODELS["binomial"].fit(table, method=METHOD)
     assert_allclose(flat(fit), [special.logit(0.4), 2 * special.logit(0.6), 0], atol=1e-8)
     assert_allclose(fit.summary()["std_error"].iloc[0], (120 * 0.24) ** -0.5, rtol=1e-5)
-    estimates = fit.predict(seed=1, replicates=50)
-    assert estimates.settings["adjusted"] and (estimates.to_frame()["mse"] > 0.24 / 120).all()
+    estimates = fit.predict(seed=1, replicates=400, interval=None)
+    # The MSE is at least the error of a group's mean, which 400 squared errors estimate.
+    assert estimates.settings["adjusted"]
+    assert (estimates.to_frame()["mse"] > 0.24 / 120 * (1 - 4 * np.sqrt(2 / 400))).all()
 
 
 def test_equations_with_no_root_are_never_passed_off_as_solved():

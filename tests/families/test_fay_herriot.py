@@ -176,7 +176,7 @@ def test_arcsine_limits_stay_within_zero_and_one():
         ({}, {"area": "A2"}, "one row per area, but repeats 'A2'"),
         ({"transform": "log"}, {"y": 0}, "zero or negative in area 'A3'"),
         ({"transform": "arcsine"}, {"y": 1}, "0 or 1 in area 'A3'.*effective_size"),
-        ({"transform": "box-cox"}, {}, "takes transform='log' or 'arcsine'"),
+        ({"transform": "box-cox"}, {}, "takes transform='log', 'arcsine' or 'logit'"),
         ({"variance": None}, {}, "needs the sampling variances"),
         ({"effective_size": "v"}, {}, "serves only transform='arcsine'"),
         ({"back_transform": "crude"}, {}, "back_transform='crude' is not available"),

@@ -96,8 +96,10 @@ def test_a_user_s_priors_and_potentials_act_on_the_fit_and_its_refits():
 
     state = users(potential).fit(UNITS, method=METHOD)._state
     other = state.solver.simulate(state.psi, 1, np.random.default_rng(0)).observed
-    for psi, y in ((state.psi, UNITS["y"]), (state.solver.estimate(other, METHOD, state.psi), other["y"][0])):
-        assert_allclose(np.r_[psi["beta"][0], psi["sd_u"], psi["sd_e"]], mode(y, X, nested, log_prior, 2), atol=5e-3)
+    sample = state.solver.sample  # its rows are in another order than the table's
+    for psi, y in ((state.psi, sample.y), (state.solver.estimate(other, METHOD, state.psi), other["y"][0])):
+        wanted = mode(y, sample.rows.x, nested, log_prior, 2)
+        assert_allclose(np.r_[psi["beta"][0], psi["sd_u"], psi["sd_e"]], wanted, atol=5e-3)
 
 
 def test_an_undetermined_fit_suggests_it_and_it_then_says_what_rests_on_the_priors():
@@ -111,6 +113,19 @@ def test_an_undetermined_fit_suggests_it_and_it_then_says_what_rests_on_the_prio
 def test_what_it_cannot_serve_is_refused_by_name():
     with pytest.raises(sp.ModelError, match="priors depend on 'tau'"):
         users(lambda beta: pm.Normal("c", 0, pm.HalfNormal("tau")) * beta[0]).fit(UNITS, method=METHOD)
+
+
+def test_areas_that_depend_on_each_other_are_at_the_mode():
     line = pd.DataFrame({"from": range(9), "to": range(1, 10)})
-    with pytest.raises(sp.InputError, match="'penalised-ml' does not serve areas that depend"):
-        sp.FayHerriot("y ~ x", area="area", variance="v", effect=sp.effects.ICAR(line)).fit(AREAS, method=METHOD)
+    links = np.eye(10, k=1) + np.eye(10, k=-1)
+    intrinsic, y = np.linalg.pinv(np.diag(links.sum(axis=1)) - links), AREAS["y"]
+    fit = sp.FayHerriot("y ~ x", area="area", variance="v", effect=sp.effects.ICAR(line)).fit(AREAS, method=METHOD)
+    wanted = mode(y, X[:10], lambda u: u * intrinsic + 2 * np.eye(10), weak_prior(y, X[:10]), 1)
+    assert_allclose(np.r_[fit.params["beta"], fit.params["sigma2_u"] ** 0.5], wanted, atol=0.02)
+    wider = pd.concat([AREAS, AREAS.tail(1).assign(area=10)])
+    spatial = sp.FayHerriot(
+        "y ~ x", area="area", variance="v", effect=sp.effects.SAR(pd.concat([line, line.tail(1) + 1]))
+    )
+    fit = spatial.fit(AREAS, method=METHOD)
+    assert abs(fit.params["rho"]) < 0.9 and not fit.boundary
+    assert (fit.predict(wider, replicates=40, interval=None, seed=1).to_frame()["mse"] > 0).all()

@@ -68,6 +68,7 @@ def test_every_mse_interval_and_predictor(name):
         except sp.InputError as error:
             assert "does not apply" in str(error) or "is not available" in str(error)
             inapplicable.append(options)
+    inapplicable.remove({"mse": "wild-bootstrap", "interval": None})  # it needs units
     assert len(inapplicable) <= {"logistic": 1, "unmatched": 2}.get(name, 0), inapplicable
 
 

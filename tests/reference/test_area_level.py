@@ -89,6 +89,7 @@ def test_estimates_and_analytic_mses(fitted, name):
 
 
 @pytest.mark.parametrize("form", ["naive", "bc"])
+@pytest.mark.filterwarnings("ignore:A few wild refits")  # ten replicates of a rate near one
 def test_arcsine(fitted, form):
     _, ours, theirs = fitted(f"eusilc_fh_arcsin_reml_{form}")
     # Where a rate is all but zero, emdi's integral is only good in absolute terms.

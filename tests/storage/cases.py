@@ -117,6 +117,14 @@ CASES = {
         population={"weights": "people"},
         predicting={"by": ["province", "sex"]},
     ),
+    "robust-dual-areas": Case(
+        lambda: sp.NestedError("y ~ x + lights", area="town", transform="dual"),
+        fitting={
+            "method": "robust",
+            "area_covariates": pd.DataFrame({"town": range(1, 15), "lights": np.sin(np.arange(1, 15) / 1.5).round(2)}),
+        },
+        predicting={"indicators": "poor", "threshold": {"upper": "90%median"}},
+    ),
     "box-cox-labels": Case(
         lambda: sp.NestedError("y ~ bs(x, df=4) + school", area="town", transform=sp.transforms.BoxCox()),
         "stata",

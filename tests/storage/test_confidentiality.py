@@ -77,7 +77,7 @@ def test_a_column_that_the_survey_never_had_is_not_asked_for(tmp_path):
 @pytest.mark.parametrize("options", [{}, {"by": "province"}, {"benchmark": "direct"}])
 def test_results_hold_no_response(options, tmp_path):
     y = SURVEY["y"] + np.random.default_rng(0).random(len(SURVEY))
-    fit = MODEL.fit(SURVEY.assign(y=y))
+    fit = MODEL.fit(SURVEY.assign(y=y), weights="w")
     assert found_in(pickle.dumps(fit), y) == len(y)
     result = fit.predict(sp.Population(CENSUS, unit="id"), draws=20, replicates=40, seed=1, **options)
     result.save(tmp_path / "result.saeppl")

@@ -72,7 +72,7 @@ def test_a_fit_and_its_results_come_back_unchanged(name, tmp_path):
 def test_everything_that_a_fit_holds_is_stored_or_rebuilt():
     """Before adding a name here, follow "Changing the stored format" in CONTRIBUTING.md."""
     fit = fay_herriot().fit(PANEL[PANEL["year"] == 2021])
-    stored = {"data", "method", "engine", "weights", "missing"}
+    stored = {"data", "method", "engine", "weights", "missing", "area_covariates"}
     assert set(inspect.signature(Model.fit).parameters) == {"self", *stored}
     rebuilt = {"_state", "method", "engine", "converged", "boundary", "_notes"}
     assert {*vars(fit), *inspect.get_annotations(sp.Fit)} - {"_ATTACHED", *sp.Fit._ATTACHED} == rebuilt
@@ -81,7 +81,7 @@ def test_everything_that_a_fit_holds_is_stored_or_rebuilt():
     }
     assert {field.name for field in fields(Survey)} == {
         *("sample", "areas", "area_column", "response_name", "coding", "columns", "sampling", "selection", "notes"),
-        *("has_weights", "files", "groupings", "further", "known_geography"),
+        *("has_weights", "files", "groupings", "further", "known_geography", "area_covariates"),
         *("_table", "_uses", "_table_rows", "_as_fitted"),
     }
 

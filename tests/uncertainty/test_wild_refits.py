@@ -23,13 +23,15 @@ def spoil(monkeypatch, solver, name):
 
 @pytest.mark.parametrize("mse", ["conditional", "bootstrap", "double-bootstrap", "sumca", "jackknife", "tilted"])
 def test_each_method_flags_a_wild_refit_and_only_then(mse, monkeypatch):
-    fit = sp.FayHerriot("expenditure ~ C(region)", area="area", variance="std_error**2").fit(sp.datasets.milk())
+    # Area 11 is an outlier, and its own deletion does triple its jackknife MSE.
+    milk = sp.datasets.milk().query("area != 11")
+    fit = sp.FayHerriot("expenditure ~ C(region)", area="area", variance="std_error**2").fit(milk)
     options = {"mse": mse, "interval": None, "seed": 1} | ({} if mse == "jackknife" else {"replicates": 100})
     assert fit.predict(**options).flags.empty
     spoil(monkeypatch, NormalFayHerriot, "leave_out" if mse == "jackknife" else "estimate")
     with pytest.warns(sp.SaepplWarning, match=WILD):
         flags = fit.predict(**options).flags
-    assert (flags["problem"] == WILD).sum() == 43
+    assert (flags["problem"] == WILD).sum() == 42
 
 
 def test_a_unit_level_model_is_flagged_too(monkeypatch):

@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
@@ -76,7 +77,8 @@ class MapPrecision:
         """Declare these effects in the current PyMC model, with one for each area."""
         import pymc as pm
 
-        variable = NeighbourlyRV(self).make_node(None, None, np.zeros(self.size), 1.0, rho).outputs[1]
+        rng = pytensor.shared(np.random.default_rng())
+        variable = NeighbourlyRV(self).make_node(rng, None, np.zeros(self.size), 1.0, rho).outputs[1]
         return pm.modelcontext(None).register_rv(variable, name, dims=("area",))
 
     @cached_property

@@ -23,7 +23,7 @@ def observing_the_sample(graph: Graph) -> Graph:
     if isinstance(rows, slice):
         return graph
     model.add_coord("sampled_area", [model.coords[AREA][row] for row in rows])
-    for at, whole in enumerate(observed := list(model.observed_RVs)):
+    for whole in (observed := list(model.observed_RVs)):
         op = whole.owner.op
         if not isinstance(op, RandomVariable) or op.ndim_supp or sources(whole.owner.inputs) & set(observed):
             raise ModelError(
@@ -33,7 +33,9 @@ def observing_the_sample(graph: Graph) -> Graph:
         arguments = [one if all(one.type.broadcastable[:1]) else one[rows] for one in op.dist_params(whole.owner)]
         part = op.make_node(whole.owner.inputs[0], (len(rows),), *arguments).outputs[1]
         part.name = whole.name
-        model.observed_RVs[at] = model.named_vars[whole.name] = part
+        model.observed_RVs.remove(whole)
+        model.observed_RVs.append(part)
+        model.named_vars[whole.name] = part
         model.rvs_to_values[part] = value = model.rvs_to_values.pop(whole)[rows]
         model.values_to_rvs[value] = part
         model.rvs_to_transforms[part] = None

@@ -286,12 +286,16 @@ class GraphSolver(AreaByArea):
             return near  # rounding has taken over, as when the data have no noise
         best = newton(precise, near, 0, enough=1e-6)
         # A fresh search for each area's modes must confirm the value.
-        step = _SLOPE_STEP * best.basis @ generic_direction(best.point)
-        afresh = self._likelihood(sample, method, _PRECISE)(best.point + np.outer([0, 1, -1], step), np.zeros(3, int))
+        covariance = best.basis @ best.basis.T
+        index = self.coordinates.spread.index if self.coordinates.spread else 0
+        # A jump in the effect shows most in its spread, so that is probed beside a generic direction.
+        directions = [best.basis @ generic_direction(best.point), covariance[index] / covariance[index, index] ** 0.5]
+        steps = _SLOPE_STEP * np.vstack([0 * best.point, *directions, *np.negative(directions)])
+        afresh = self._likelihood(sample, method, _PRECISE)(best.point + steps, np.zeros(len(steps), int))
         with np.errstate(invalid="ignore"):
             trusted = afresh.error[0] < _WORST_ERROR and abs(afresh.value[0] - best.value) < _WORST_ERROR
             # Its values must be level too: a jump in the graph is invisible to the gradient.
-            is_level = abs(afresh.value[1] - afresh.value[2]) < 2 * _SLOPE_STEP * _WORST_SLOPE
+            is_level = np.abs(afresh.value[1:3] - afresh.value[3:]).max() < 2 * _SLOPE_STEP * _WORST_SLOPE
         if best.converged and trusted and is_level:
             return replace(best, basis=steadied(precise, best))
         return replace(best, converged=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -94,6 +95,7 @@ class LaplaceLikelihood:
     observed: Observed
     is_adjusted: bool
     tolerance: float
+    penalty: Callable[[Array], tuple[Array, Array]] | None = None  # a further term (B,), with its gradient (B, d)
     _modes: dict[int, Array] = field(default_factory=dict)
 
     @property
@@ -108,6 +110,9 @@ class LaplaceLikelihood:
         value, gradient = np.concatenate([own for own, _ in found]), np.vstack([own for _, own in found])
         if self.is_adjusted:
             added, slope = adjusted_by(self.coordinates, points)
+            value, gradient = value + added, gradient + slope
+        if self.penalty:
+            added, slope = self.penalty(points)
             value, gradient = value + added, gradient + slope
         is_sound = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
         return Evaluation(np.where(is_sound, value, -np.inf), gradient, np.zeros(len(points)))

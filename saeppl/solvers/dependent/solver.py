@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from saeppl.core.adjustment import adjusted_form, is_adjusted
+from saeppl.core.adjustment import PENALISED, adjusted_form, is_adjusted
 from saeppl.core.arrays import Areas, Array, Effects, Observed, Parameters, Sample, take_columns
 from saeppl.core.contract import Assessment, Capabilities, EffectMoments, Simulated, UnitResponse
 from saeppl.core.optimise import Maximum, Objective, bfgs, is_loose, newton
@@ -93,7 +93,8 @@ class SparseSolver:
         raise AssertionError("the caller must first ask whether areas can be left out")
 
     def _loglik(self, psi: Parameters, method: str) -> float:
-        likelihood = self.objective(self.sample.observed, method.removeprefix("adjusted-"), PRECISE)
+        plain = "ml" if method == PENALISED else method.removeprefix("adjusted-")
+        likelihood = self.objective(self.sample.observed, plain, PRECISE)
         with np.errstate(all="ignore"):
             return float(likelihood(psi["_point"], _FIRST).value[0])
 

@@ -34,8 +34,8 @@ def calm_mean(terms: Array) -> Array:
 
 
 def is_far(value: Array, calm: Array) -> Array:
-    """Return where leaving out the wild refits more than halves or doubles a value."""
-    return (np.abs(value) > 2 * np.abs(calm)) | (np.abs(calm) > 2 * np.abs(value))
+    """Return where leaving out the wild refits more than halves or doubles the root of an MSE."""
+    return (np.abs(value) > 4 * np.abs(calm)) | (np.abs(calm) > 4 * np.abs(value))
 
 
 def over_refits(view: View, formula: Callable[..., Array], *terms: Array) -> Array:

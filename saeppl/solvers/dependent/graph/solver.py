@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from saeppl.core.adjustment import adjusted_form
+from saeppl.core.adjustment import PENALISED, adjusted_form, is_adjusted
 from saeppl.core.arrays import AREA, WHOLE_AREA, Array, Observed, Parameters
-from saeppl.core.contract import Assessment, EffectMoments
+from saeppl.core.contract import Assessment, Capabilities, EffectMoments
 from saeppl.core.optimise import Maximum, Objective, newton
 from saeppl.data.labels import shown
 from saeppl.data.survey import Survey
@@ -22,7 +22,9 @@ from saeppl.engine.laplace.fitting import PRECISE
 from saeppl.engine.laplace.refinement import even_scores
 from saeppl.engine.laplace.response import SeveralEffectsResponse
 from saeppl.engine.laplace.rows import RowModel
+from saeppl.engine.search.penalties import LogPrior
 from saeppl.solvers.dependent.graph.model import GraphModel
+from saeppl.solvers.dependent.laplace import LaplaceLikelihood
 from saeppl.solvers.dependent.law import FieldLaw
 from saeppl.solvers.dependent.solver import SparseSolver
 
@@ -43,6 +45,7 @@ class SparseGraphSolver(SparseSolver):
         shared = [name for name, term in by_row.reported.items() if term == SHARED]
         self._pooled = [name for name in shared if dims_of(self.graph, self.graph.model[name]) == ("term",)]
         self.by_term = [*by_row.coordinates.by_term, *self._pooled]
+        self._prior = LogPrior(by_row.coordinates, self.graph)
         self._best: Maximum | None = None
 
     def widened(self, survey: Survey) -> SparseGraphSolver:
@@ -53,7 +56,17 @@ class SparseGraphSolver(SparseSolver):
 
     def objective(self, observed: Observed, method: str, tolerance: float) -> Objective:
         """Return the function that a method maximises. Its curvature comes from differences, which limits precision."""
-        return super().objective(observed, method, max(tolerance, PRECISE))
+        prior = self._log_prior if method == PENALISED else None
+        return LaplaceLikelihood(self.model, observed, is_adjusted(method), max(tolerance, PRECISE), prior)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """Those of any sparse solver, and the use of the priors."""
+        return replace(super().capabilities, can_penalise=True)
+
+    def _log_prior(self, points: Array) -> tuple[Array, Array]:
+        value, gradient = self._prior(self.model.coordinates.unbounded(points))
+        return value, self.model.coordinates.through_angles(points, gradient)
 
     def adjusted(self, method: str) -> str:
         """Return the form of `method` that keeps the estimates off their edges, if the graph has any."""
@@ -92,7 +105,7 @@ class SparseGraphSolver(SparseSolver):
         """Add the conditional standard deviations of any pooled coefficients, and the graph's notes."""
         found = super().assess(psi, method)
         pooled = {name: self._pooled_moments(psi, self.sample.observed, name)[1][0] for name in self._pooled}
-        notes = pooling_notes(self.graph, self.by_row.structure)
+        notes = [] if method == PENALISED else pooling_notes(self.graph, self.by_row.structure)
         return replace(found, standard_errors={**found.standard_errors, **pooled}, notes=notes)
 
     def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:

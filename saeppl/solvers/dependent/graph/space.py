@@ -47,9 +47,14 @@ class GraphSpace:
 
     def gradient(self, points: Array, slopes: dict[str, Array]) -> Array:
         """Turn gradients in the parameters into one in the points."""
-        gradient, angles = self._own.gradient(self.unbounded(points), slopes), points[:, self.angles]
+        gradient = self._own.gradient(self.unbounded(points), slopes)
         for index in range(points.shape[1]):
             gradient[:, index] += slopes.get(f"{THROUGH_TABLES}{index}", 0)
+        return self.through_angles(points, gradient)
+
+    def through_angles(self, points: Array, gradient: Array) -> Array:
+        """Turn a gradient in the engine's coordinates into one in the points, in place."""
+        angles = points[:, self.angles]
         gradient[:, self.angles] *= 2 * _LARGEST * np.cos(angles) / (1 - (_LARGEST * np.sin(angles)) ** 2)
         return gradient
 

@@ -1,0 +1,119 @@
+"""The report as a reader meets it: its words, its figures, and its tables in a real browser."""
+
+import html
+import re
+import shutil
+from datetime import date
+
+import matplotlib.pyplot as plt
+import pytest
+
+import saeppl as sp
+from saeppl.results.plots import fonts
+from saeppl.results.report.glossary import TERMS
+from tests.data.samples import fit, predict, tables
+
+NAMES = ["Évora", "area 10", "area 9", "<script>alert(1)</script>", "$title", "01001", "Ελλάδα", "h"]
+SURVEY, CENSUS = tables(areas=NAMES)
+FIT = fit(SURVEY, transform="log")
+ASKED = {"mse": "auto", "interval": "normal", "indicators": ["mean", "headcount"], "threshold": {"low": 9.125}}
+AREAS, NATION = (predict(FIT, CENSUS, by=by, **ASKED) for by in (None, "all"))
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    FIT.report(path := tmp_path_factory.mktemp("report") / "report.html", AREAS, NATION)
+    return path
+
+
+def section(path, title):
+    return path.read_text(encoding="utf-8").split(f"<h2>{title}")[1].split("</section>")[0]
+
+
+def test_it_opens_with_the_facts_the_findings_and_the_caveats(path):
+    assert re.findall("<h2>(.*?)</h2>", path.read_text(encoding="utf-8"))[:3] == ["Summary", "Main findings", "Caveats"]
+    summary, findings = (html.unescape(section(path, title)) for title in ("Summary", "Main findings"))
+    for fact in (
+        "poverty rate at the low line",
+        "The low line is 9.125.",
+        f"{len(SURVEY)} rows",
+        str(date.today().year),
+    ):
+        assert fact in summary
+    rates, nation = (one.to_frame().query("indicator == 'headcount_low'") for one in (AREAS, NATION))
+    top = rates.loc[rates["estimate"].idxmax()]
+    assert (
+        f"highest estimate is {top['estimate']:.1%} (95% interval {top['lower']:.1%} to {top['upper']:.1%})" in findings
+    )
+    assert f"Over all, it is {nation['estimate'].item():.1%}" in findings
+    assert f"did not reach {(rates['n_sample'] == 0).sum()} area" in section(path, "Caveats")
+
+
+def test_each_column_has_one_format_and_poor_figures_are_marked(path):
+    text = section(path, "Estimates by area")
+    for body in re.findall("<tbody>(.*?)</tbody>", text, re.DOTALL)[1:]:
+        rows = [re.findall("<td>(.*?)</td>", row) for row in body.strip().split("\n")]
+        assert sorted(html.unescape(row[0]) for row in rows) == sorted(NAMES)
+        for column in list(zip(*rows, strict=True))[1:]:
+            assert len({len(cell.partition(".")[2]) for cell in column if cell != "-"}) == 1
+    assert text.count('<tr class="unreliable">') == (AREAS.to_frame()["cv"] > 0.333).sum() > 0
+
+
+def test_it_explains_the_terms_that_it_uses_and_no_others(path):
+    explained = set(map(html.unescape, re.findall("<dt>(.*?)</dt>", section(path, "What the terms mean"))))
+    assert {"CV", "Root MSE", "Interval", "Direct estimate", "Parameter", "Q-Q plot", "Seed"} <= explained < set(TERMS)
+    assert not explained & {"Moran's I", "Benchmark", "Posterior"}
+
+
+def test_a_change_between_surveys_has_its_own_words(tmp_path):
+    FIT.report(tmp_path / "change.html", sp.change(AREAS, AREAS))
+    assert "rose in 0 areas and fell in 0" in section(tmp_path / "change.html", "Main findings")
+
+
+@pytest.mark.slow
+def test_a_browser_sorts_searches_and_prints_it(path, tmp_path):
+    api = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    rates = AREAS.to_frame().query("indicator == 'mean'").sort_values("estimate")
+    with api.sync_playwright() as playwright, playwright.chromium.launch(executable_path=chromium) as browser:
+        page, events = browser.new_page(offline=True), []
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda happened: events.append(happened))
+        page.goto(path.as_uri())
+        table = page.locator(".scroll").first
+
+        def shown():
+            return table.locator("tbody tr:visible td:first-child").all_inner_texts()
+
+        for order in (1, -1):
+            table.get_by_role("button", name="estimate").click()
+            assert shown() == list(rates["area"])[::order]
+        table.get_by_role("button", name="area").click()
+        assert shown().index("area 9") < shown().index("area 10")
+        page.get_by_role("searchbox").first.fill("evo")
+        assert shown() == ["Évora"]
+        page.emulate_media(media="print")
+        assert len(shown()) == len(NAMES) and not page.get_by_role("searchbox").count() and not events
+
+
+def drawn(names):
+    survey, census = tables(areas=[f"{names} {at}" for at in range(8)])
+    figure = predict(fit(survey), census).plot()
+    figure.canvas.draw()
+    labels = figure.axes[0].get_yticklabels()
+    plt.close(figure)
+    return labels
+
+
+def test_a_name_is_drawn_in_another_font_if_the_usual_one_lacks_its_letters():
+    # Matplotlib's own STIX fonts have this letter, and DejaVu Sans does not.
+    label = drawn("ᶊ")[0]
+    assert "ᶊ" in label.get_text() and len(label.get_fontfamily()) == 2
+
+
+def test_letters_that_no_font_has_bring_one_warning(monkeypatch):
+    monkeypatch.setattr(fonts, "_installed", lambda: iter(()))
+    with pytest.warns(sp.SaepplWarning, match="No font on this machine") as caught:
+        label = drawn("ঢাকা")[0]
+    assert len(caught) == 1 and label.get_text().startswith("□□□□")
