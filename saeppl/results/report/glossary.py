@@ -65,7 +65,7 @@ TERMS = {
         r"parameter",
         "A number that the model learns from the survey. Each beta is the weight of a covariate. Each sigma2 is a "
         "variance: sigma2_u between areas, sigma2_v between clusters or times, and sigma2_e between units. Each rho is "
-        "a correlation.",
+        "a correlation. The manual's page for each model explains any others.",
     ),
     "Pivot": (
         r"[Pp]ivot",

@@ -84,7 +84,10 @@ class HuberEquations:
             moved = np.max([length, np.abs(change) / (ratio[live] + 1 / self._totals.max()), np.abs(factor - 1)], 0)
             converged[live] = moved < _TOLERANCE
             # The scale collapses if most units lie exactly on a line, and then there is no solution.
-            live = live[(moved >= _TOLERANCE) & (scale[live] > 1e-14 * np.abs(y[live, 0]) * has_scale)]
+            has_collapsed = ~(scale[live] > 1e-14 * np.abs(y[live, 0]) * has_scale)
+            # Nor is there one if gross outliers in small areas keep the area variance growing without end.
+            has_diverged = has_scale & (ratio[live] * self._totals.min() > 1e12)
+            live = live[(moved >= _TOLERANCE) & ~has_collapsed & ~has_diverged]
         values = {"beta": beta + shift, "sigma2_u": ratio * scale**2} | ({"sigma2_e": scale**2} if has_scale else {})
         return Parameters(values, converged, {"sigma2_u": ratio == 0})
 
