@@ -14,7 +14,7 @@ VERSION_TESTS = linker aligned distributions refusals other_graphs several_refer
 # Python compiles only the modules that are imported, and must be free to keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow-tests long-tests graph-tests version-tests simulations notebooks replications lint dev
+.PHONY: demo test slow-tests long-tests graph-tests version-tests simulations notebooks replications docs lint dev
 
 demo: $(VENV)/.installed
 	$(RUN) saeppl demo
@@ -46,6 +46,10 @@ notebooks: dev
 # A few runs of each, to see that the scripts work. For the real figures: make replications FLAGS=
 replications: dev
 	for paper in $(PAPERS); do $(RUN) benchmarks.replications.$$paper $(FLAGS) || exit; done
+
+docs: dev
+	$(RUN) sphinx --quiet --fail-on-warning --conf-dir docs . site
+	@echo "Open site/index.html"
 
 lint: dev
 	$(RUN) ruff check .

@@ -1,6 +1,5 @@
 """The Python examples of the README and the manual run as written, and their links lead somewhere."""
 
-import inspect
 import re
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import pytest
 import typer
 
 import saeppl as sp
+from docs import generate
 from saeppl.cli import app
 
 ROOT = Path(__file__).parents[2]
@@ -43,20 +43,19 @@ def test_links(page):
     assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
 
 
-@pytest.mark.parametrize(
-    ("home", "name"),
-    [(sp, name) for name in sp.__all__]
-    + [(home, name) for home in (sp.Fit, sp.Estimates) for name in dir(home) if not name.startswith("_")],
-)
-def test_the_reference_has_every_name_with_its_arguments(home, name):
-    member, lines = getattr(home, name), PAGES["docs/api.md"].read_text(encoding="utf-8").splitlines()
-    parts = getattr(member, "__all__", [])
-    if callable(member) and name not in ("Fit", "Estimates", "InputError", "ModelError", "SaepplWarning"):
-        parts = set(inspect.signature(member).parameters) - {"self", "formula", "area"}
-    assert any(all(f"`{word}`" in line for word in (name, *parts)) for line in lines)
+def test_the_reference_has_every_name():
+    listed = re.findall(r":: saeppl\.(\w+)$", PAGES["docs/api.md"].read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(sp.__all__)
 
 
-def test_every_flag_is_in_the_manual():
+def test_the_generated_pages_are_current():
+    stale = [path.name for path, text in generate.pages().items() if path.read_text(encoding="utf-8") != text]
+    assert not stale, "Run: python -m docs.generate"
+
+
+def test_every_flag_that_a_page_names_exists():
     commands = typer.main.get_command(app).commands.values()
-    flags = {flag for command in commands for option in command.params for flag in option.opts if flag[0] == "-"}
-    assert flags - set(re.findall(r"--[a-z-]+", PAGES["docs/command-line.md"].read_text(encoding="utf-8"))) == set()
+    flags = {flag for command in commands for option in command.params for flag in option.opts}
+    for page in ("README.md", "docs/command-line.md", "docs/first-report.md"):
+        named = set(re.findall(r"--[a-z][a-z-]*[a-z]\b(?!-)", PAGES[page].read_text(encoding="utf-8")))
+        assert named - flags <= {"--help"}, page
