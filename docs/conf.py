@@ -12,6 +12,7 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_param = False
 napoleon_use_ivar = True
+smartquotes = False  # quoted names are code
 myst_heading_anchors = 3
 
 # The tutorial is run for every build. The notebooks keep their outputs, and the tests run them.

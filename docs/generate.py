@@ -48,9 +48,13 @@ def flags() -> Iterator[str]:
                 shared.append(f"`{option.opts[0]}`")
                 continue
             described.add((option.opts[0], option.help))
-            usage = ", ".join(f"`{' '.join(filter(None, [one, option.metavar]))}`" for one in option.opts + option.secondary_opts)
+            usage = ", ".join(
+                f"`{' '.join(filter(None, [one, option.metavar]))}`" for one in option.opts + option.secondary_opts
+            )
             default = "required" if option.required else f"`{option.default}`" if option.default else ""
-            panels.setdefault(option.rich_help_panel or "Options", []).append([usage, option.help.replace("*", r"\*"), default])
+            panels.setdefault(option.rich_help_panel or "Options", []).append(
+                [usage, option.help.replace("*", r"\*"), default]
+            )
         for panel, rows in panels.items():
             yield table([panel, "Meaning", "Default"], rows)
         if shared:

@@ -160,7 +160,19 @@ def _choose(
             "that choice as given."
         )
     )
-    return steps, notes
+    return steps, [*notes, *_overfitting_notes(survey, [one for one in coded if one.term not in kept])]
+
+
+def _overfitting_notes(survey: Survey, candidates: Sequence[Coded]) -> list[str]:
+    """Warn if so many candidates describe whole areas that some will match the areas' effects by chance."""
+    sample = survey.sample
+    columns = sum(int((one.x == one.x[sample.starts][sample.area]).all(axis=0).sum()) for one in candidates)
+    note = (
+        f"The candidates have {columns} columns that describe whole areas, and the survey has only {sample.n_areas} "
+        "areas. Some will be chosen by chance, so the MSEs will be too small and the intervals too short, most of all "
+        "in unsampled areas. Offer at most one for every four areas."
+    )
+    return [note] * (4 * columns > sample.n_areas)
 
 
 def _search(

@@ -29,8 +29,8 @@ def check_time(time: str | None, rho_time: float | None, effect: Effect) -> None
 
 def time_correlation(survey: Survey, rho_time: float | None) -> tuple[float | None, list[str]]:
     """Return the value at which the correlation over time is fixed, or None if it is to be estimated, and any note."""
-    geography = survey.geography
-    if geography.times is None:
+    geography = survey.known_geography
+    if geography is None or geography.times is None:
         return None, []
     area, time = np.divmod(np.sort(geography.surveyed), geography.n_times)
     if area[0] == area[-1]:

@@ -74,6 +74,14 @@ def test_candidates_may_come_from_a_table_of_areas():
     assert terms(sp.select(MODEL, country(), ["a", "rain"], area_covariates=areas)) == {"a"}
 
 
+def test_too_many_candidates_for_the_areas_bring_a_warning():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 7))).add_prefix("x").assign(area=range(20), v=0.01)
+    model = sp.FayHerriot("x0 ~ 1", area="area", variance="v")
+    sp.select(model, table, list(table)[1:6])
+    with pytest.warns(sp.SaepplWarning, match="6 columns that describe whole areas"):
+        sp.select(model, table, list(table)[1:7])
+
+
 def test_the_steps_are_saved_with_the_fit(tmp_path):
     fit = sp.select(MODEL, country(), NAMES)
     fit.save(tmp_path / "fit.saeppl")

@@ -30,9 +30,9 @@ def test_the_tutorial(tmp_path, monkeypatch):
     plt.close("all")
     assert (len(names["survey"]), len(names["rates"]), (names["rates"]["n_sample"] == 0).sum()) == (2316, 78, 6)
     assert names["chosen"] == "consumption ~ size + head_reads + electricity + sewer"
-    assert "headcount" in names["log_normal"]._misfits and not names["estimates"]._misfits
+    assert names["log_normal"]._misfits == ["gini"] and not names["estimates"]._misfits
     errors = {name: own["root MSE"] for name, own in names["marks"].items()}
-    assert errors["flexible"] < errors["log-normal"] < 0.7 * errors["survey alone"]
+    assert errors["flexible"] < 0.55 * errors["survey alone"] < errors["log-normal"] < errors["survey alone"]
     with pytest.raises(sp.InputError, match="would replace"):
         sp.datasets.write_example("country")
 
