@@ -1,6 +1,6 @@
 """Time a 400 × 100 double bootstrap interval on 50 areas, in a warm process.
 
-The design is Chen, Hirose and Lahiri's pattern (i). docs/area-intervals.md has the figures.
+The design is Chen, Hirose and Lahiri's pattern (i). docs/performance.md has the figures.
 """
 
 from __future__ import annotations
