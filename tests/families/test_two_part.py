@@ -112,3 +112,19 @@ def test_two_part_agrees_with_r(expected, reference_data):
 def test_what_cannot_be_estimated_is_refused(model, reason):
     with pytest.raises(sp.InputError, match=reason):
         model.fit(SURVEY)
+
+
+@pytest.mark.parametrize(
+    ("transform", "inverse"),
+    [("logit", special.expit), (sp.transforms.Log(shift=-2), lambda t: np.exp(t) + 2)],
+    ids=["logit", "negative shift"],
+)
+def test_zeros_say_nothing_of_the_amounts_under_a_transformation_that_cannot_take_one(transform, inverse):
+    survey = SURVEY.assign(yes=SURVEY["yes"] & (SURVEY["area"] > 0), t=np.log(SURVEY["y"].where(SURVEY["yes"])))
+    survey["y"] = np.where(survey["yes"], inverse(survey["t"]), 0)
+    fit = sp.TwoPart("y ~ g", area="area", zero="x", transform=transform).fit(survey)
+    beta, positive = fit.params["beta"], survey[survey["yes"]]
+    residuals = (positive["t"] - beta["Intercept"] - beta["g"] * positive["g"]).groupby(positive["area"])
+    blups = residuals.sum() / (residuals.size() + fit.params["sigma2_e"] / fit.params["sigma2_u"])
+    np.testing.assert_allclose(fit.effects["u"]["mean"], blups.reindex(range(24), fill_value=0), atol=1e-9)
+    assert np.isfinite(fit.predict(CENSUS, **ALONE).to_frame()["estimate"]).all()

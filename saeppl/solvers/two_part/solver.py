@@ -43,8 +43,9 @@ def as_amounts(sample: Sample, scale: Scale) -> Sample:
         amounts = {"y": observed[_MODEL_Y], INCLUDED: observed[_IS_POSITIVE]}
     else:
         is_positive = observed["y"] > 0
-        stand_in = observed["y"].max(initial=1.0)
-        amounts = {"y": scale.forward(np.where(is_positive, observed["y"], stand_in)), INCLUDED: is_positive}
+        y = np.zeros(is_positive.shape)  # a zero has no weight, but the transformation may make it infinite
+        y[is_positive] = scale.forward(observed["y"][is_positive][None])[0]
+        amounts = {"y": y, INCLUDED: is_positive}
     return Sample(Rows(sample.rows.x), amounts, sample.sizes)
 
 
