@@ -227,3 +227,16 @@ def test_a_term_that_rests_on_one_area_is_reported(tables):
 def test_refusals(tables, fit, act, message):
     with pytest.raises(sp.InputError, match=message):
         act(tables[1], fit, tables[0])
+
+
+@pytest.mark.graph
+def test_the_notes_on_a_user_s_graph_survive_the_correction(tables):
+    @sp.model
+    def pooled(data):
+        tau = pm.HalfNormal("tau")
+        line = pm.Normal("level", 0, tau) + pm.Normal("slope", 0, tau) * data.x[:, 1]
+        u = pm.Normal("u", 0, pm.HalfNormal("sigma_u"), dims="area")
+        pm.LogNormal("y", line + u[data.area], pm.HalfNormal("sigma_e"), observed=data.y)
+
+    with pytest.warns(sp.SaepplWarning, match="no pooling"):
+        pooled("y ~ x", area="area", informative=sp.Informative("w")).fit(tables[1].query("area >= 100"))

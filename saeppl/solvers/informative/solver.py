@@ -152,13 +152,12 @@ class InformativeSolver(Forwarding):
             covariances = {(*chain(*covariances), *names): joint}
         full_loglik = inner.full_loglik + float(self._scales.fixed.log_slope(self.sample.y).sum())
         n_parameters = inner.n_parameters + len(self._held)
-        cautions = self._cautions(psi)
         return replace(
             inner,
             full_loglik=full_loglik,
             n_parameters=n_parameters,
             standard_errors=errors,
-            notes=cautions,
+            notes=[*inner.notes, *self._cautions(psi)],
             covariances=covariances,
         )
 
