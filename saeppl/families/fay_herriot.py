@@ -31,7 +31,7 @@ from saeppl.solvers.fay_herriot.exact import METHODS, VARIANCE, NormalFayHerriot
 from saeppl.solvers.fay_herriot.general import GeneralFayHerriot, pivot_fourth_moment
 from saeppl.solvers.fay_herriot.mse import SecondOrder
 from saeppl.solvers.normal_law import NormalLaw
-from saeppl.solvers.robust.huber import ROBUST, is_robust
+from saeppl.solvers.robust.huber import ROBUST, ROBUST_REMEDY, is_robust
 from saeppl.solvers.robust.solvers import RobustFayHerriot
 from saeppl.solvers.wrappers.named_effect import TermSolver
 from saeppl.solvers.wrappers.theta_entry import ThetaEntrySolver
@@ -229,7 +229,7 @@ class FayHerriot(AreaModel):
             return Predictor(estimate, pivot=lambda psi, sample: law_of(psi, sample).moments())
 
         predictors = {"best": around(solver.law_given), "bias-corrected": around(solver.limited_law)}
-        return Binding(solver, "exact", graph, formulas=replace(formulas, predictors=predictors))
+        return Binding(solver, "exact", graph, formulas=replace(formulas, predictors=predictors), remedy=ROBUST_REMEDY)
 
     def _bind_dependent(self, graph: LazyGraph, formulas: AreaFormulas, rho_time: float | None) -> Binding:
         if graph.engine.wants_graph:

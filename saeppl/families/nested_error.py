@@ -43,7 +43,7 @@ from saeppl.solvers.nested_error.compressed import CompressedNestedError, is_wor
 from saeppl.solvers.nested_error.exact import METHODS, NormalNestedError
 from saeppl.solvers.nested_error.weighted import SURVEY_WEIGHT, WeightedNestedError
 from saeppl.solvers.responses.normal import BackTransformedResponse, NormalErrorResponse
-from saeppl.solvers.robust.huber import ROBUST, is_robust
+from saeppl.solvers.robust.huber import ROBUST, ROBUST_REMEDY, is_robust
 from saeppl.solvers.robust.solvers import RobustNestedError
 from saeppl.solvers.wrappers.named_effect import TermSolver
 from saeppl.solvers.wrappers.transform_search import ScaleSearch
@@ -203,11 +203,15 @@ class NestedError(Model):
             raise InputError(f"The model for area_weights needs exact formulas. Leave out method={method!r}.")
         binding = self._on_model_scale(survey, structure, scales, method, engine)
         if is_robust(method):
-            normal = NormalNestedError(binding.graph.sample, self.error_weights)
-            binding = replace(binding, solver=RobustNestedError(normal, self.error_weights), uses_weights=False)
-        binding = replace(binding, guesses_tails=isinstance(scales.fixed, RankScale))
-        binding = replace(binding, notes=notes, labels=parameter_labels(survey, structure))
-        binding = replace(binding, log_slopes=scales.fixed.log_slope(survey.sample.y))
+            solver = RobustNestedError(NormalNestedError(binding.graph.sample, self.error_weights), self.error_weights)
+            binding = replace(binding, solver=solver, uses_weights=False, remedy=ROBUST_REMEDY)
+        binding = replace(
+            binding,
+            notes=notes,
+            labels=parameter_labels(survey, structure),
+            log_slopes=scales.fixed.log_slope(survey.sample.y),
+            guesses_tails=isinstance(scales.fixed, RankScale),
+        )
         return self._wrapped(binding, survey, structure, scales, engine)
 
     def _on_model_scale(

@@ -132,6 +132,7 @@ class Binding:
     log_jacobian: float = 0.0  # of the response's transformation, if that was applied outside the solver
     log_slopes: Array | float = 0.0  # each row's log Jacobian, if the graph's "y" is a transformed response
     at_zero: str = "estimates rest on the covariates alone"  # tells the user what a zero area variance means
+    remedy: str = ""  # what to try if the fit fails, where the penalised likelihood is not the answer
     posterior_notes: Sequence[str] = ()  # cautions that go with any use of the posterior
     guesses_tails: bool = False  # the response's scale is known only within the range of the survey
     uses_weights: bool = False  # the fit allows for the survey's design, and so is not the graph's own
@@ -262,6 +263,8 @@ class FitState:
 
     @property
     def remedy(self) -> str:
-        """A sentence to follow the news that the fit is undetermined, or "" if the priors cannot help."""
+        """What to try if the fit fails or is undetermined, as a sentence with a leading space, or else ""."""
+        if self.binding.remedy:
+            return f" {self.binding.remedy}"
         is_offered = PENALISED in self.model._methods(self.engine.name)
         return f" {PENALISED_ADVICE}" if is_offered and self.method != PENALISED else ""

@@ -102,3 +102,10 @@ def test_a_logit_benchmark_meets_its_figure_and_keeps_rates_below_one():
     assert ratio["estimate"].max() > 1 > logit["estimate"].max() and logit["upper"].max() <= 1
     assert logit["estimate"].mean() == pytest.approx(0.9)
     assert np.ptp(special.logit(logit["estimate"]) - special.logit(plain["estimate"])) < 1e-8
+
+
+def test_a_robust_fit_with_no_solution_does_not_advise_a_likelihood():
+    table = units(areas=10, size=30)
+    fit = MODEL.fit(table.assign(y=table["y"] + 1e4 * (table.index == 3)), method="robust")
+    (note,) = (note for note in fit.notes if "did not converge" in note)
+    assert "outlier" in note and "penalised" not in note

@@ -17,6 +17,7 @@ from saeppl.core.adjustment import adjustment_power, is_adjusted
 from saeppl.core.arrays import Array, Parameters, Sample, sum_segments
 
 ROBUST = "robust"
+ROBUST_REMEDY = "Look for gross outliers, such as codes for missing values, and correct or remove them."
 BOUND = 1.345  # Huber's k, which loses 5% of efficiency under normality
 _INSIDE = float(special.erf(BOUND / math.sqrt(2)))  # E ψ'(Z)
 MEAN_SQUARE = _INSIDE - BOUND * math.sqrt(2 / math.pi) * math.exp(-(BOUND**2) / 2) + BOUND**2 * (1 - _INSIDE)
@@ -85,7 +86,7 @@ class HuberEquations:
             converged[live] = moved < _TOLERANCE
             # The scale collapses if most units lie exactly on a line, and then there is no solution.
             has_collapsed = ~(scale[live] > 1e-14 * np.abs(y[live, 0]) * has_scale)
-            # Nor is there one if gross outliers in small areas keep the area variance growing without end.
+            # H spreads a gross outlier over its area. If that is much of the survey, the area variance grows for ever.
             has_diverged = has_scale & (ratio[live] * self._totals.min() > 1e12)
             live = live[(moved >= _TOLERANCE) & ~has_collapsed & ~has_diverged]
         values = {"beta": beta + shift, "sigma2_u": ratio * scale**2} | ({"sigma2_e": scale**2} if has_scale else {})
