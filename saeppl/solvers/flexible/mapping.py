@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from saeppl.core.arrays import Array
-from saeppl.core.jit import kernel
+from saeppl.core.jit import inner, kernel
 
 N_ERRORS = 1024  # equally likely values that stand for the mixture
 GRID = np.linspace(-7, 7, 1024)  # the scores at which a map is held
@@ -76,6 +76,25 @@ def _one_map(ordered: Array, shares: Array, mass: Array, luck: float) -> Array:
     return np.where(excess > 0, tail, np.minimum(body, ordered[-count - 1]))
 
 
+@inner
+def _interpolate(line: Array, score: float) -> float:
+    """Read one map (G,) at a score, which is clipped to the grid."""
+    position = min(max((score - GRID[0]) / STEP, 0.0), len(GRID) - 1.001)
+    point = np.uint32(position)
+    return line[point] + (position - point) * (line[point + np.uint32(1)] - line[point])
+
+
+@kernel
+def mapped(maps: Array, scores: Array) -> Array:
+    """Return the responses at scores (B, M), under one map for all rows or one for each."""
+    y = np.empty(scores.shape)
+    for row in range(len(y)):
+        line = maps[row % len(maps)]
+        for column in range(scores.shape[1]):
+            y[row, column] = _interpolate(line, scores[row, column])
+    return y
+
+
 @kernel
 def respond(centre: Array, scale: Array, chosen: Array, errors: Array, maps: Array) -> Array:
     """Return the responses (L, n). `chosen` holds positions in the table of errors; it and the tables may be shared."""
@@ -83,8 +102,5 @@ def respond(centre: Array, scale: Array, chosen: Array, errors: Array, maps: Arr
     for draw in range(len(y)):
         own, table, line = chosen[draw % len(chosen)], errors[draw % len(errors)], maps[draw % len(maps)]
         for unit in range(len(own)):
-            score = centre[draw, unit] + scale[draw, unit] * table[own[unit]]
-            position = min(max((score - GRID[0]) / STEP, 0.0), len(GRID) - 1.001)
-            point = np.uint32(position)
-            y[draw, unit] = line[point] + (position - point) * (line[point + np.uint32(1)] - line[point])
+            y[draw, unit] = _interpolate(line, centre[draw, unit] + scale[draw, unit] * table[own[unit]])
     return y

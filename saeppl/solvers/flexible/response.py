@@ -10,12 +10,11 @@ import numpy as np
 from scipy import special
 
 from saeppl.core.arrays import AREA, CLUSTER, Areas, Array, Effects, Parameters, Rows, new_levels
-from saeppl.core.jit import kernel
 from saeppl.core.latent import Latent, Places, cluster_effects
 from saeppl.core.normals import normal_errors
 from saeppl.core.streams import generator, substream
 from saeppl.solvers.flexible.hierarchy import FREEDOM, Index
-from saeppl.solvers.flexible.mapping import GRID, N_ERRORS, STEP, respond
+from saeppl.solvers.flexible.mapping import N_ERRORS, mapped, respond
 
 AREA_EFFECTS = ("u", "u_slope", "u_scale")
 SPREADS = ("sigma_u", "sigma_slope", "sigma_scale")
@@ -77,7 +76,7 @@ class FlexibleResponse:
             levels = (np.arange(N_ERRORS) + 0.5) / N_ERRORS
             return np.array([np.interp(points, own, levels, 0, 1) for own in errors / width[:, None]])
 
-        return Latent(width, below, partial(_mapped, np.ascontiguousarray(psi["_map"])), is_smooth=False)
+        return Latent(width, below, partial(mapped, np.ascontiguousarray(psi["_map"])), is_smooth=False)
 
     def leading_coefficients(self, psi: Parameters) -> Array:
         """Return β. It is nearly proportional to the slopes of f, which sets a unit's curve and spread."""
@@ -94,19 +93,6 @@ class FlexibleResponse:
         else:
             centres += level[..., None]
         return Places(centres, scales(psi, f, log_scale.swapaxes(0, 1)[..., None]).swapaxes(0, 1))
-
-
-@kernel
-def _mapped(maps: Array, scores: Array) -> Array:
-    """Return the responses at scores (B, M), under one map for all rows or one for each."""
-    y = np.empty(scores.shape)
-    for row in range(len(y)):
-        line = maps[row % len(maps)]
-        for column in range(y.shape[1]):
-            position = min(max((scores[row, column] - GRID[0]) / STEP, 0.0), len(GRID) - 1.001)
-            point = np.uint32(position)
-            y[row, column] = line[point] + (position - point) * (line[point + np.uint32(1)] - line[point])
-    return y
 
 
 def scales(psi: Parameters, f: Array, log_scale: Array) -> Array:
