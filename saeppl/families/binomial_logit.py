@@ -15,7 +15,8 @@ from saeppl.core.scales import Number
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
-from saeppl.families.linked import LinkedModel, check_column_name, separated
+from saeppl.families.linked import LinkedModel, check_column_name
+from saeppl.families.separation import check_areas_not_separated
 from saeppl.solvers.dependent.observations import BinomialRows
 from saeppl.solvers.estimating_equations.moments import LogitNormalRate
 
@@ -91,11 +92,7 @@ class BinomialLogit(LinkedModel):
                 "No area has both a success and a failure, so the area variance cannot be estimated. "
                 "Give one row for each area, with its total successes and trials, or merge small areas."
             )
-        if (apart := separated(survey.sample.rows.x, (y == known).astype(int) - (y == 0))).any():
-            raise InputError(
-                f"The covariates set apart area {listing(survey.areas[apart])}, with no successes or no failures, so a "
-                "coefficient is infinite and the MSE there would be zero. Merge that group, or drop the covariate."
-            )
+        check_areas_not_separated(survey, (y == known).astype(int) - (y == 0), "no successes or no failures")
 
     def _rough_link(self, y: Array, known: Array) -> Array:
         return special.logit((y + 0.5) / (known + 1))

@@ -9,7 +9,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from scipy import optimize
 
 from saeppl.core.area_contract import AreaFormulas
 from saeppl.core.arrays import Array, Rows, Sample
@@ -130,20 +129,3 @@ def check_column_name(argument: str, value: object) -> None:
     """Raise an `InputError` unless the argument's value is a string."""
     if not isinstance(value, str):
         raise InputError(f"{argument}= must name a column of the survey, not {value!r}.")
-
-
-def separated(x: Array, sides: Array) -> Array:
-    """Return a mask (A,) of the areas that the covariates `x` (A, p) separate, so that β has no finite estimate.
-
-    Areas are separated if some change in β raises their likelihood without end, and lowers no other area's. `sides`
-    (A,) is −1 where the likelihood keeps rising as x'β falls, 1 where it does as x'β rises, and otherwise 0.
-    """
-    extreme = sides != 0
-    found = np.zeros(len(x), dtype=bool)
-    basis = np.linalg.qr(x)[0]
-    eigenvalues, directions = np.linalg.eigh(basis[~extreme].T @ basis[~extreme])
-    gains = sides[extreme, None] * basis[extreme] @ directions[:, eigenvalues < 1e-12]
-    if gains.size:
-        best = optimize.linprog(-gains.sum(axis=0), A_ub=-gains, b_ub=np.zeros(len(gains)), bounds=(-1, 1))
-        found[extreme] = gains @ best.x > 1e-6
-    return found

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from saeppl.core.adjustment import PENALISED, adjustment_power
-from saeppl.core.arrays import CLUSTER, Array, Sample
+from saeppl.core.adjustment import PENALISED
+from saeppl.core.arrays import CLUSTER, Sample
 from saeppl.data.groups import check_clusters
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, Spatial
-from saeppl.errors import InputError, count, listing
+from saeppl.errors import InputError, listing
 from saeppl.families.base import Model
 from saeppl.families.further_effects import declare_cluster_effects
-from saeppl.families.linked import separated
 from saeppl.families.priors import WeakPriors
+from saeppl.families.separation import check_binary
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.dependent.built_in import sparse_solver
 from saeppl.solvers.dependent.observations import BinomialRows
@@ -98,36 +98,6 @@ class Logit(Model):
         if method == PENALISED:
             return Binding(TermSolver(graph.solver("u"), "u", BinaryResponse()), "graph", graph)
         return Binding(ExactLogit(sample), "exact", graph)
-
-
-def check_binary(sample: Sample, event: str) -> None:
-    """Refuse a 0/1 response whose logistic model has no finite estimate. `event` says in words what a 1 means."""
-    y = sample.y
-    if y.min() == y.max():
-        raise InputError(f"In {'every' if y[0] else 'no'} row of the survey {event}, so its chance cannot be modelled.")
-    adjustment_power(sample)
-    shares = np.bincount(sample.area, y) / sample.sizes
-    if np.isin(shares, [0, 1]).all():
-        raise InputError(
-            f"Whether {event} never varies within an area, so the area variance cannot be estimated. Merge small areas."
-        )
-    if not _has_finite_fit(sample.rows.x, y) and (apart := separated(sample.rows.x, 2 * y.astype(int) - 1)).any():
-        raise InputError(
-            f"The covariates tell for certain whether {event} in {count(apart.sum(), 'row')}, as when a category has "
-            "only one outcome. A coefficient is then infinite. Merge that category, or drop the covariate."
-        )
-
-
-def _has_finite_fit(x: Array, y: Array) -> bool:
-    """Whether plain logistic regression settles. That rules out separation, whose exact test is far slower."""
-    basis, logits = np.linalg.qr(x)[0], np.zeros(len(y))
-    for _ in range(12):
-        chances = special.expit(logits)
-        step = basis @ np.linalg.lstsq((basis.T * (chances * (1 - chances))) @ basis, basis.T @ (y - chances))[0]
-        logits += step
-        if np.abs(step).max() < 1e-4:
-            return True
-    return False
 
 
 def declare_logits(sample: Sample, suffix: str, x: Any, data: ModelData, effect: Effect | None = None) -> Any:

@@ -13,8 +13,9 @@ from saeppl.core.arrays import Array
 from saeppl.core.scales import IdentityScale, PowerScale
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
-from saeppl.errors import InputError, listing
-from saeppl.families.linked import LinkedModel, check_column_name, separated
+from saeppl.errors import InputError
+from saeppl.families.linked import LinkedModel, check_column_name
+from saeppl.families.separation import check_areas_not_separated
 from saeppl.selection.working import Working
 from saeppl.solvers.estimating_equations.moments import NoisyLognormal
 
@@ -61,11 +62,7 @@ class NormalLognormal(LinkedModel):
                 f"The direct estimate {survey.response_name!r} is zero or negative in every area, but this model's "
                 "θ is positive. Give it unlogged, or use FayHerriot."
             )
-        if (apart := separated(survey.sample.rows.x, -(survey.sample.y <= 0).astype(int))).any():
-            raise InputError(
-                f"The covariates set apart area {listing(survey.areas[apart])}, with no positive direct estimate, so a "
-                "coefficient is infinite and the MSE there would be zero. Merge that group, or drop the covariate."
-            )
+        check_areas_not_separated(survey, -(survey.sample.y <= 0).astype(int), "no positive direct estimate")
 
     def _rough_link(self, y: Array, known: Array) -> Array:
         return np.log(np.maximum(y, np.sqrt(known) / 2))

@@ -15,7 +15,8 @@ from saeppl.core.scales import PowerScale
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
-from saeppl.families.linked import LinkedModel, check_column_name, separated
+from saeppl.families.linked import LinkedModel, check_column_name
+from saeppl.families.separation import check_areas_not_separated
 from saeppl.solvers.dependent.observations import PoissonRows
 
 
@@ -67,11 +68,7 @@ class PoissonLog(LinkedModel):
                 raise InputError(f"{cases} are {problem} in area {listing(survey.areas[bad])}. {advice}")
         if not y.any():
             raise InputError(f"{cases} are zero in every area, so no rate can be estimated.")
-        if (apart := separated(survey.sample.rows.x, -(y == 0).astype(int))).any():
-            raise InputError(
-                f"The covariates set apart area {listing(survey.areas[apart])}, with no cases, so a coefficient is "
-                "infinite and the MSE there would be zero. Merge that group, or drop the covariate."
-            )
+        check_areas_not_separated(survey, -(y == 0).astype(int), "no cases")
 
     def _rough_link(self, y: Array, known: Array) -> Array:
         return np.log((y + 0.5) / known)

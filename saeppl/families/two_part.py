@@ -18,9 +18,10 @@ from saeppl.data.survey import Survey
 from saeppl.effects import Normal
 from saeppl.errors import InputError, Remark, count
 from saeppl.families.base import Model
-from saeppl.families.logit import check_binary, declare_logits
+from saeppl.families.logit import declare_logits
 from saeppl.families.nested_error import NestedError
 from saeppl.families.priors import WeakPriors
+from saeppl.families.separation import check_binary
 from saeppl.selection.working import Working, linearised
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.dependent.observations import BinomialRows
