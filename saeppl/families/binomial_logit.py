@@ -11,7 +11,7 @@ from scipy import special
 
 from saeppl.core.area_contract import AreaFormulas
 from saeppl.core.arrays import Array
-from saeppl.core.scales import Number
+from saeppl.core.scales import LogitScale
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
@@ -19,24 +19,6 @@ from saeppl.families.linked import LinkedModel, check_column_name
 from saeppl.families.separation import check_areas_not_separated
 from saeppl.solvers.dependent.observations import BinomialRows
 from saeppl.solvers.estimating_equations.moments import LogitNormalRate
-
-
-class _LogitScale:
-    """The scale t = log(y / (1 − y)), for probabilities."""
-
-    limits = (-np.inf, np.inf)
-
-    def forward(self, y: Number) -> Array:
-        """Return the logit of y."""
-        return special.logit(y)
-
-    def inverse(self, t: Array) -> Array:
-        """Return the probability whose logit is t."""
-        return special.expit(t)
-
-    def log_slope(self, y: Array) -> Array:
-        """Return the log of dt/dy."""
-        return -np.log(y * (1 - y))
 
 
 @dataclass(frozen=True, repr=False)
@@ -113,4 +95,4 @@ class BinomialLogit(LinkedModel):
             lower = np.where(y > 0, special.betaincinv(np.maximum(y, 1), failures + 1, tail), 0.0)
             return lower, np.where(failures > 0, special.betaincinv(y + 1, np.maximum(failures, 1), 1 - tail), 1.0)
 
-        return AreaFormulas(_LogitScale(), y / known, known, direct_interval=clopper_pearson, is_unbounded=True)
+        return AreaFormulas(LogitScale(), y / known, known, direct_interval=clopper_pearson, is_unbounded=True)

@@ -14,7 +14,6 @@ from saeppl.core.arrays import Sample
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.effects import Effect, Normal, check_effect
-from saeppl.errors import InputError
 from saeppl.families.base import Model
 from saeppl.families.priors import WeakPriors
 from saeppl.selection.working import Working
@@ -40,7 +39,7 @@ class _GammaModel(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_informative(self.informative)
+        check_informative(self.informative, is_spatial=self._has_dependent_areas)
 
     def _columns(self) -> Sequence[Column]:
         return weight_columns(self.informative)
@@ -119,10 +118,6 @@ class GammaGLMM(_GammaModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_effect(self.effect)
-        if self.informative and self._has_dependent_areas:
-            raise InputError(
-                "informative= models the weights of independent areas, so it cannot go with a spatial effect."
-            )
 
     def _declare(self, sample: Sample, data: ModelData) -> None:
         import pymc as pm

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -22,7 +22,6 @@ from saeppl.selection.working import Working, linearised
 from saeppl.solvers.binding import GRAPH_METHODS, Binding, Engine, LazyGraph
 from saeppl.solvers.dependent.built_in import sparse_solver
 from saeppl.solvers.dependent.observations import Observation
-from saeppl.solvers.estimating_equations.moments import Direct
 from saeppl.solvers.estimating_equations.solver import METHODS as EQUATIONS
 from saeppl.solvers.estimating_equations.solver import EquationSolver
 from saeppl.solvers.wrappers.named_effect import TermSolver
@@ -31,7 +30,7 @@ from saeppl.solvers.wrappers.theta_entry import ThetaEntrySolver
 if TYPE_CHECKING:
     from saeppl.engine.graph.declaration import ModelData
 
-_KNOWN = "known"  # the column of `Rows` that describes each area's sampling error: trials or a variance
+_KNOWN = "known"  # the column of `Rows` that describes each area's sampling error: trials, exposure or a variance
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,7 +44,8 @@ class LinkedModel(AreaModel):
     effect: Effect = field(default=Normal())
     time: str | None = None
     rho_time: float | None = None
-    _direct: ClassVar[Callable[[Array], Direct] | None] = None  # the moments for estimating equations, from `known`
+    # The `Direct` class that is built from `known`, if the model can be fitted by estimating equations.
+    _direct: ClassVar[type | None] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,7 +81,7 @@ class LinkedModel(AreaModel):
         self._observe(eta, data.y, data[_KNOWN], data._row_dimension)
 
     def _working(self, survey: Survey) -> Sequence[Working]:
-        known = next(iter(survey.sample.rows.columns.values()), np.ones(survey.sample.n_areas))
+        known = _known(survey)
         self._check(survey.with_design(survey.sample.rows.x[:, :1], ["Intercept"]), known)
         working = self._linearised(survey.sample.y, known)
         return [replace(working, effect=self.effect, rho_time=time_correlation(survey, self.rho_time)[0])]
@@ -93,7 +93,7 @@ class LinkedModel(AreaModel):
         return linearised(observation, y, Normal())
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
-        known = next(iter(survey.sample.rows.columns.values()), np.ones(survey.sample.n_areas))
+        known = _known(survey)
         self._check(survey, known)
         rows = Rows(survey.sample.rows.x, {_KNOWN: known})
         sample = Sample(rows, survey.sample.observed, survey.sample.sizes, rows)
@@ -118,11 +118,15 @@ class LinkedModel(AreaModel):
                 f"The equations of method={method!r} are derived for a normal effect, in independent areas at one "
                 "time. Leave out effect= and time=, or use 'ml'."
             )
-        direct = type(self)._direct
-        assert direct is not None
+        assert self._direct is not None
         return EquationSolver(
-            TermSolver(graph.solver("eta"), "eta"), direct(known), partial(self._rough_link, known=known)
+            TermSolver(graph.solver("eta"), "eta"), self._direct(known), partial(self._rough_link, known=known)
         )
+
+
+def _known(survey: Survey) -> Array:
+    """Return the one column that the model reads besides its formula, or ones if it reads none."""
+    return next(iter(survey.sample.rows.columns.values()), np.ones(survey.sample.n_areas))
 
 
 def check_column_name(argument: str, value: object) -> None:

@@ -107,13 +107,11 @@ class NestedError(Model):
         super().__post_init__()
         as_transform(self.transform)
         check_effect(self.effect)
-        check_informative(self.informative, takes_area_weights=self.effect == Normal())
+        check_informative(
+            self.informative, takes_area_weights=self.effect == Normal(), is_spatial=self._has_dependent_areas
+        )
         if self.slopes is not None and not isinstance(self.slopes, str):
             object.__setattr__(self, "slopes", slope_names(self.slopes))
-        if self.informative and self._has_dependent_areas:
-            raise InputError(
-                "informative= models the weights of independent areas, so it cannot go with a spatial effect."
-            )
         if self.informative and self._is_mixed:
             raise InputError(
                 "informative= models the weights under one effect for each area, so it cannot go with cluster=, "

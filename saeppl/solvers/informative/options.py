@@ -40,7 +40,7 @@ class Informative:
             raise InputError("Informative takes the names of the survey's weight columns, not their values.")
 
 
-def check_informative(informative: object, takes_area_weights: bool = False) -> None:
+def check_informative(informative: object, takes_area_weights: bool = False, is_spatial: bool = False) -> None:
     """Raise an `InputError` unless the model can use this value of its `informative` argument."""
     if informative is None:
         return
@@ -48,3 +48,5 @@ def check_informative(informative: object, takes_area_weights: bool = False) -> 
         raise InputError(f"informative must be as in sp.Informative(weights='w'), not {informative!r}.")
     if informative.area_weights and not takes_area_weights:
         raise InputError("area_weights has a model only under NestedError with a normal effect. Leave it out.")
+    if is_spatial:
+        raise InputError("informative= models the weights of independent areas, so it cannot go with a spatial effect.")

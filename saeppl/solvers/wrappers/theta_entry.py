@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from saeppl.core.arrays import AREA, Areas, Array, Effects, Observed, Parameters, Sample
-from saeppl.core.contract import Capabilities, EffectLaw, EffectMoments, ScalarLaw, Simulated, jointly
+from saeppl.core.contract import Capabilities, EffectLaw, ScalarLaw, Simulated, jointly
 from saeppl.core.streams import generator, stream
 from saeppl.solvers.wrappers.forwarding import Forwarding
 
@@ -58,10 +57,6 @@ class ThetaEntrySolver(Forwarding):
     def capabilities(self) -> Capabilities:
         """Return the wrapped solver's capabilities, with one effect for each area."""
         return replace(self.inner.capabilities, terms={AREA: 1})
-
-    def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
-        """Return the conditional moments of the graph's own effects."""
-        return self.inner.effect_moments(psi)
 
     def condition(self, psi: Parameters, observed: Observed | None = None) -> Any:
         """Return the entry's distribution given the survey, or given other data sets."""
