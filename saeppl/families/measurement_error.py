@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from saeppl.core.area_contract import AreaFormulas, normal_direct_interval
-from saeppl.core.arrays import Array, Observed, Parameters, Sample
-from saeppl.core.contract import Solver
+from saeppl.core.arrays import Array, Observed, Sample
 from saeppl.core.scales import IdentityScale, PowerScale
 from saeppl.data.formulas.coding import Coding, Formula
 from saeppl.data.model_columns import Column
@@ -24,7 +23,7 @@ from saeppl.families.priors import WeakPriors
 from saeppl.selection.terms import Term
 from saeppl.selection.working import Working
 from saeppl.solvers.binding import Binding, Engine, LazyGraph
-from saeppl.solvers.measurement_error.exact import METHODS, ML, ExactMeasurementError
+from saeppl.solvers.measurement_error.exact import METHODS, ML, ExactMeasurementError, GraphFitted
 from saeppl.solvers.measurement_error.predictors import predictors
 
 if TYPE_CHECKING:
@@ -146,7 +145,7 @@ class MeasurementError(AreaModel):
         errors = {_position(term, survey.coding): name for term, name in self.covariate_variance.items()}
         graph = LazyGraph(partial(self._declare, sample, errors), survey, sample, engine)
         arguments = (sample, self.variance, errors, self.log_scale)
-        solver = _GraphFitted(graph.solver(), *arguments) if engine.wants_graph else ExactMeasurementError(*arguments)
+        solver = GraphFitted(graph.solver(), *arguments) if engine.wants_graph else ExactMeasurementError(*arguments)
         scale = PowerScale(0.0) if self.log_scale else IdentityScale()
         formulas = AreaFormulas(
             scale,
@@ -168,28 +167,6 @@ class MeasurementError(AreaModel):
             at_zero="an area's own estimate counts only where its covariates have errors",
             posterior_notes=[_BIASED.format("Like maximum likelihood, the posterior")] if has_errors else [],
         )
-
-
-class _GraphFitted(ExactMeasurementError):
-    """Fits the survey with the PyMC graph, but refits replicates with the exact formulas.
-
-    The graph takes the observed covariates W as fixed, and replicates redraw them.
-    """
-
-    def __init__(
-        self, graph: Solver, sample: Sample, variance: str, errors: Mapping[int, str], log_scale: bool
-    ) -> None:
-        super().__init__(sample, variance, errors, log_scale)
-        self._graph = graph
-
-    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
-        """Fit each data set of a batch, using the graph only for maximum likelihood on the survey itself."""
-        if method != ML or observed is not self.sample.observed:
-            return super().estimate(observed, method, start)
-        psi = self._graph.estimate(self._graph.sample.observed, method)
-        # The graph's search works on log σ², so it only approaches zero.
-        boundary = psi["sigma2_u"] < 1e-3 * self.assess(psi, method).standard_errors["sigma2_u"]
-        return Parameters({name: psi[name] for name in ("beta", "sigma2_u")}, psi.converged, {"sigma2_u": boundary})
 
 
 def _position(term: str, design: Coding) -> int:

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from saeppl.core.adjustment import adjustment_power
 from saeppl.core.arrays import AREA, Array, Observed, Parameters, Sample, take_columns
-from saeppl.core.contract import Assessment, Capabilities, EffectMoments, Simulated
+from saeppl.core.contract import Assessment, Capabilities, EffectMoments, Simulated, Solver
 from saeppl.core.independence import AreaByArea
 from saeppl.errors import InputError
 from saeppl.solvers.fay_herriot.exact import by_area
@@ -171,6 +171,28 @@ class ExactMeasurementError(AreaByArea):
             line_error += rows.columns[column][:, None] * beta[:, term] ** 2
         sampling = by_area(sample, sample.rows.columns[self._variance], np.inf)[:, None]
         return Sources(by_area(sample, sample.observed["y"], 0.0).T, sampling, line, line_error, psi["sigma2_u"])
+
+
+class GraphFitted(ExactMeasurementError):
+    """Fits the survey with the PyMC graph, but refits replicates with the exact formulas.
+
+    The graph takes the observed covariates W as fixed, and replicates redraw them.
+    """
+
+    def __init__(
+        self, graph: Solver, sample: Sample, variance: str, errors: Mapping[int, str], log_scale: bool
+    ) -> None:
+        super().__init__(sample, variance, errors, log_scale)
+        self._graph = graph
+
+    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
+        """Fit each data set of a batch, using the graph only for maximum likelihood on the survey itself."""
+        if method != ML or observed is not self.sample.observed:
+            return super().estimate(observed, method, start)
+        psi = self._graph.estimate(self._graph.sample.observed, method)
+        # The graph's search works on log σ², so it only approaches zero.
+        boundary = psi["sigma2_u"] < 1e-3 * self.assess(psi, method).standard_errors["sigma2_u"]
+        return Parameters({name: psi[name] for name in ("beta", "sigma2_u")}, psi.converged, {"sigma2_u": boundary})
 
 
 def _covariance(equations: Equations, point: Array, variance: Array) -> Array:
