@@ -55,9 +55,8 @@ class LazyGraph:
     engine: Engine = Engine()
     as_fitted: Graph | None = None  # kept for a user's function, which may be edited after the fit
     effects: Sequence[str] = ()  # variables that the user declares to be effects
-    sparse: list[SparseGraphSolver] = field(
-        default_factory=list, compare=False
-    )  # its solver, once made, if of this kind
+    # Holds the solver once it is made, if the areas depend on each other, so that a population can widen it.
+    sparse: list[SparseGraphSolver] = field(default_factory=list, compare=False)
 
     def build(self, *model_class: type) -> Graph:
         """Build the PyMC graph for this survey. It covers every known area and time, unless areas are independent."""
@@ -122,7 +121,7 @@ class Binding:
     """A model's solver for one survey, with what fitting and prediction need to know about it."""
 
     solver: Solver
-    engine: str  # "exact" or "graph"
+    engine: str  # "exact", "graph" or "gibbs"
     graph: LazyGraph
     notes: Sequence[str] = ()
     columns: Sequence[Column] = ()  # what a population needs besides the formula's covariates
@@ -156,7 +155,7 @@ class Bindable(Protocol):
         """Read and check the columns that the model needs."""
 
     def _bind(self, survey: Survey, method: str, engine: Engine) -> Binding:
-        """Choose the solver for this survey. The method matters only to a transformation that is fitted."""
+        """Choose the solver for this survey and method, and fit any transformation that has a free parameter."""
 
     def _as_columns(self, survey: Survey, binding: Binding, observed: Observed) -> dict[str, Array]:
         """Return one simulated survey as columns that have the names used in the user's table."""
@@ -178,8 +177,9 @@ class FitState:
     def estimate(model: Bindable, survey: Survey, method: str, engine: Engine) -> FitState:
         """Bind the model to the survey, and estimate its parameters."""
         binding = model._bind(survey, method, engine)
+        # Only a graph has the priors. Most models turn to theirs unasked, but those with dependent areas do not.
         if method == PENALISED and not binding.solver.capabilities.can_penalise:
-            engine = replace(engine, name="graph")  # only the graph has the priors
+            engine = replace(engine, name="graph")
             binding = model._bind(survey, method, engine)
         psi = binding.solver.estimate(binding.solver.sample.observed, method)
         return FitState(model, replace(survey, columns=binding.columns), binding, psi, method, engine)

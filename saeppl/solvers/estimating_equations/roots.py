@@ -16,7 +16,8 @@ class RootSearch:
     """Σ x w (r − mean) = 0 and Σ k ((r − mean)² − variance) + power / σ² = 0, for direct estimates r (B, A).
 
     `basis` (A, p) spans the covariates, and the search starts from its `coefficients` (B, p). `included` (B, A) says
-    which areas count in each data set.
+    which areas count in each data set. The weights w and k are those of `Moments`, and `power` is that of Li and
+    Lahiri's adjustment, or zero.
     """
 
     def __init__(

@@ -32,7 +32,7 @@ class _Noise:
 
 @dataclass(frozen=True)
 class FlexibleResponse:
-    """It takes one parameter vector for all draws, or one for each."""
+    """The flexible model's `UnitResponse`. It takes one parameter vector for all draws, or one for each."""
 
     index: Index
     is_linear = False

@@ -1,8 +1,9 @@
 """Huber's estimating equations for a linear model with one effect for each area, solved for a batch of data sets.
 
 Let H be the symmetric inverse square root of an area's covariance matrix V, and p = ψ(H (y − Xβ)). Summed over areas,
-X'Hp = 0, p'p = K n and (1'Hp)² = K 1'V⁻¹1, where K = E ψ(Z)². The Fay-Herriot model is the case of one unit in each
-area, whose error variance is known, so that the second equation is dropped.
+X'Hp = 0, p'p = K n and (1'Hp)² = K 1'V⁻¹1. Here ψ clips a value at ±1.345, and K = E ψ(Z)² for a standard normal Z.
+The Fay-Herriot model is the case of one unit in each area, whose error variance is known, so that the second equation
+is dropped.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ ROBUST = "robust"
 ROBUST_REMEDY = "Look for gross outliers, such as codes for missing values, and correct or remove them."
 BOUND = 1.345  # Huber's k, which loses 5% of efficiency under normality
 _INSIDE = float(special.erf(BOUND / math.sqrt(2)))  # E ψ'(Z)
-MEAN_SQUARE = _INSIDE - BOUND * math.sqrt(2 / math.pi) * math.exp(-(BOUND**2) / 2) + BOUND**2 * (1 - _INSIDE)
+MEAN_SQUARE = _INSIDE - BOUND * math.sqrt(2 / math.pi) * math.exp(-(BOUND**2) / 2) + BOUND**2 * (1 - _INSIDE)  # K
 VARIANCE_RATIO = MEAN_SQUARE / _INSIDE**2  # of β, to that of maximum likelihood, under normality
 _TOLERANCE = 1e-9
 _MOST_STEPS = 1000

@@ -29,7 +29,7 @@ class RobustLaw(NormalLaw):
 
 
 class _RobustSolver(Forwarding):
-    """A normal solver whose parameters solve Huber's equations."""
+    """A normal solver whose parameters solve Huber's equations. Here ψ(·) is Huber's function, and not `psi`."""
 
     def __init__(self, inner: NormalFayHerriot | NormalNestedError, precision: Array) -> None:
         self.inner, self.sample = inner, inner.sample

@@ -1,1 +1,1 @@
-"""Solvers that wrap another one, to transform the response or to rename the effect's parameters."""
+"""Solvers that wrap another one, to transform the response or to take another variable as the area effect."""

@@ -2,7 +2,7 @@
 
 The graph solver integrates over a standardised, unbounded variable. A unit-level model uses the additive term u as
 its effect instead, so that the closed forms for normal errors serve every effect distribution. An area-level model
-uses the area's value θ.
+uses x'β + u, or θ itself if the graph is a user's.
 """
 
 from __future__ import annotations

@@ -22,6 +22,8 @@ class Entries:
 
     Under a unit-level model an area reads all that its units might: its own effects, the shared ones, and every level
     of each grouping. The exception is the `inner` term, whose levels are independent and each lie in one area.
+
+    A place is an area at a time. A slot is a position among an area's effects that holds one level of a grouping.
     """
 
     def __init__(self, functions: Functions, survey: Survey, sample: Sample) -> None:

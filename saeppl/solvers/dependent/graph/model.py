@@ -1,4 +1,4 @@
-"""A PyMC graph as a `LatentModel`: the field holds the scores of all its effects."""
+"""A PyMC graph as a `LatentModel`: the field holds all its effects, standardised as normal scores."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class GraphModel:
 
     @cached_property
     def capabilities(self) -> Capabilities:
-        """What each area reads counts as its own effects."""
+        """An area's effects are all the entries of the field that its rows depend on, whether shared or its own."""
         entries, functions = self.entries, self.by_row.functions
         inner = {} if entries.inner is None else {entries.inner: len(functions.terms[entries.inner])}
         return Capabilities(
@@ -137,7 +137,7 @@ class GraphModel:
         return dict(zip(functions.observed, map(np.array, zip(*drawn, strict=True)), strict=True))
 
     def readouts(self, values: Values, areas: Areas) -> dict[str, Readout]:
-        """Read the scores themselves, from which the graph works out the rest."""
+        """Return where each area's scores lie in the field. The graph itself turns scores into effects."""
         entries, ones = self.entries, np.ones((len(values[self.by_row.functions.parameters[0]]), 1))
         found = {AREA: Readout(entries.of_places[areas.places, :, None], ones)}
         if (term := entries.inner) is not None:

@@ -61,7 +61,7 @@ class SparseGraphSolver(SparseSolver):
 
     @property
     def capabilities(self) -> Capabilities:
-        """Those of any sparse solver, and the use of the priors."""
+        """The capabilities of any sparse solver, and the penalised likelihood, since a graph has priors."""
         return replace(super().capabilities, can_penalise=True)
 
     def _log_prior(self, points: Array) -> tuple[Array, Array]:
