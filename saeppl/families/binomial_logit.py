@@ -11,31 +11,14 @@ from scipy import special
 
 from saeppl.core.area_contract import AreaFormulas
 from saeppl.core.arrays import Array
-from saeppl.core.scales import Number
+from saeppl.core.scales import LogitScale
 from saeppl.data.model_columns import Column
 from saeppl.data.survey import Survey
 from saeppl.errors import InputError, listing
-from saeppl.families.linked import LinkedModel, check_column_name, separated
+from saeppl.families.linked import LinkedModel, check_column_name
+from saeppl.families.separation import check_areas_not_separated
 from saeppl.solvers.dependent.observations import BinomialRows
 from saeppl.solvers.estimating_equations.moments import LogitNormalRate
-
-
-class _LogitScale:
-    """The scale t = log(y / (1 − y)), for probabilities."""
-
-    limits = (-np.inf, np.inf)
-
-    def forward(self, y: Number) -> Array:
-        """Return the logit of y."""
-        return special.logit(y)
-
-    def inverse(self, t: Array) -> Array:
-        """Return the probability whose logit is t."""
-        return special.expit(t)
-
-    def log_slope(self, y: Array) -> Array:
-        """Return the log of dt/dy."""
-        return -np.log(y * (1 - y))
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,11 +74,7 @@ class BinomialLogit(LinkedModel):
                 "No area has both a success and a failure, so the area variance cannot be estimated. "
                 "Give one row for each area, with its total successes and trials, or merge small areas."
             )
-        if (apart := separated(survey.sample.rows.x, (y == known).astype(int) - (y == 0))).any():
-            raise InputError(
-                f"The covariates set apart area {listing(survey.areas[apart])}, with no successes or no failures, so a "
-                "coefficient is infinite and the MSE there would be zero. Merge that group, or drop the covariate."
-            )
+        check_areas_not_separated(survey, (y == known).astype(int) - (y == 0), "no successes or no failures")
 
     def _rough_link(self, y: Array, known: Array) -> Array:
         return special.logit((y + 0.5) / (known + 1))
@@ -116,4 +95,4 @@ class BinomialLogit(LinkedModel):
             lower = np.where(y > 0, special.betaincinv(np.maximum(y, 1), failures + 1, tail), 0.0)
             return lower, np.where(failures > 0, special.betaincinv(y + 1, np.maximum(failures, 1), 1 - tail), 1.0)
 
-        return AreaFormulas(_LogitScale(), y / known, known, direct_interval=clopper_pearson, is_unbounded=True)
+        return AreaFormulas(LogitScale(), y / known, known, direct_interval=clopper_pearson, is_unbounded=True)
