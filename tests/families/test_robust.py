@@ -109,3 +109,10 @@ def test_a_robust_fit_with_no_solution_does_not_advise_a_likelihood():
     fit = MODEL.fit(table.assign(y=table["y"] + 1e4 * (table.index == 3)), method="robust")
     (note,) = (note for note in fit.notes if "did not converge" in note)
     assert "outlier" in note and "penalised" not in note
+
+
+def test_an_outlier_that_inflates_the_area_variance_is_reported():
+    table = units(areas=100, size=60)
+    assert not MODEL.fit(table, method="robust").notes
+    spoilt = MODEL.fit(table.assign(y=table["y"] + 70 * (table.index == 3)), method="robust")
+    assert spoilt.params["sigma2_u"] > 0.5 and "inflate the area variance" in spoilt.notes[0]

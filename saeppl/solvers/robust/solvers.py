@@ -15,6 +15,8 @@ from saeppl.solvers.normal_law import NormalLaw
 from saeppl.solvers.robust.huber import BOUND, MEAN_SQUARE, VARIANCE_RATIO, HuberEquations, bounded, whitened
 from saeppl.solvers.wrappers.forwarding import Forwarding
 
+_GROSS = 20  # standard deviations, or more in a large area, whose mean one unit moves less
+
 
 @dataclass(frozen=True)
 class RobustLaw(NormalLaw):
@@ -98,6 +100,19 @@ class RobustNestedError(_RobustSolver):
     def __init__(self, inner: NormalNestedError, error_weights: str | None) -> None:
         super().__init__(inner, precision_of(inner.sample.rows, error_weights))
         self._error_weights = error_weights
+
+    def assess(self, psi: Parameters, method: str) -> Assessment:
+        """Add a note if one unit lies so far out that it moves its whole area, which the equations do not bound."""
+        sample, precision = self.sample, precision_of(self.sample.rows, self._error_weights)
+        residuals = sample.y - sample.rows.x @ psi["beta"][0]
+        medians = np.array([np.median(own) for own in np.split(residuals, sample.starts[1:])])
+        scores = np.abs(residuals - medians[sample.area]) * np.sqrt(precision / psi["sigma2_e"][0])
+        note = (
+            f"A surveyed unit lies {scores.max():,.0f} standard deviations from the rest of its area. Even a robust "
+            "fit lets so gross an outlier inflate the area variance. Look for errors in the response."
+        )
+        is_gross = scores > np.maximum(_GROSS, BOUND * sample.sizes[sample.area] / 2)
+        return replace(super().assess(psi, method), notes=[note] * bool(is_gross.any()))
 
     def law_given(self, psi: Parameters, sample: Sample) -> RobustLaw:
         """Return the law around u = σu² 1'Hψ(Hr) / K."""
