@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from saeppl.data.labels import shown
 from saeppl.errors import InputError, Remark, count, listing, warn_of
 from saeppl.results.estimates import COLUMNS, Estimates, label_estimates
 from saeppl.results.standing import with_mse
+from saeppl.results.wording import THEN, poverty_lines
 
 
 @dataclass(frozen=True)
@@ -77,9 +79,7 @@ def change(earlier: Estimates, later: Estimates) -> Estimates:
     }
     problems = dict.fromkeys([*earlier.flags["problem"], *later.flags["problem"]])
     flags = {problem: where for problem in problems if (where := first.has(problem) | second.has(problem)).any()}
-    settings = {name: _both(earlier.settings.get(name), own) for name, own in later.settings.items()}
-    settings |= {name: later.settings.get(name) for name in ("by", "population_options") if name in later.settings}
-    settings |= {name: None for name in ("mse", "interval") if not (earlier.settings[name] and later.settings[name])}
+    settings = _settings(earlier.settings, later.settings)
     indicators = [later._table["indicator"].iloc[at] for at in second.cells[0].ravel()]
     extra = later._table.iloc[:: len(later._table) // len(later._areas)].drop(columns=COLUMNS).iloc[second.cells[1][0]]
     variances = sum(side.result._direct_variances()[side.cells] for side in (first, second))
@@ -92,15 +92,15 @@ def change(earlier: Estimates, later: Estimates) -> Estimates:
         further=extra.reset_index(drop=True) if extra.shape[1] else None,
         flags=flags,
         settings=settings | {"indicators": indicators, "change": True},
-        notes=[*notes, *_notes(earlier, later)],
+        notes=[*notes, *_notes(earlier, later, settings)],
         draws=partial(_difference, first.draws, second.draws) if earlier._draws and later._draws else None,
         errors=partial(_difference, first.errors, second.errors),
         direct_variances=partial(np.asarray, variances),
         failed_replicates=earlier.failed_replicates + later.failed_replicates,
     )
-    checks = [own._model_check for own in (earlier, later) if own._misfits]
+    checks = [own._model_check.filter(indicators, axis=0) for own in (earlier, later) if own._misfits]
     warn_of(result.notes)
-    return replace(result, _table=result._table.assign(cv=np.nan), _model_check=pd.concat(checks) if checks else None)
+    return replace(result, _model_check=pd.concat(checks) if checks else None)
 
 
 def _check(earlier: Estimates, later: Estimates) -> None:
@@ -146,11 +146,12 @@ def _paired(earlier: Estimates, later: Estimates) -> tuple[_Side, _Side, list[st
     return first, second, notes
 
 
-def _notes(earlier: Estimates, later: Estimates) -> list[str]:
-    lines = earlier.settings.get("threshold"), later.settings.get("threshold")
-    notes: list[str] = []
-    if None not in lines and lines[0] != lines[1]:
-        notes.append(Remark(f"The poverty line differs between the two results: {listing(lines)}."))
+def _notes(earlier: Estimates, later: Estimates, settings: Mapping[str, Any]) -> list[str]:
+    notes: list[str] = [
+        Remark(f"The poverty line{f' {name!r}' if name else ''} differs between the two results: {line}.")
+        for name, line, _, _ in poverty_lines(settings)
+        if THEN in str(line)
+    ]
     if (levels := (earlier.settings["by"], later.settings["by"]))[0] != levels[1]:
         notes.append(
             f"The earlier result is by {levels[0]!r} and the later by {levels[1]!r}. Check that the areas agree."
@@ -158,8 +159,26 @@ def _notes(earlier: Estimates, later: Estimates) -> list[str]:
     return notes
 
 
+def _settings(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
+    """Return one set of settings for the two results. One that differs reads as "reml, then ml"."""
+    settings = {name: _both(earlier.get(name), own) for name, own in later.items()}
+    settings |= {name: later[name] for name in ("by", "population_options") if name in later}
+    settings |= {name: None for name in ("mse", "interval") if not (earlier[name] and later[name])}
+    for name in settings.keys() & {"threshold", "threshold_rule", "threshold_error"}:
+        settings[name] = _shared_lines(earlier.get(name), later[name])
+    return settings
+
+
+def _shared_lines(first: Any, second: Any) -> Any:
+    """Pair a setting of the poverty lines, line by line. A line that only one result has enters no change."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return {name: _both(first[name], own) for name, own in second.items() if name in first} or None
+    return None if any(one is None or isinstance(one, Mapping) for one in (first, second)) else _both(first, second)
+
+
 def _both(first: object, second: object) -> object:
-    return second if first is None or str(first) == str(second) else f"{first}, then {second}"
+    texts = [f"{one:.10g}" if isinstance(one, float) else str(one) for one in (first, second)]
+    return second if first is None or texts[0] == texts[1] else THEN.join(texts)
 
 
 def _difference(earlier: Callable[[], Array], later: Callable[[], Array]) -> Array:

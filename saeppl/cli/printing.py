@@ -44,7 +44,7 @@ def _lines(settings: Mapping[str, Any]) -> str:
     parts = []
     for name, line, _, error in poverty_lines(settings):
         text = repr(line) if isinstance(line, str) else f"{line:.10g}"
-        if error:
+        if error and not isinstance(error, str):  # a change has a text in place of two errors
             text += f" (standard error {error:,.{0 if error >= 100 else 3}{'f' if error >= 100 else 'g'}})"
         parts.append(text if name is None else f"{name} = {text}")
     return ", ".join(parts)

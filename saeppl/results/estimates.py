@@ -21,6 +21,7 @@ from saeppl.results.diagnostics import misfit_indicators
 from saeppl.results.display import Displayed, Part
 from saeppl.results.files.publishing import CV_BANDS, Level, check_bands, save
 from saeppl.results.files.stored import SUFFIX, detached, save_results
+from saeppl.results.wording import Wording, in_words
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -101,6 +102,14 @@ class Estimates(Displayed):
     @property
     def _is_change(self) -> bool:
         return bool(self.settings.get("change"))
+
+    def _words(self, indicator: str) -> Wording:
+        return in_words(indicator, self.settings.get("threshold"))
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether there is only one area, at however many times."""
+        return self._table["area"].nunique() == 1
 
     def _titled(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Return the rows of one time or change, with each indicator renamed to say which."""
@@ -238,7 +247,7 @@ class Estimates(Displayed):
         """Write a .csv, .parquet or .xlsx file with a column that grades reliability. No partial file is left.
 
         An estimate is "reliable" up to the first of `cv_bands`, "caution" up to the second, and then
-        "unreliable". An indicator that fails the model check is "misfit", whatever its CV. A change is
+        "unreliable". An indicator that fails the model check is "misfit", whatever its CV. Any other change is
         "not graded". Further results, such as those of `by=`, get a sheet each in a workbook; in the other formats
         they follow, and a column "level" tells them apart.
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 BLANK = "-"
+THEN = ", then "  # joins the two values of a setting that differs between the results of a change
 # The columns that the command line's --ranks and --exceeds add, with their formats.
 STANDING = {"rank": ",.0f", "rank_lower": ",.0f", "rank_upper": ",.0f", "chance_above": ".0%"}
 
@@ -53,21 +54,25 @@ INDICATORS = {
 }
 
 
-def in_words(indicator: str) -> Wording:
-    """Return the words for an indicator. A user's own keeps its name, and has no meaning."""
+def in_words(indicator: str, threshold: object) -> Wording:
+    """Return the words for an indicator. A user's own keeps its name, and has no meaning.
+
+    The result's `threshold` tells "poor_food", at a line named food, from a user's own "poor_children".
+    """
     if indicator in INDICATORS:
         return INDICATORS[indicator]
     if re.fullmatch(r"q\d{1,2}(\.\d+)?", indicator):
         return Wording(f"{indicator[1:]}% quantile", f"The value that {indicator[1:]}% of the area lies below.")
     stem, _, line = indicator.partition("_")
-    if (own := INDICATORS.get(stem)) and own.has_line:
+    if (own := INDICATORS.get(stem)) and own.has_line and isinstance(threshold, Mapping) and line in threshold:
         return Wording(f"{own.name} at the {line} line", own.meaning, own.is_share, True)
     return Wording(indicator, "")
 
 
 def is_share(title: object) -> bool:
     """Return whether a plot's title, such as "change in headcount", names an indicator shown as a percentage."""
-    return in_words(str(title).removeprefix("change in ")).is_share
+    own = INDICATORS.get(str(title).removeprefix("change in ").partition("_")[0])
+    return own is not None and own.is_share
 
 
 def number_format(values: Iterable[float], digits: int = 4) -> str:

@@ -37,6 +37,17 @@ def test_the_change_between_two_saved_results(estimate, run, tables):
     assert "Changes between two surveys for 7 areas" in run("change", "earlier.saeppl", "later.saeppl").out
 
 
+@pytest.mark.parametrize("lines", ["60%median", "food=4000,upper=60%median"])
+def test_the_change_under_a_line_that_moves_with_the_survey(estimate, run, tables, lines):
+    asked = f"--transform log --indicators headcount --threshold {lines} --replicates 10"
+    assert estimate(f"{asked} --out earlier.saeppl").status == 0
+    tables[0].assign(income=1.5 * tables[0]["income"]).to_csv("survey.csv", index=False)
+    assert estimate(f"{asked} --out later.saeppl").status == 0
+    result = run("change", "earlier.saeppl", "later.saeppl")
+    assert result.status == 0 and result.err.count("differs between the two results") == 1
+    assert "{" not in result.out + result.err
+
+
 def test_choosing_and_explaining(estimate):
     result = estimate(
         "--transform log --select lasso --candidates education,size --explain D01 --explain-out why.csv "

@@ -3,9 +3,12 @@
 import html
 import re
 import shutil
+from dataclasses import replace
 from datetime import date
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import saeppl as sp
@@ -68,6 +71,54 @@ def test_it_explains_the_terms_that_it_uses_and_no_others(path):
 def test_a_change_between_surveys_has_its_own_words(tmp_path):
     FIT.report(tmp_path / "change.html", sp.change(AREAS, AREAS))
     assert "rose in 0 areas and fell in 0" in section(tmp_path / "change.html", "Main findings")
+
+
+def opening(tmp_path, *results, fitted=FIT):
+    fitted.report(path := tmp_path / "report.html", *results)
+    return html.unescape(path.read_text(encoding="utf-8").split("<h2>Estimates")[0])
+
+
+def test_a_change_in_a_rate_is_in_points_and_names_each_line(tmp_path):
+    lines = [{"low": 9.125, "high": 10.0, "old": 8.0}, {"low": 9.125, "high": 12.5, "new": 7.0}]
+    change = sp.change(*(predict(FIT, CENSUS, **ASKED | {"threshold": own}) for own in lines))
+    text = opening(tmp_path, change, NATION)
+    assert change.settings["threshold"] == {"low": 9.125, "high": "10, then 12.5"}
+    assert "The low line is 9.125. The high line differs between the surveys: 10, then 12.5.<" in text
+    highest = change.to_frame().query("indicator == 'headcount_high'")["estimate"].max()
+    assert f"highest estimate is {100 * highest:.1f} percentage points" in text
+    assert "Over all" not in text, "the nation's level is not its change"
+    assert f"The two surveys have {len(SURVEY)} rows each." in text and "Neither survey reached 1 area" in text
+
+
+def test_a_misfit_is_marked_in_a_change_too(tmp_path):
+    failed = replace(
+        AREAS, _model_check=pd.DataFrame({"misfit": [True, False, True]}, ["mean", "headcount_low", "gini"])
+    )
+    change = sp.change(failed, AREAS)
+    assert "does not agree with the survey on the mean. " in opening(tmp_path, change)
+    assert section(tmp_path / "report.html", "Estimates by area").count('<tr class="misfit">') == len(NAMES)
+    change.save(tmp_path / "change.csv")
+    grades = pd.read_csv(tmp_path / "change.csv").groupby("indicator")["reliability"].agg(set)
+    assert grades.to_dict() == {"mean": {"misfit"}, "headcount_low": {"not graded"}}
+
+
+def test_a_users_indicator_is_not_taken_for_a_poverty_measure_at_a_named_line(tmp_path):
+    text = opening(tmp_path, predict(FIT, CENSUS, indicators={"gap_top": lambda y: y.max() - y.mean()}))
+    assert "the gap_top" in text and "poverty" not in text and "%" not in text.split("<h2>Summary")[1]
+
+
+def test_the_national_figure_of_a_panel_is_that_of_the_last_time(tmp_path):
+    rng = np.random.default_rng(0)
+    panel = pd.DataFrame({"area": np.repeat(range(12), 3), "year": [2018, 2019, 2020] * 12, "v": 0.3, "people": 10})
+    panel["y"] = panel["year"] - 2010 + 3 * rng.normal(size=12).repeat(3) + rng.normal(size=36)
+    fitted = sp.FayHerriot("y ~ year", area="area", variance="v", time="year").fit(panel.drop(index=0))
+    population = sp.Population(panel, weights="people")
+    areas, nation = (predict(fitted, population, by=by) for by in (None, "all"))
+    text = opening(tmp_path, areas, nation, fitted=fitted)
+    assert "12 areas by area and the whole population" in text and "1 area at one or more of the times" in text
+    assert f"are for 2020. Over all, it is {nation.to_frame()['estimate'].iloc[-1]:.1f}" in re.sub(
+        r"(\.\d)\d", r"\1", text
+    )
 
 
 @pytest.mark.slow

@@ -45,17 +45,18 @@ def with_reliability(level: Level, cv_bands: Sequence[float]) -> pd.DataFrame:
     """Return the level's table with a column that grades each estimate by its CV.
 
     The grade is "unknown" if there is no CV, or if a direct estimate has zero variance. It is "misfit" if the indicator
-    failed the model check, since its CV then means little. A change is "not graded": its CV is large whenever
-    little has changed, however well that is known.
+    failed the model check, since its CV then means little. Any other change is "not graded": its CV is large
+    whenever little has changed, however well that is known.
     """
     table = level.table.copy()
     (reliable_limit, caution_limit) = check_bands(cv_bands)
+    is_misfit = table["indicator"].isin(level.misfits)
     if level.settings.get("change"):
-        return table.assign(reliability="not graded")
+        return table.assign(reliability=np.where(is_misfit, "misfit", "not graded"))
     cv = table["cv"]
     unknown = cv.isna() | ((table["mse"] == 0) & level.is_direct)
     table["reliability"] = np.select(
-        [table["indicator"].isin(level.misfits), unknown, cv <= reliable_limit, cv <= caution_limit],
+        [is_misfit, unknown, cv <= reliable_limit, cv <= caution_limit],
         ["misfit", "unknown", "reliable", "caution"],
         "unreliable",
     )

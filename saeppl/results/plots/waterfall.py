@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from saeppl.results.plots.fonts import legible
 from saeppl.results.plots.intervals import BLUE, ORANGE, plain_numbers, tidy
-from saeppl.results.wording import in_words, is_share
+from saeppl.results.wording import in_words
 
 _MOST_COVARIATES = 7
 _DARK, _PALE = "#222222", "#6b6b6b"
@@ -25,14 +25,15 @@ def waterfall(
     table: pd.DataFrame,
     area: str,
     indicator: str,
-    line: float | str | None,
+    line: object,
     n_sample: float,
     direct: float,
     labels: Mapping[str, str],
 ) -> Figure:
     """Plot the table of an `Explanation`, with an arrow for each step."""
     table = _shortened(table)
-    scale, unit = (100, "%") if is_share(indicator) else (1, "")
+    words = in_words(indicator, line)
+    scale, unit = (100, "%") if words.is_share else (1, "")
     figures, changes = scale * table["figure"].to_numpy(), scale * table["change"].to_numpy()
     span = np.ptp(figures) or abs(figures[0]) or 1.0
     decimals = max(2 - math.floor(math.log10(np.abs(figures).max() or 1)), 1 - math.floor(math.log10(span)), 0)
@@ -73,12 +74,12 @@ def waterfall(
     axes.spines["left"].set_visible(False)
     plain_numbers(axes.xaxis)
     axes.xaxis.set_major_formatter(lambda value, _: f"{value:,.10g}{unit}".replace("-", "−"))
-    what = labels.get(indicator, in_words(indicator).name)
+    what = labels.get(indicator, words.name)
     title = f"Why the {what} in {area} is {written(figures[-1])}{unit}"
     figure.suptitle(textwrap.fill(title, 70), fontsize=15, fontweight="bold", parse_math=False)
     caption = "Read from the top: orange arrows raise the figure, and blue ones lower it"
     caption += ", in percentage points." if unit else "."
-    caption += f" The poverty line is {line:,.6g}." if isinstance(line, float) else ""
+    caption += f" The poverty line is {line:,.{'6g' if line < 1e5 else '0f'}}." if isinstance(line, float) else ""
     caption += " The steps show how the estimate was reached, and not what causes it or what a policy would change."
     figure.supxlabel(textwrap.fill(caption, 125), fontsize=9, color=_PALE)
     return figure

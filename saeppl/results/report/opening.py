@@ -16,7 +16,7 @@ from saeppl.errors import count
 from saeppl.results.estimates import Estimates
 from saeppl.results.files.publishing import with_reliability
 from saeppl.results.report.tables import figure_format
-from saeppl.results.wording import in_words, poverty_lines
+from saeppl.results.wording import THEN, poverty_lines
 
 
 @dataclass(frozen=True)
@@ -37,17 +37,17 @@ def summary(subject: Subject, levels: Mapping[str, Estimates]) -> dict[str, str]
     """Return the facts of the run, each under its heading."""
     first = next(iter(levels.values()))
     settings, table = first.settings, first._table
-    names = [f"the {in_words(name).name}" for name in table["indicator"].unique()]
+    names = [f"the {first._words(name).name}" for name in table["indicator"].unique()]
     places = [
-        "the whole population" if len(one._areas) == 1 else f"{count(one._table['area'].nunique(), 'area')} by {name}"
+        "the whole population" if one._is_whole else f"{count(one._table['area'].nunique(), 'area')} by {name}"
         for name, one in levels.items()
     ]
     change = settings.get("change")
     when = "" if not change else " between two surveys" if change is True else " from {} to {}".format(*change)
     what = f"{'the change in ' * bool(change)}{_joined(names)}{when}"
     facts = {"What was estimated": f"From the survey's “{subject.response}”: {what}, for {_joined(places)}."}
-    if lines := dict.fromkeys(_line(*line) for one in levels.values() for line in poverty_lines(one.settings)):
-        facts["Poverty line"] = " ".join(lines)
+    if lines := [_line(*line, one) for one in levels.values() for line in poverty_lines(one.settings)]:
+        facts["Poverty line"] = " ".join(dict.fromkeys(lines))
     borrowed = f"{_joined([f'“{name}”' for name in subject.covariates])}, and " if subject.covariates else ""
     today = date.today()
     return facts | {
@@ -58,15 +58,22 @@ def summary(subject: Subject, levels: Mapping[str, Estimates]) -> dict[str, str]
     }
 
 
-def _line(name: str | None, value: Any, rule: str | None, error: float | None) -> str:
+def _line(name: str | None, value: Any, rule: str | None, error: float | None, result: Estimates) -> str:
     subject = "The line" if name is None else f"The {name} line"
     if isinstance(value, str):
-        return f"{subject} is “{value}”." if ", then " in value else f"{subject} is each unit's own “{value}”."
+        is_pair = THEN in value
+        return (
+            f"{subject} differs between the surveys: {value}."
+            if is_pair
+            else f"{subject} is each unit's own “{value}”."
+        )
     text = f"{subject} is {value:,.{7 if rule is None else 6}g}" if value < 1e6 else f"{subject} is {value:,.0f}"
     if rule:
         share = re.fullmatch(r"\s*([\d.]+)\s*%\s*(\w+)\s*", rule)
         text += f", which is {share[1]}% of the survey's {share[2]}" if share else ", as estimated from the survey"
-    return text + (". Its own uncertainty is counted in the intervals." if error else ".")
+    return text + (
+        ". Its own uncertainty is counted in the intervals." if error and result.settings["interval"] else "."
+    )
 
 
 def _data(subject: Subject, estimates: Estimates) -> str:
@@ -77,8 +84,11 @@ def _data(subject: Subject, estimates: Estimates) -> str:
         return f" ({PurePath(str(entry['file'])).name})" if isinstance(entry, Mapping) and "file" in entry else ""
 
     rows = settings.get("survey_rows")
-    size = f" has {count(rows, 'row')}" if isinstance(rows, int) else f" had {rows} rows" if rows else " was used"
-    text = f"The survey{source('survey')}{size}{', each a figure for one area' * subject.is_area_level}."
+    if rows and settings.get("change") is True:
+        text = f"The two surveys have {str(rows).replace(THEN, ' and ')} rows{' each' * isinstance(rows, int)}"
+    else:
+        text = f"The survey{source('survey')} " + (f"has {count(rows, 'row')}" if rows else "was used")
+    text += f"{', each a figure for one area' * subject.is_area_level}."
     people = estimates._table.drop_duplicates("area")["n_population"]
     if not subject.is_area_level and np.isfinite(people).all():
         text += f" The population{source('population')} has {count(people.sum(), 'unit')}."
@@ -91,23 +101,26 @@ def _data(subject: Subject, estimates: Estimates) -> str:
 def findings(levels: Mapping[str, Estimates]) -> Iterator[tuple[str, str]]:
     """Yield each indicator's name, and a few sentences on its figures at the first level."""
     first = next(iter(levels.values()))
-    whole = next((one for one in levels.values() if len(one._areas) == 1 and one is not first), None)
+    whole = next((one for one in levels.values() if one._is_whole and _estimate_the_same(one, first)), None)
     for indicator, rows in first._at_time(first._table, None).groupby("indicator", sort=False):
         rows = rows[np.isfinite(rows["estimate"])].sort_values("estimate")
         if rows.empty:
             continue
-        form, level = figure_format(indicator, rows["estimate"]), first.settings["level"]
+        words = first._words(indicator)
+        style = _Style(figure_format(words, rows["estimate"]), in_points=first._is_change and words.is_share)
+        level = first.settings["level"]
         sentences = [f"These figures are for {rows['time'].iloc[0]}."] if first._has_times else []
-        national = rows if len(rows) == 1 else whole and whole._table[whole._table["indicator"] == indicator]
-        if national is not None and len(national):
-            sentences.append(f"Over all, it is {_figure(national.iloc[0], form, level)}.")
+        if whole is not None:
+            keys = ["indicator", "time"] if first._has_times else ["indicator"]
+            for _, national in whole._table[(whole._table[keys] == rows[keys].iloc[0]).all(axis=1)].iterrows():
+                sentences.append(f"Over all, it is {style.with_interval(national, whole.settings['level'])}.")
         if len(rows) > 1:
             low, high = rows.iloc[0], rows.iloc[-1]
             first_quarter, third_quarter = rows["estimate"].quantile([0.25, 0.75])
             sentences += [
-                f"The highest estimate is {_figure(high, form, level)}, in {_place(high)}.",
-                f"The lowest is {_figure(low, form, level)}, in {_place(low)}.",
-                f"Half of the areas lie between {first_quarter:{form}} and {third_quarter:{form}}.",
+                f"The highest estimate is {style.with_interval(high, level)}, in {_place(high)}.",
+                f"The lowest is {style.with_interval(low, level)}, in {_place(low)}.",
+                f"Half of the areas lie between {style.bare(first_quarter)} and {style.with_unit(third_quarter)}.",
             ]
         if first._is_change and rows["lower"].notna().any():
             rose, fell = (rows["lower"] > 0).sum(), (rows["upper"] < 0).sum()
@@ -117,13 +130,32 @@ def findings(levels: Mapping[str, Estimates]) -> Iterator[tuple[str, str]]:
             )
         if indicator in first._misfits:
             sentences.append("The model failed its check for this indicator, so these figures cannot be trusted.")
-        name = "change in the " * first._is_change + in_words(indicator).name
+        name = "change in the " * first._is_change + words.name
         yield name[:1].upper() + name[1:], " ".join(sentences)
 
 
-def _figure(row: pd.Series, form: str, level: float) -> str:
-    interval = f" ({100 * level:g}% interval {row['lower']:{form}} to {row['upper']:{form}})"
-    return f"{row['estimate']:{form}}{interval * bool(np.isfinite(row['lower']))}"
+def _estimate_the_same(one: Estimates, other: Estimates) -> bool:
+    """Return whether an indicator's name means the same in both results."""
+    return all(one.settings.get(name) == other.settings.get(name) for name in ("change", "threshold"))
+
+
+@dataclass(frozen=True)
+class _Style:
+    """How one indicator's figures are written in a sentence."""
+
+    form: str
+    in_points: bool  # a change in a rate, where "2%" would be read as a relative change
+
+    def bare(self, value: float) -> str:
+        text = format(value, self.form)
+        return text.removesuffix("%") if self.in_points else text
+
+    def with_unit(self, value: float) -> str:
+        return self.bare(value) + " percentage points" * self.in_points
+
+    def with_interval(self, row: pd.Series, level: float) -> str:
+        interval = f" ({100 * level:g}% interval {self.bare(row['lower'])} to {self.bare(row['upper'])})"
+        return self.with_unit(row["estimate"]) + interval * bool(np.isfinite(row["lower"]))
 
 
 def _place(row: pd.Series) -> str:
@@ -136,24 +168,28 @@ def caveats(subject: Subject, levels: Mapping[str, Estimates], cv_bands: Sequenc
     """Yield what a reader must know before using the figures, the gravest first."""
     if not subject.converged:
         yield "The model could not be fitted properly. None of these figures should be used."
-    if misfits := list(dict.fromkeys(name for one in levels.values() for name in one._misfits)):
+    if misfits := list(
+        dict.fromkeys(f"the {one._words(name).name}" for one in levels.values() for name in one._misfits)
+    ):
         yield (
-            f"The model does not agree with the survey on {_joined([f'the {in_words(one).name}' for one in misfits])}. "
+            f"The model does not agree with the survey on {_joined(misfits)}. "
             "Those figures are marked “misfit”, and should not be used until a better model is found."
         )
     for name, one in levels.items():
         grades = with_reliability(one._as_level(), cv_bands)["reliability"]
         poor, doubtful = (grades == "unreliable").sum(), (grades == "caution").sum()
         if poor or doubtful:
+            where = "for the whole population" if one._is_whole else f"by {name}"
             yield (
-                f"Of the {count(len(grades), 'figure')} by {name}, the tables mark {poor:,} as too uncertain to use "
+                f"Of the {count(len(grades), 'figure')} {where}, the tables mark {poor:,} as too uncertain to use "
                 f"alone, and {doubtful:,} as needing caution."
             )
     first = next(iter(levels.values()))
     if unsampled := (first._table.groupby("area", sort=False, observed=True)["n_sample"].min() == 0).sum():
+        missed = "Neither survey reached" if first.settings.get("change") is True else "The survey did not reach"
         yield (
-            f"The survey did not reach {count(unsampled, 'area')}{' at every time' * first._has_times}. Their "
-            "figures come from the model alone, and are less certain."
+            f"{missed} {count(unsampled, 'area')}{' at one or more of the times' * first._has_times}. Those figures "
+            "come from the model alone, and are less certain."
         )
     if first._table["lower"].notna().any():
         yield (

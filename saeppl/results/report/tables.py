@@ -10,27 +10,27 @@ import numpy as np
 import pandas as pd
 
 from saeppl.results.display import Part
-from saeppl.results.wording import BLANK, STANDING, cells, in_words, number_format
+from saeppl.results.wording import BLANK, STANDING, Wording, cells, number_format
 
 _FIGURES = ["estimate", "lower", "upper", "root MSE", "direct"]
 _HEADINGS = {"cv": "CV", "n_sample": "sample", "n_population": "population"}
 
 
-def figure_format(indicator: str, estimates: pd.Series) -> str:
+def figure_format(words: Wording, estimates: pd.Series) -> str:
     """Return the one format for an indicator's estimates, limits and errors."""
-    if not in_words(indicator).is_share:
+    if not words.is_share:
         return number_format(estimates, 3)
     form = number_format(100 * estimates, 2)
     return f".{max(int(form[2:-1]), 1)}%" if form.endswith("f") else ".4%"
 
 
-def estimates_table(rows: pd.DataFrame, indicator: str) -> str:
+def estimates_table(rows: pd.DataFrame, words: Wording) -> str:
     """Return all of one indicator's rows as a table that can be sorted and searched."""
     rows = rows.drop(columns="indicator").assign(**{"root MSE": np.sqrt(rows["mse"])})
     first = [name for name in ("area", "time", *_FIGURES[:-1], "cv", "reliability", "direct") if name in rows]
     rows = rows[[*first, *rows.columns.drop([*first, "mse"])]]
     rows = rows[[name for name in rows if name in ("area", "estimate") or rows[name].notna().any()]]
-    formats = dict.fromkeys(_FIGURES, figure_format(indicator, rows["estimate"])) | {"cv": ".1%"} | STANDING
+    formats = dict.fromkeys(_FIGURES, figure_format(words, rows["estimate"])) | {"cv": ".1%"} | STANDING
     formats |= dict.fromkeys(["n_sample", "n_population"], ",.0f")
     # What remains are codes, and a code is text even if it is made of digits.
     rows = rows.astype({name: object for name in rows if name not in formats})

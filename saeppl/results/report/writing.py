@@ -28,7 +28,6 @@ from saeppl.results.files.publishing import record, with_reliability
 from saeppl.results.report import opening
 from saeppl.results.report.glossary import terms_in
 from saeppl.results.report.tables import estimates_table, parts_html, table
-from saeppl.results.wording import in_words
 
 _CAPTIONS = {
     "intervals": "The estimates in rank order. The longer a bar is, the less certain is its estimate.",
@@ -64,7 +63,7 @@ def write_report(
     shapes = None if shapes is None else read_shapes(shapes)
     with plt.ioff():
         for position, (name, estimates) in enumerate(levels.items()):
-            title = "Estimates for the whole population" if len(estimates._areas) == 1 else f"Estimates by {name}"
+            title = "Estimates for the whole population" if estimates._is_whole else f"Estimates by {name}"
             sections.append((title, "".join(_level(estimates, cv_bands, None if position else shapes, key))))
         checks = parts_html(diagnostics._parts())
         with suppress(InputError):
@@ -110,7 +109,7 @@ def _level(estimates: Estimates, cv_bands: Sequence[float], shapes: Any, key: st
     yield f"<p>{escape(estimates._heading())}.</p>"
     if estimates._is_change:
         yield "<p>A change is not graded. It is clear where its interval leaves out zero, as a few will by chance.</p>"
-        graded = graded.drop(columns="reliability")
+        graded = graded if estimates._misfits else graded.drop(columns="reliability")
     elif len(estimates._areas) > 1:
         counts = pd.crosstab(graded["indicator"], graded["reliability"]).rename_axis(columns=None)
         grades = [grade for grade in ("reliable", "caution", "unreliable", "misfit", "unknown") if grade in counts]
@@ -118,20 +117,21 @@ def _level(estimates: Estimates, cv_bands: Sequence[float], shapes: Any, key: st
     if estimates._has_times:
         yield "<p>The plot of intervals and any maps show the last time. Everything else holds every time.</p>"
     for indicator, rows in graded.groupby("indicator", sort=False):
-        words = in_words(indicator)
+        words = estimates._words(indicator)
         title = words.name if words.name == indicator else f"{words.name} ({indicator})"
         yield f"<h3>{escape(title[:1].upper() + title[1:] if words.meaning else title)}</h3>"
         yield f"<p>{escape(words.meaning)}</p>" * bool(words.meaning)
+        yield "<p>Its change is in percentage points.</p>" * (estimates._is_change and words.is_share)
         if shapes is not None:
             yield f'<div class="maps">{"".join(_maps(estimates, indicator, shapes, key))}</div>'
-        yield estimates_table(rows, indicator)
+        yield estimates_table(rows, words)
     for kind, caption in _CAPTIONS.items() if len(estimates._areas) > 1 else ():
         with suppress(InputError):  # a plot that these results cannot give
             yield _image(estimates.plot(kind=kind, cv_bands=cv_bands), caption)
 
 
 def _maps(estimates: Estimates, indicator: str, shapes: Any, key: str | None) -> Iterator[str]:
-    name = "change in the " * estimates._is_change + in_words(indicator).name
+    name = "change in the " * estimates._is_change + estimates._words(indicator).name
     yield _image(estimates._map(shapes, indicator, key, "estimate"), f"The {name} in each area.")
     caption = "Its uncertainty. The darker an area is, the less certain is its figure."
     caption += " The model is a misfit, so the true uncertainty may be far larger." * (indicator in estimates._misfits)
