@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import saeppl as sp
-from saeppl.cli import catalogue, flags, options
+from saeppl.cli import catalogue, flags, options, publishing
 from saeppl.cli.options import TARGETS, option
 from saeppl.cli.printing import deliver
 from saeppl.errors import InputError, check_choice, listing
@@ -45,7 +45,7 @@ def change(
             f"The earlier file has estimates by {names[0]}, and the later by {names[1]}. Use the same --by."
         )
     results = [sp.change(*pair) for pair in zip(first, second, strict=True)]
-    deliver(with_standing(results, ranks, targets), out, flags.bands_from(None, out))
+    deliver(with_standing(results, ranks, targets), out, publishing.bands_from(None, out))
 
 
 def _levels(path: Path) -> Sequence[Estimates]:

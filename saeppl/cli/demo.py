@@ -10,6 +10,7 @@ import typer
 import saeppl as sp
 from saeppl.cli.interrupt import stopping_at_once
 from saeppl.cli.printing import layout
+from saeppl.cli.publishing import draw_without_windows
 from saeppl.results.files.export import PLOT_SUFFIXES, check_destination, write_plot
 from saeppl.results.wording import cells
 
@@ -94,7 +95,7 @@ def _save_plot(table: pd.DataFrame, level: float, path: Path) -> None:
 
     from saeppl.results.plots.intervals import ranked_intervals
 
-    plt.switch_backend("agg")  # a file needs no window system
+    draw_without_windows()
     figure = ranked_intervals(table.assign(indicator=table["indicator"].map(TITLES)), level)
     figure.axes[0].xaxis.set_major_formatter("{x:.0%}")
     figure.axes[1].xaxis.set_major_formatter("{x:,.0f}")

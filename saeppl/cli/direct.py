@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import saeppl as sp
-from saeppl.cli import catalogue, comparing, files, flags, options
+from saeppl.cli import catalogue, comparing, files, flags, options, publishing, requesting
 from saeppl.cli.messages import in_flags
 from saeppl.cli.options import AREA_LEVEL, MODEL, POPULATION, UNCERTAINTY, option
 from saeppl.cli.printing import deliver
@@ -62,8 +62,8 @@ def direct(
     """Estimate each area from its own sample, with design-based variances."""
     if out:
         check_destination(out, catalogue.OUTPUT_SUFFIXES, inputs=[path for path in (survey, areas) if path])
-    indicator_names = flags.indicators_from(indicators)
-    bands = flags.bands_from(cv_bands, out)
+    indicator_names = requesting.indicators_from(indicators)
+    bands = publishing.bands_from(cv_bands, out)
     targets = comparing.targets_from(ranks, exceeds, out)
     survey_table, area_table = files.tables_from(context.params, survey, areas)
     estimates = sp.direct(
@@ -71,7 +71,7 @@ def direct(
         response,
         area=files.area_from(area, survey_table, "survey"),
         weights=flags.design_from(context.params),
-        threshold=flags.threshold_from(threshold, indicator_names),
+        threshold=requesting.threshold_from(threshold, indicator_names),
         people=people,
         estimator=estimator,
         areas=area_table,

@@ -10,7 +10,20 @@ from typing import Annotated, Any
 import typer
 
 import saeppl as sp
-from saeppl.cli import catalogue, comparing, explaining, files, flags, model_file, options, saving, selecting
+from saeppl.cli import (
+    catalogue,
+    comparing,
+    declaring,
+    explaining,
+    files,
+    flags,
+    model_file,
+    options,
+    publishing,
+    requesting,
+    saving,
+    selecting,
+)
 from saeppl.cli.interrupt import stopping_at_once
 from saeppl.cli.messages import command_line, tell, tell_remarks
 from saeppl.cli.neighbours import is_spatial, neighbours_from, spatial_effect, tell_pattern
@@ -248,21 +261,21 @@ def estimate(
     targets = comparing.targets_from(ranks, exceeds, out, has_mse=mse != "none")
     if change:
         flags.refuse(flags.given(cv_bands=cv_bands), "with --change, since a change is not graded by its CV")
-    bands = flags.bands_from(cv_bands, out or report)
+    bands = publishing.bands_from(cv_bands, out or report)
     if change and time is None:
         raise InputError("--change compares two times, so it needs --time.")
     uses_shapes = is_spatial(effect) and neighbours is None
-    boundaries = flags.shapes_from(shapes, shapes_area, is_used=bool(report) or uses_shapes)
+    boundaries = publishing.shapes_from(shapes, shapes_area, is_used=bool(report) or uses_shapes)
     links = neighbours_from(neighbours, neighbours_area, shapes if neighbours or uses_shapes else None, shapes_area)
     survey_table, population_table = files.tables_from(context.params, survey, population or area_means)
     area_columns = files.area_from(area, survey_table, "survey")
-    with stopping_at_once(), flags.client_from(scheduler) as client, model_file.explaining_errors(model_path):
-        scale = flags.transform_from(transform, shift=shift, power=power)
+    with stopping_at_once(), requesting.client_from(scheduler) as client, model_file.explaining_errors(model_path):
+        scale = declaring.transform_from(transform, shift=shift, power=power)
         if effect and is_spatial(effect):
             effect_distribution = spatial_effect(effect, links, effect_df=effect_df, effect_shape=effect_shape)
         else:
-            effect_distribution = flags.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
-        model_from = saving.model_of(saved) if saved else (model_file if model_path else flags).model_from
+            effect_distribution = declaring.effect_from(effect, effect_df=effect_df, effect_shape=effect_shape)
+        model_from = saving.model_of(saved) if saved else (model_file if model_path else declaring).model_from
         declared = model_from(
             model,
             formula,
@@ -275,7 +288,7 @@ def estimate(
             slopes=flags.terms_from(slopes, "slopes"),
             error_variance=error_variance,
             zero=zero,
-            informative=flags.informative_from(informative, area_weights, interaction),
+            informative=declaring.informative_from(informative, area_weights, interaction),
             variance=variance,
             effective_size=effective_size,
             back_transform=back_transform,
@@ -291,7 +304,7 @@ def estimate(
         only_fits = bool(save_fit) and not (population or area_means or declared._is_area_level)
         if only_fits:
             saving.refuse_predicting_flags(context)
-        target = flags.population_from(
+        target = requesting.population_from(
             population and population_table,
             area_means and population_table,
             files.area_from(population_area, population_table, "population"),
@@ -301,14 +314,16 @@ def estimate(
             size,
             cluster_codes,
         )
-        indicator_names = flags.indicators_from(indicators)
+        indicator_names = requesting.indicators_from(indicators)
         if declared._is_area_level:
             flags.refuse(flags.given(threshold=threshold or None), "with an area-level model")
-        poverty_line = None if declared._is_area_level else flags.threshold_from(threshold, indicator_names)
-        uncertainty = flags.uncertainty_from(mse, correction, interval, level, replicates)
-        benchmark_targets = flags.benchmark_from(benchmark, benchmark_by, benchmark_method, indicator_names)
+        poverty_line = None if declared._is_area_level else requesting.threshold_from(threshold, indicator_names)
+        uncertainty = requesting.uncertainty_from(mse, correction, interval, level, replicates)
+        benchmark_targets = requesting.benchmark_from(
+            benchmark, benchmark_by, benchmark_method, indicator_names, poverty_line
+        )
         design = flags.design_from(context.params)
-        groups = flags.groups_from(by, population_table)
+        groups = requesting.groups_from(by, population_table)
         files.check_columns(target, declared.area, groups)
         fit_model = selecting.fitter(declared, select, candidates, criterion, target)
         fit = saved or fit_model(
@@ -319,7 +334,13 @@ def estimate(
         if checked_links:
             tell_pattern(fit, checked_links)
         if save_fit:
-            saving.save(fit, save_fit, keep, [unit, population_weights, threshold], groups)
+            saving.save(
+                fit,
+                save_fit,
+                keep,
+                [unit, population_weights, *requesting.lines_by_name(poverty_line).values()],
+                groups,
+            )
         if only_fits:
             print(fit)
             return
@@ -342,9 +363,7 @@ def estimate(
     deliver(results, out, bands)
     explaining.deliver(explanation, explain_out)
     if report:
-        import matplotlib.pyplot as plt
-
-        plt.switch_backend("agg")  # a file needs no window system
+        publishing.draw_without_windows()
         units = target if isinstance(target, sp.Population) and not declared._is_area_level else None
         fit.report(
             report,

@@ -10,8 +10,9 @@ from saeppl.cli import flags
 from saeppl.cli.messages import tell
 from saeppl.cli.options import OUTPUT, option
 from saeppl.cli.printing import layout
+from saeppl.cli.publishing import draw_without_windows
 from saeppl.errors import printable
-from saeppl.results.files.export import PLOT_SUFFIXES, check_destination
+from saeppl.results.files.export import check_destination
 from saeppl.results.wording import cells, number_format
 
 if TYPE_CHECKING:
@@ -31,7 +32,9 @@ def check(area: str | None, path: Path | None, inputs: Sequence[Path], change: A
     elif change:
         flags.refuse(["explain"], "with --change, since it explains a level")
     if path:
-        check_destination(path, (".csv", ".parquet", *PLOT_SUFFIXES), inputs)
+        from saeppl.results.explanation import SUFFIXES
+
+        check_destination(path, SUFFIXES, inputs)
 
 
 def explain(
@@ -58,8 +61,6 @@ def deliver(explanation: Explanation | None, path: Path | None) -> None:
     heading = printable(f"Why area {explanation.area} has its {explanation.indicator}")
     print(f"\n{heading}\n{layout(columns | {'figure': cells(table['figure'], form)})}", flush=True)
     if path:
-        import matplotlib.pyplot as plt
-
-        plt.switch_backend("agg")  # a file needs no window system
+        draw_without_windows()
         explanation.save(path)
         tell(f"Wrote the explanation to {path}")

@@ -42,7 +42,7 @@ _OPTIONS += "|keep|candidates|criterion|cluster|cluster_codes|slopes|error_varia
 _KEYWORD = re.compile(rf"(?<!\S)({_OPTIONS})=(?:'([^']*)'|(None)|True)?")
 _SUBJECT = re.compile(r"^(level|draws|replicates|seed|n_jobs|skip|decimal|thousands|encoding|rho_time|change)(?= must)")
 _GROUPING = re.compile(r"its column with (?!cluster=)(\w+)=")
-_TABLE = re.compile(r"""sp\.Table\((survey|population|areas), (\w+)=((?:'[^']*'|"[^"]*"|[^)'"])*)\)""")
+_TABLE = re.compile(r"""sp\.Table\((\w+), (\w+)=((?:'[^']*'|"[^"]*"|[^)'"])*)\)""")
 
 
 def flag(name: str) -> str:
@@ -57,6 +57,8 @@ def _as_flag(match: re.Match[str]) -> str:
 
 
 def _as_file_flag(match: re.Match[str]) -> str:
+    if match[1] not in ("survey", "population", "areas"):  # no flag says how the other tables are read
+        return f"sp.Table(path, {match[2]} = {match[3]}) from Python, or else correct the file"
     name = "population_" * (match[1] != "survey") + match[2].replace("missing", "missing_values")
     value = ast.literal_eval(match[3])
     if value is False:

@@ -38,7 +38,8 @@ def predict(
     time = saved._state.survey.time_column
     if flags["change"] and time is None:
         raise InputError("--change compares two times, and the saved model has none.")
-    arguments = {name: None if one.default is one.empty else one.default for name, one in _ESTIMATE.items()} | flags
+    defaults = {name: None if one.default is one.empty else one.default for name, one in _ESTIMATE.items()}
+    arguments: dict[str, Any] = defaults | flags
     # The fit's file takes the survey's place among the inputs, which no output may replace.
     arguments |= {"context": context, "survey": fit, "time": time} | ({"model": model} if model else {})
     context.obj, context.params = saved, arguments | context.params

@@ -39,6 +39,7 @@ def fitter(
     def choose(survey: Any, method: str | None, **options: Any) -> Fit:
         name = criterion or "bic"
         fit = sp.select(model, survey, terms, select, name, population, fit_method=method, **options)
+        assert fit.selection is not None
         steps = fit.selection[fit.selection["action"] != "left out"]
         texts = [f"{step.action} {step.term}".strip() + " (chosen)" * step.chosen for step in steps.itertuples()]
         tell(layout({"step": texts, name.upper(): cells(steps["criterion"], ",.2f")}))

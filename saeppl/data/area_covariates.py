@@ -51,6 +51,8 @@ class AreaCovariates:
         if isinstance(table, AreaCovariates):
             return replace(table, values=table.values[[name for name in covariates if name in table.values]])
         present = column_names(table, _ROLE, [getattr(area, "area", area), *covariates])
+        if not present:
+            raise InputError(f"The {_ROLE} is empty.")
         ignores_time = time_column(area) is not None and time_column(area) not in present
         names = [name for name in covariates if name in present and name not in source_columns([area])]
         if not names:
@@ -74,7 +76,10 @@ class AreaCovariates:
         return [name for name in names if name not in self.values]
 
     def joined(self, frame: pd.DataFrame, area: str, role: str, notes: list[str] | None = None) -> pd.DataFrame:
-        """Return the frame with the covariates of each row's area. A row without an area gets missing values."""
+        """Return the frame with the covariates of each row's area.
+
+        A row without an area gets arbitrary values, since the caller refuses or drops it anyway.
+        """
         if self.values.empty:
             return frame
         has_code = ~np.asarray(missing_cells(frame[area]))
@@ -93,6 +98,6 @@ class AreaCovariates:
                 raise InputError(f"Column {name!r} of the {_ROLE} is missing for {listing(labels[is_missing])}.")
         if found and notes is not None:
             notes.append(Remark(f"The {_ROLE} spells some codes differently from the {role}, and was matched to it."))
-        rows = np.full(len(frame), position[0])
+        rows = np.full(len(frame), position[0] if len(position) else 0)
         rows[has_code] = position[of_label][index]
         return frame.assign(**{name: column.array.take(rows) for name, column in self.values.items()})

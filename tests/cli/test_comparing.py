@@ -77,3 +77,35 @@ def test_the_reports_command_repeats_a_run_that_had_no_seed(run, tables):
     first = Path("out.csv").read_text(encoding="utf-8")
     command = html.unescape(re.search("<pre>(.*?)</pre>", Path("report.html").read_text(encoding="utf-8"))[1])
     assert run(*shlex.split(command)[1:]).status == 0 and Path("out.csv").read_text(encoding="utf-8") == first
+
+
+def test_a_benchmark_file_serves_an_indicator_at_a_named_line(estimate, tables):
+    tables[1].assign(region="north").to_csv("census.csv", index=False)
+    pd.DataFrame({"region": ["north"], "mean": 13_000, "headcount_food": 0.05}).to_csv("figures.csv", index=False)
+    result = estimate(
+        "--transform log --indicators mean,headcount --threshold food=4000,upper=6000 --benchmark figures.csv "
+        "--benchmark-by region --by region --mse none --interval none --out out.csv"
+    )
+    assert result.status == 0
+    region = pd.read_csv("out.csv").query("level == 'region'").set_index("indicator")["estimate"]
+    np.testing.assert_allclose(region[["mean", "headcount_food"]], [13_000, 0.05])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("district,light\n" + "".join(f"D0{at},{at}.5{'-' * (at == 2)}\n" for at in range(1, 8)), "correct the file"),
+        ("", "area covariates is empty"),
+    ],
+)
+def test_a_faulty_file_of_area_covariates_is_explained_without_flags_that_it_lacks(estimate, text, message):
+    Path("areas.csv").write_text(text, encoding="utf-8")
+    result = estimate("--formula income~light --area-covariates areas.csv")
+    assert result.status == 1 and message in result.err and "--missing" not in result.err
+
+
+def test_area_covariates_for_a_survey_without_any_area_code(estimate, tables):
+    tables[0].assign(district=None).to_csv("survey.csv", index=False)
+    pd.DataFrame({"district": ["D01", "D02"], "light": [1, 2]}).to_csv("areas.csv", index=False)
+    result = estimate("--formula income~light --area-covariates areas.csv")
+    assert result.status == 1 and "'district'" in result.err and "missing" in result.err

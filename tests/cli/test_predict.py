@@ -69,6 +69,12 @@ def test_a_column_that_the_run_used_and_the_fit_lacks_is_named(estimate):
     assert result.status == 0 and "lacks the survey's 'household'" in result.err
 
 
+@pytest.mark.parametrize("lines", ["line", "low=4000,own=line"])
+def test_a_column_of_poverty_lines_that_the_fit_lacks_is_named(estimate, lines):
+    result = estimate(f"--save-fit f.saeppl --indicators headcount --threshold {lines} --mse none --interval none")
+    assert result.status == 0 and "lacks the survey's 'line'" in result.err
+
+
 def test_a_change_over_time_comes_from_a_saved_fit(run):
     assert run("predict", SAMPLE / "space-time.saeppl", "--change", 2019, 2021, "--out", "c.csv").status == 0
     assert len(pd.read_csv("c.csv")) == 12
