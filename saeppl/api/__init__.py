@@ -1,1 +1,1 @@
-"""The public calls: a fit and its methods, direct estimates, model comparison and the posterior."""
+"""The public calls: `Fit` and its methods, and `direct`, `select`, `change`, `compare` and `load`."""

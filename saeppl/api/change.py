@@ -65,7 +65,7 @@ def change(earlier: Estimates, later: Estimates) -> Estimates:
     _check(earlier, later)
     first, second, notes = _paired(earlier, later)
     estimate = second["estimate"] - first["estimate"]
-    # Each limit recovers its variance from the side of each interval that it rests on (Zou and Donner).
+    # A low change needs a low later figure and a high earlier one, so it joins those two margins (Zou and Donner).
     below, above = (
         [np.maximum(sign * (side[limit] - side["estimate"]), 0) for side in (first, second)]
         for sign, limit in ((-1, "lower"), (1, "upper"))
@@ -98,7 +98,11 @@ def change(earlier: Estimates, later: Estimates) -> Estimates:
         direct_variances=partial(np.asarray, variances),
         failed_replicates=earlier.failed_replicates + later.failed_replicates,
     )
-    checks = [own._model_check.filter(indicators, axis=0) for own in (earlier, later) if own._misfits]
+    checks = [
+        own._model_check.filter(indicators, axis=0)
+        for own in (earlier, later)
+        if own._model_check is not None and own._misfits
+    ]
     warn_of(result.notes)
     return replace(result, _model_check=pd.concat(checks) if checks else None)
 
@@ -140,7 +144,7 @@ def _paired(earlier: Estimates, later: Estimates) -> tuple[_Side, _Side, list[st
         notes.append(Remark(f"Only one result has {listing(unshared)}, so there is no change for that."))
     areas = position[position >= 0], np.flatnonzero(position >= 0)
     first, second = (
-        _Side(result, np.ix_([own.index(name) for name in shared], at))
+        _Side(result, np.ix_(np.array([own.index(name) for name in shared]), at))
         for result, own, at in zip((earlier, later), names, areas, strict=True)
     )
     return first, second, notes

@@ -97,7 +97,7 @@ def direct(
     # The bootstrap reweights even an unweighted sample.
     chosen = unit_indicators(indicators, weighted=True)
     lines = Lines.of(threshold, chosen)
-    used = [*codes, response, *design._columns, *lines.columns, *[people] * (people is not None)]
+    used = [*codes, response, *design._columns, *lines.columns, *([] if people is None else [people])]
     record = Record()
     frame = read_table(survey, "survey", used, codes=[*codes, *design._codes], numbers=used, record=record)
     with record.explaining():

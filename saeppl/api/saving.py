@@ -57,7 +57,8 @@ def save_fit(state: FitState, attached: Mapping[str, Any], path: Path, keep: str
     }
     if not survey.area_covariates.values.empty:
         contents["area_covariates"] = vars(survey.area_covariates)
-    archive = ModelWriter(survey.known_geography and survey.known_geography.links).archive(KIND, contents)
+    links = None if survey.known_geography is None else survey.known_geography.links
+    archive = ModelWriter(links).archive(KIND, contents)
     stored = _contents(archive, path)
     caution = ""
     try:

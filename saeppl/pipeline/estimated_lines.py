@@ -28,8 +28,9 @@ from saeppl.prediction.domains import DomainTargets
 from saeppl.prediction.line_error import LineErrors, PairedBlocks
 from saeppl.prediction.unit.block import UnitTargets
 from saeppl.runtime.workers import Workers
+from saeppl.survey.line_proxies import Proxy, best_proxy, proxies
 from saeppl.survey.replicated import jackknife_notes
-from saeppl.survey.replicates import Proxy, best_proxy, proxies, replicate_factors
+from saeppl.survey.replicates import replicate_factors
 from saeppl.uncertainty.resampling import Resampler
 
 _REPLICATES = 400  # these leave a line's standard error uncertain by 3.5%

@@ -23,7 +23,7 @@ from saeppl.pipeline.options import predict_options
 from saeppl.pipeline.outcome import Outcome
 from saeppl.pipeline.request import PredictRequest, Threshold
 from saeppl.pipeline.run import outcomes
-from saeppl.pipeline.what_if import AreaWhatIf, Covariate, UnitWhatIf, WhatIf, without_own_sample
+from saeppl.pipeline.what_if import AreaWhatIf, UnitWhatIf, WhatIf, without_own_sample
 from saeppl.prediction.area.entries import EntryTargets
 from saeppl.prediction.unit.block import UnitTargets
 from saeppl.results.explanation import Explanation
@@ -137,7 +137,7 @@ def _contributions(what_if: WhatIf) -> Array:
     That depends on which have gone before it, so one order is averaged with its reverse. This is the Shapley value if
     the covariates interact only in pairs.
     """
-    covariates: Sequence[Covariate] = what_if.covariates
+    covariates = what_if.covariates
     forward = [what_if.mixed(covariates[:count]) for count in range(len(covariates) + 1)]
     backward = [forward[-1], *(what_if.mixed(covariates[count:]) for count in range(1, len(covariates))), forward[0]]
     return (np.diff(forward) - np.diff(backward)[: len(covariates)]) / 2

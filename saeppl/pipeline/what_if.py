@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -42,7 +42,7 @@ class WhatIf(Protocol):
 
     solver: Any
     sampled: Array  # (A,) every area's position in the survey, or -1
-    covariates: Sequence[Covariate]
+    covariates: list[Covariate]
 
     def national(self) -> float | None:
         """Return the national figure, or None if it is a weighted sum of the areas' estimates."""

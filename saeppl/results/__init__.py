@@ -1,1 +1,1 @@
-"""Labelled results: tables and plots."""
+"""Labelled results: tables, plots, files and the report."""

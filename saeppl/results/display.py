@@ -1,4 +1,4 @@
-"""Show results as text in a terminal, or as HTML in a notebook or report, from one list of sentences and tables."""
+"""Show results as text in a terminal, or as HTML in a notebook, from one list of sentences and tables."""
 
 from __future__ import annotations
 
@@ -28,19 +28,11 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
     return table.astype({"area": str}) if "area" in table else table
 
 
-def table_html(table: pd.DataFrame, most_rows: int | None = _MOST_ROWS) -> str:
-    """Return a table as escaped HTML, shortened to `most_rows` rows unless that is None."""
+def _table_html(table: pd.DataFrame) -> str:
     with pd.option_context("display.max_colwidth", None):
         return _flat(table).to_html(
-            index=False, max_rows=most_rows, float_format=figure, na_rep="-", border=0, escape=True
+            index=False, max_rows=_MOST_ROWS, float_format=figure, na_rep="-", border=0, escape=True
         )
-
-
-def parts_html(parts: Sequence[Part], most_rows: int | None = _MOST_ROWS) -> str:
-    """Return sentences and tables as one block of HTML."""
-    pieces = (f"<p>{html.escape(part)}</p>" if isinstance(part, str) else table_html(part, most_rows) for part in parts)
-    # A notebook would read dollar signs in labels as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(pieces)}</div>'
 
 
 class Displayed:
@@ -59,4 +51,6 @@ class Displayed:
         return "\n".join(printable(line) for part in self._parts() for line in text(part).split("\n"))
 
     def _repr_html_(self) -> str:
-        return parts_html(self._parts())
+        pieces = (f"<p>{html.escape(one)}</p>" if isinstance(one, str) else _table_html(one) for one in self._parts())
+        # A notebook would read dollar signs in labels as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(pieces)}</div>'

@@ -15,7 +15,7 @@ from saeppl.core.contract import Assessment, EffectMoments
 def label_parameters(psi: Parameters, labels: Mapping[str, Sequence[str]]) -> dict[str, Any]:
     """Return one parameter vector's values by name, without the solver's private ones.
 
-    A parameter named in `by_term` becomes a Series indexed by `terms`. Other scalars become floats, and other arrays
+    A parameter named in `labels` becomes a Series with those labels. Other scalars become floats, and other arrays
     stay arrays.
     """
     labelled: dict[str, Any] = {}

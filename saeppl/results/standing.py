@@ -60,7 +60,7 @@ def rank_table(rows: pd.DataFrame, values: Array, level: float, ascending: bool)
     sign, tail = 1 if ascending else -1, (1 - level) / 2
     estimate = sign * rows["estimate"].to_numpy(float)
     # An area whose error is unknown still takes its place among the others, but gets no interval.
-    is_known = ~np.isnan(values).any(axis=1)
+    is_known: Array = np.asarray(~np.isnan(values).any(axis=1))
     values = np.where(is_known[:, None], sign * values, estimate[:, None])
     time = pd.factorize(rows["time"])[0] if rows.columns[1] == "time" else np.zeros(len(rows), dtype=int)
     found = np.full((3, len(rows)), np.nan)

@@ -1,1 +1,1 @@
-"""What the survey design adds to a model: weights, and selection that depends on the response."""
+"""Design-based estimates and their variances, the smoothing of those variances, and benchmarking."""

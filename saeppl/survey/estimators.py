@@ -101,7 +101,7 @@ class Observations:
         values = self._summands(indicator) / (1 if indicator.is_total else self.population)
         weights = self.selection.weights
         if is_poisson:
-            return float(weights @ values), (weights * (weights - people)) @ values**2
+            return float(weights @ values), float((weights * (weights - people)) @ values**2)
         return float(weights @ values), variance_of_sum(weights * values, self.selection)
 
     def bootstrap_variance(self, indicators: Sequence[Indicator], replicates: int, rng: np.random.Generator) -> Array:

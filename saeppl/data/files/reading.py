@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from saeppl.data.files.cells import NOT_AVAILABLE, tidy_cells, undressed
 from saeppl.data.files.evidence import Evidence, is_among, is_text
-from saeppl.data.files.table import advice
+from saeppl.data.files.table import OTHER_MARK, advice
 from saeppl.data.labels import code_text
 from saeppl.errors import InputError, Remark, count, listing
 
@@ -23,7 +23,6 @@ from saeppl.errors import InputError, Remark, count, listing
 #   spare     is only copied to the output, so nothing in it is an error.
 Use: TypeAlias = Literal["code", "category", "value", "number", "spare"]
 
-_OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -61,7 +60,7 @@ class Reading:
         if self.is_dressed:
             cells = undressed(cells)
         if self.has_thousands:
-            cells = pc.replace_substring(cells, _OTHER_MARK[self.decimal], "")
+            cells = pc.replace_substring(cells, OTHER_MARK[self.decimal], "")
         if self.decimal == ",":
             cells = pc.replace_substring(cells, ",", ".")
         if self.kind == "whole numbers":
@@ -75,7 +74,7 @@ class Reading:
     def __str__(self) -> str:
         details = [
             *["decimal comma"] * (self.decimal == "," and self.kind == "numbers"),
-            *[f"thousands {_MARK_NAMES[_OTHER_MARK[self.decimal]]}"] * self.has_thousands,
+            *[f"thousands {_MARK_NAMES[OTHER_MARK[self.decimal]]}"] * self.has_thousands,
             *[f"missing {listing(filter(None, self.missing))}"] * any(self.missing),
         ]
         return "; ".join([self.kind, *details])
@@ -138,8 +137,8 @@ class Column:
         seen = self.evidence.examples
         symbols = list(self.evidence.symbols)
         mark, notes = self._decimal_mark()
-        grouped = seen.get(f"thousands {_OTHER_MARK[mark]}") or seen.get(f"either {_OTHER_MARK[mark]}")
-        has_decimals = seen.keys() & {f"decimal {mark}", f"either {mark}", f"thousands {_OTHER_MARK[mark]}"}
+        grouped = seen.get(f"thousands {OTHER_MARK[mark]}") or seen.get(f"either {OTHER_MARK[mark]}")
+        has_decimals = seen.keys() & {f"decimal {mark}", f"either {mark}", f"thousands {OTHER_MARK[mark]}"}
         reading = Reading(
             "numbers" if has_decimals else "whole numbers",
             missing=(*symbols, *(self.evidence.declared or ())),
@@ -161,7 +160,7 @@ class Column:
         """Return the column's decimal mark and any notes, or raise an InputError if the cells leave it ambiguous."""
         seen = self.evidence.examples
         stated = self.stated_mark
-        proofs = {mark: seen.get(f"decimal {mark}") or seen.get(f"thousands {_OTHER_MARK[mark]}") for mark in ".,"}
+        proofs = {mark: seen.get(f"decimal {mark}") or seen.get(f"thousands {OTHER_MARK[mark]}") for mark in ".,"}
         proven = [mark for mark in ".," if proofs[mark]]
         unclear = [mark for mark in ".," if f"either {mark}" in seen]
         if len(proven) == 2:
@@ -178,7 +177,7 @@ class Column:
         if not unclear or stated:
             return (proven or [stated or "."])[0], []
         if proven:
-            other = _OTHER_MARK[proven[0]]
+            other = OTHER_MARK[proven[0]]
             if other in unclear and f"thousands {other}" not in seen:
                 raise self._ambiguous(other)
             return proven[0], []
@@ -192,7 +191,7 @@ class Column:
             found = (
                 f"has numbers such as {example!r} and {seen['under 1000']!r}, so its {_MARK_NAMES[mark]}s were taken"
             )
-            return _OTHER_MARK[mark], [
+            return OTHER_MARK[mark], [
                 self._about_column(f"{found} to mark thousands. If not, {self._option_advice('decimal', mark)}.")
             ]
         if mark != self.usual_mark:

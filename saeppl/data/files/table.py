@@ -12,7 +12,7 @@ from typing import Any
 from saeppl.data.labels import code_text
 from saeppl.errors import InputError
 
-_OTHER_MARK = {".": ",", ",": "."}
+OTHER_MARK = {".": ",", ",": "."}
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,7 +94,7 @@ class Table:
 
     @property
     def _decimal_mark(self) -> str | None:
-        return self.decimal or _OTHER_MARK.get(self.thousands or "")
+        return self.decimal or OTHER_MARK.get(self.thousands or "")
 
     def _missing_in(self, column: str) -> tuple[str, ...] | None:
         """Return the values declared missing in a column, or None if the user declared nothing for it."""

@@ -49,7 +49,7 @@ def with_reliability(level: Level, cv_bands: Sequence[float]) -> pd.DataFrame:
     whenever little has changed, however well that is known.
     """
     table = level.table.copy()
-    (reliable_limit, caution_limit) = check_bands(cv_bands)
+    reliable_limit, caution_limit = check_bands(cv_bands)
     is_misfit = table["indicator"].isin(level.misfits)
     if level.settings.get("change"):
         return table.assign(reliability=np.where(is_misfit, "misfit", "not graded"))
