@@ -7,9 +7,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import saeppl as sp
+from saeppl.engine.graph.digest import digest
 from tests.engine import maps
 from tests.engine.maps import COUNTS, INTRINSIC, NAIVE, NEIGHBOURS, N, W, assert_is_the_maximum, assert_predicts
 from tests.engine.several import quietly, same
@@ -62,6 +63,29 @@ def test_an_effect_over_a_map_with_unsampled_areas_is_dense_gls(name):
     effect, covariance = ON_MAP[name]
     fit = area_level(effect)
     assert_predicts(fit, AREAS, *assert_is_the_maximum(fit, AREAS, lambda p: (0, covariance(p)), 0.1))
+
+
+@pytest.mark.parametrize("name", ["icar", "car"])
+def test_fitting_leaves_the_digest_of_a_graph_on_a_map_as_it_was(name):
+    graph = area_level(ON_MAP[name][0])._state.binding.graph
+    assert graph.digest == digest(graph.build().model)
+
+
+@pytest.mark.slow
+def test_the_posterior_of_an_intrinsic_effect_predicts_unsampled_areas_as_a_sum_over_its_scale_does():
+    fit = area_level(ON_MAP["icar"][0])
+    posterior = quietly(fit.posterior, chains=1, tune=400, draws=800, seed=1, n_jobs=1, progress=False)
+    found = quietly(fit.predict, AREAS, posterior=posterior, draws=800, seed=1, n_jobs=1).to_frame()
+
+    # Given the scale, the standard normal coefficients are one more part of a normal field.
+    x, scales = np.c_[np.ones(N), AREAS["x"]], np.linspace(0.02, 3, 150)
+    given = [maps.kriged(AREAS, 0, x @ x.T + scale**2 * INTRINSIC, 0.1) for scale in scales]
+    logliks, means, covariances = map(np.array, zip(*given, strict=True))
+    weights = special.softmax(logliks + stats.halfnorm.logpdf(scales))
+    mean = weights @ means
+    variance = weights @ (covariances.diagonal(0, 1, 2) + (means - mean) ** 2)
+    assert_allclose((found["estimate"] - mean) / np.sqrt(variance), 0, atol=0.25)
+    assert_allclose(found["mse"], variance, rtol=0.3)
 
 
 def test_regions_further_islands_and_the_bootstrap_follow_the_joint_distribution():

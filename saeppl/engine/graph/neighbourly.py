@@ -40,6 +40,10 @@ class MapPrecision:
     groups: Sequence[Array] = ()
     pair: tuple[sparse.csr_array, int] | None = None  # W and k, if the determinant is a multiple of |I − ρW|^k
 
+    def __post_init__(self) -> None:
+        # SciPy sorts a matrix's entries in place when it needs to, which would change the graph's digest mid-fit.
+        object.__setattr__(self, "matrices", [one.sorted_indices() for one in self.matrices])
+
     @staticmethod
     def intrinsic(adjacency: sparse.csr_array, is_scaled: bool = False) -> MapPrecision:
         """Return N − A. If it is scaled, the variances in each connected group have a geometric mean of one."""
