@@ -80,6 +80,11 @@ class Maximum:
     converged: bool
 
 
+def generic_direction(point: Array) -> Array:
+    """Return a fixed direction (d,) with no zeros or symmetries that could hide a mistake."""
+    return np.cos(1 + np.arange(len(point)))
+
+
 def first_guess(likelihood: ObjectiveByArea, point: Array, data_set: int) -> Maximum:
     """Return a start for `newton` at a point (d,), with each coordinate's scale taken from the areas' scores."""
     coordinates = likelihood.coordinates
@@ -183,7 +188,7 @@ def steadied(likelihood: Objective, best: Maximum) -> Array:
     basis = best.basis
     if is_loose(likelihood, basis, best.limits).any():
         return basis
-    probe = np.cos(1 + np.arange(len(point)))
+    probe = generic_direction(point)
     found = _fall_in_gradient(likelihood, point, basis @ probe[:, None], _WIDE_DIFFERENCE)[0] @ basis
     if np.abs(found - probe).max() < 0.02:
         return basis

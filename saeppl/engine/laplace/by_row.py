@@ -9,6 +9,7 @@ import numpy as np
 
 from saeppl.core.arrays import Areas, Array, Parameters
 from saeppl.core.contract import EffectMoments
+from saeppl.core.optimise import generic_direction
 from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.effects import SHARED, axes_in, dims_of
 from saeppl.engine.graph.structure import read_structure
@@ -18,8 +19,8 @@ from saeppl.engine.laplace.rows import RowModel
 from saeppl.engine.laplace.scales import ScaleSearch
 from saeppl.engine.laplace.standard_form import StandardForm
 from saeppl.engine.quadrature.checks import check_counts
-from saeppl.engine.quadrature.solver import generic_direction, with_observed_columns
 from saeppl.engine.search.coordinates import Coordinates
+from saeppl.engine.search.solving import with_observed_columns
 from saeppl.errors import ModelError
 
 

@@ -8,15 +8,14 @@ import numpy as np
 
 from saeppl.core.adjustment import PENALISED, adjustment_power, is_adjusted
 from saeppl.core.arrays import Array, Sample
-from saeppl.core.optimise import Maximum, bfgs, curvature_basis, first_guess, is_loose, newton
+from saeppl.core.optimise import Maximum, bfgs, curvature_basis, first_guess, generic_direction, is_loose, newton
 from saeppl.engine.laplace.functions import Functions
 from saeppl.engine.laplace.layout import Layout
 from saeppl.engine.laplace.likelihood import MarginalLikelihood
 from saeppl.engine.laplace.refinement import LADDER, node_count
 from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
-from saeppl.engine.quadrature.solver import generic_direction
 from saeppl.engine.search.coordinates import Coordinates
-from saeppl.engine.search.penalties import LogPrior
+from saeppl.engine.search.penalties import LogPrior, Penalty, VariancePower
 from saeppl.engine.search.pinned import moved
 from saeppl.errors import ModelError
 
@@ -50,27 +49,28 @@ class Fitter:
     coordinates: Coordinates
     sample: Sample
     layout: Layout
+    prior: LogPrior
     rung: int = 0  # of `LADDER`
     replicate_rung: int = 0  # replicates need less accuracy, and far more speed
-    prior: LogPrior | None = None
 
     def likelihood(self, method: str, tolerance: float, omitted: Array | None = None) -> MarginalLikelihood:
         """Return the objective of an estimation method."""
-        powers = None
-        if is_adjusted(method):
-            if not self.coordinates.spreads:
-                raise ModelError("No single parameter of this graph scales an effect, so it has no adjusted form.")
-            # Each variance's likelihood falls with its own term's levels, which several variances may have to share.
-            fewest = min(own.max() + 1 for own in (self.sample.area, *self.sample.rows.groups.values()))
-            count = len(self.coordinates.spreads)
-            powers = np.full(count, min(adjustment_power(self.sample), max(fewest - 1, 1) / 4))
         # A coarse rule's gradient is not quite that of its value.
-        tolerance = max(tolerance, ROUGH) if self.rung else tolerance
-        assert self.prior or method != PENALISED
-        prior = self.prior if method == PENALISED else None
+        tolerance, penalty = max(tolerance, ROUGH) if self.rung else tolerance, self._penalty(method)
         return MarginalLikelihood(
-            self.functions, self.coordinates, self.sample, self.layout, self.rung, tolerance, powers, omitted, prior
+            self.functions, self.coordinates, self.sample, self.layout, self.rung, tolerance, penalty, omitted
         )
+
+    def _penalty(self, method: str) -> Penalty | None:
+        if method == PENALISED:
+            return self.prior
+        if not is_adjusted(method):
+            return None
+        if not self.coordinates.spreads:
+            raise ModelError("No single parameter of this graph scales an effect, so it has no adjusted form.")
+        # Each variance's likelihood falls with its own term's levels, which several variances may have to share.
+        fewest = min(own.max() + 1 for own in (self.sample.area, *self.sample.rows.groups.values()))
+        return VariancePower(self.coordinates, min(adjustment_power(self.sample), max(fewest - 1, 1) / 4))
 
     def approach(self, point: Array) -> Maximum:
         """Come near the maximum of Laplace's approximation, from a point whose spreads are still to be set."""

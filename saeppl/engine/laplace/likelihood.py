@@ -34,9 +34,8 @@ class MarginalLikelihood:
     layout: Layout
     rung: int  # of `LADDER`
     tolerance: float
-    powers: Array | None = None  # of each variance, by which an adjusted likelihood is multiplied
+    penalty: Penalty | None = None  # added to the value
     omitted: Array | None = None  # (B,) an area that each data set leaves out
-    prior: Penalty | None = None
     modes: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     def __call__(self, points: Array, data_sets: Array) -> Evaluation:
@@ -45,11 +44,8 @@ class MarginalLikelihood:
         if self.omitted is not None:
             counted[np.arange(len(points)), self.omitted[data_sets]] = 0
         value, gradient = self._in_batches(points, data_sets, None if self.omitted is None else counted)
-        for power, spread in () if self.powers is None else zip(self.powers, self.coordinates.spreads, strict=True):
-            penalty, slope = self.coordinates.log_variance(points, spread)
-            value, gradient = value + power * penalty, gradient + power * slope
-        if self.prior:
-            penalty, slope = self.prior(points)
+        if self.penalty:
+            penalty, slope = self.penalty(points)
             value, gradient = value + penalty, gradient + slope
         is_sound = np.isfinite(gradient).all(axis=1) & np.isfinite(value)
         return Evaluation(np.where(is_sound, value, -np.inf), gradient, np.zeros(len(points)))

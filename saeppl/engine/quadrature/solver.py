@@ -1,18 +1,27 @@
-"""The solver for any supported graph."""
+"""The solver for a graph with one effect for each area, whose areas are independent."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from saeppl.core.adjustment import PENALISED, adjusted_form, adjustment_power, is_adjusted
-from saeppl.core.arrays import AREA, Array, Observed, Parameters, Sample, take_columns, weighted_moments
-from saeppl.core.contract import LOG_VARIANCE, Assessment, Capabilities, EffectMoments, Simulated
-from saeppl.core.independence import AreaByArea
-from saeppl.core.optimise import Maximum, Objective, bfgs, first_guess, is_loose, newton, on_ridge, shortened, steadied
+from saeppl.core.adjustment import PENALISED, adjustment_power, is_adjusted
+from saeppl.core.arrays import AREA, Array, Observed, Parameters, Sample, weighted_moments
+from saeppl.core.contract import Assessment, EffectMoments, Simulated
+from saeppl.core.optimise import (
+    Maximum,
+    Objective,
+    bfgs,
+    first_guess,
+    generic_direction,
+    is_loose,
+    newton,
+    on_ridge,
+    shortened,
+    steadied,
+)
 from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.densities import Densities
 from saeppl.engine.graph.pooling import pooling_notes
@@ -27,6 +36,7 @@ from saeppl.engine.quadrature.start import StartSearch
 from saeppl.engine.search.coordinates import Coordinates
 from saeppl.engine.search.penalties import LogPrior, Penalty, VariancePower
 from saeppl.engine.search.pinned import moved
+from saeppl.engine.search.solving import SearchingSolver, maxima_of, with_observed_columns
 from saeppl.errors import ModelError
 
 # Relative tolerances of one area's integral.
@@ -37,13 +47,14 @@ _PROBES = np.array([-3, -1.5, -0.5, 0.5, 1.5, 3])
 _MOST_RESTARTS = 3
 
 
-class GraphSolver(AreaByArea):
+class GraphSolver(SearchingSolver):
     """The solver for a PyMC graph with one scalar effect for each area, which it integrates out numerically.
 
     `targets` names further variables of the graph, each with a value per area, that `evaluate` can compute.
     """
 
     def __init__(self, graph: Graph, targets: Sequence[str] = ()) -> None:
+        super().__init__()
         structure = read_structure(graph)
         self.sample = sample = with_observed_columns(graph.sample, list(structure.observed))
         coordinates = Coordinates(graph, structure)
@@ -73,8 +84,6 @@ class GraphSolver(AreaByArea):
         self.graph = graph
         self._prior = LogPrior(self.coordinates, graph)
         self._notes = pooling_notes(graph, structure)
-        self._original: GraphSolver | None = None
-        self._fits: dict[str, Parameters] = {}  # to the survey itself, by method
         self.response = GraphResponse(self._functions)
         functions = self._functions
         predicting = [functions.prior.value, functions.centre, *functions.targets.values()]
@@ -84,45 +93,18 @@ class GraphSolver(AreaByArea):
         shaping = {variable.name for variable in structure.shaping}
         self._probed = [int(part.start) for name, part in coordinates.slices.items() if name in shaping]
 
-    @property
-    def capabilities(self) -> Capabilities:
-        """Those of any solver with one independent effect for each area, and the use of the priors."""
-        return replace(super().capabilities, can_penalise=True)
-
     def on(self, sample: Sample, build: Callable[[], Graph]) -> GraphSolver:
         """Return a solver that reuses these functions for another survey with the same columns in the same units.
 
         `build` gives that survey's own graph, since priors may be scaled to the data.
         """
-        other = copy.copy(self)
+        other = self._copy_for(sample)
         other._prior = LogPrior(self.coordinates, build)
-        other.sample = with_observed_columns(sample, list(self._functions.observed))
-        other._original, other._fits = self, {}
         return other
-
-    def _warm_start(self, method: str) -> Parameters | None:
-        """A fit to this survey, from which other surveys are refitted like replicates. None if it did not converge."""
-        psi = self.estimate(self.sample.observed, method if method == PENALISED else self.adjusted("ml"))
-        return psi if psi.converged[0] else None
-
-    def adjusted(self, method: str) -> str:
-        """Return the adjusted form of `method`, or `method` itself if no single parameter scales the effect."""
-        return adjusted_form(method) if self.coordinates.spread else method
-
-    def estimate(self, observed: Observed, method: str, start: Parameters | None = None) -> Parameters:
-        """Fit each data set of a batch, starting from the fits in `start` if they are given."""
-        sample = self.sample.observing(observed)
-        if start is not None:
-            return self._refit(sample, method, start)
-        if observed is not self.sample.observed:
-            return self._estimate(sample, method)
-        if method not in self._fits:
-            self._fits[method] = self._estimate(sample, method)
-        return self._fits[method]
 
     def refit(self, observed: Observed, method: str, start: Parameters, quick: Objective) -> Parameters:
         """Refit each data set from `start` by a quicker form of the likelihood, and by quadrature where that fails."""
-        return self._refit(self.sample.observing(observed), method, start, quick=quick)
+        return self._refit(observed, method, start, quick=quick)
 
     def penalty(self, method: str) -> Penalty | None:
         """Return what the method adds to the log-likelihood, if anything."""
@@ -132,43 +114,26 @@ class GraphSolver(AreaByArea):
             raise ModelError("No single parameter of this graph scales the area effect, so it has no adjusted form.")
         return VariancePower(self.coordinates, adjustment_power(self.sample)) if is_adjusted(method) else None
 
-    def _estimate(self, sample: Sample, method: str) -> Parameters:
-        count = len(sample.observed["y"])
-        if self._original and (warm := self._original._warm_start(method)):
-            psi = self._refit(sample, method, warm)
-            if psi.converged.all():
-                return psi
-        return self._parameters([self._fit(sample, method, index) for index in range(count)])
-
-    def leave_out(self, areas: Array, method: str, start: Parameters) -> Parameters:
-        """Refit the survey without each of these areas in turn."""
-        observed = take_columns(self.sample.observed, np.zeros(len(areas), dtype=int))
-        return self._refit(self.sample.observing(observed), method, start, areas)
+    def _warm_method(self, method: str) -> str:
+        return method if method == PENALISED else super()._warm_method(method)
 
     def _refit(
         self,
-        sample: Sample,
+        observed: Observed,
         method: str,
         start: Parameters,
         omitted: Array | None = None,
         quick: Objective | None = None,
     ) -> Parameters:
-        count = len(sample.observed["y"])
-        starts = start.take(np.arange(count) * len(start) // count)
-        likelihood = self._likelihood(sample, method, _ROUGH, omitted)
-        # The jackknife magnifies small differences, so its refits must be exact.
+        sample, starts = self.sample.observing(observed), maxima_of(start, len(observed["y"]))
+        points, bases = np.array([one.point for one in starts]), np.array([one.basis for one in starts])
         if omitted is None:
-            quick = quick or self._likelihood(sample, method, _REPLICATE)
-            points, converged = bfgs(quick, starts["_point"], starts["_basis"])
-            enough = 1e-4
-        else:
-            likelihood = self._likelihood(sample, method, _PRECISE, omitted)
-            enough = 1e-6
-            points, converged = bfgs(likelihood, starts["_point"], starts["_basis"], enough=1e-9)
-        maxima = [
-            Maximum(point, basis, limits, np.nan, True)
-            for point, basis, limits in zip(points, starts["_basis"], starts["_limits"], strict=True)
-        ]
+            likelihood, enough = self._likelihood(sample, method, _ROUGH), 1e-4
+            points, converged = bfgs(quick or self._likelihood(sample, method, _REPLICATE), points, bases)
+        else:  # the jackknife magnifies small differences, so its refits must be exact
+            likelihood, enough = self._likelihood(sample, method, _PRECISE, omitted), 1e-6
+            points, converged = bfgs(likelihood, points, bases, enough=1e-9)
+        maxima = [replace(one, point=point) for one, point in zip(starts, points, strict=True)]
         for index in np.flatnonzero(~converged).tolist():
             maxima[index] = newton(likelihood, maxima[index], index, enough)
         return self._parameters(maxima)
@@ -223,21 +188,6 @@ class GraphSolver(AreaByArea):
             found[name] = EffectMoments(AREA, mean[:, 0], np.sqrt(variance[:, 0]))
         return found
 
-    def unconstrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        """Add `LOG_VARIANCE` and drop the basis. The optimiser's coordinates in "_point" are already unbounded."""
-        points = values["_point"]
-        spread = self.coordinates.spread
-        log_variance = np.log1p(points[:, spread.index] ** 2) if spread else np.zeros(len(points))
-        return {name: value for name, value in values.items() if name != "_basis"} | {LOG_VARIANCE: log_variance}
-
-    def constrain(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        """Recompute the parameters from "_point" and `LOG_VARIANCE`, which inverts `unconstrain`."""
-        points = values["_point"].copy()
-        spread = self.coordinates.spread
-        if spread:
-            points[:, spread.index] = np.sqrt(np.expm1(np.maximum(values[LOG_VARIANCE], 0)))
-        return {**values, **self.coordinates.parameters(points), "_point": points}
-
     def log_likelihood(self, psi: Parameters) -> float:
         """Return the survey's marginal log-likelihood at one parameter vector, which may come from any solver."""
         return float(self.law_given(psi, self.sample).log_integrals.sum())
@@ -255,9 +205,9 @@ class GraphSolver(AreaByArea):
     ) -> MarginalLikelihood:
         return MarginalLikelihood(self._functions, self.coordinates, sample, tolerance, self.penalty(method), omitted)
 
-    def _fit(self, sample: Sample, method: str, index: int) -> Maximum:
+    def _fit(self, observed: Observed, method: str) -> Maximum:
         """Fit one data set from scratch, restarting if other parameters of the effect's distribution do better."""
-        sample = sample.observing({name: values[index : index + 1] for name, values in sample.observed.items()})
+        sample = self.sample.observing(observed)
         best = self._climb(sample, method, self._start)
         plain = self._likelihood(sample, "ml", _ROUGH)
         for _ in range(_MOST_RESTARTS if self._probed else 0):
@@ -299,25 +249,3 @@ class GraphSolver(AreaByArea):
         if best.converged and trusted and is_level:
             return replace(best, basis=steadied(precise, best))
         return replace(best, converged=False)
-
-    def _parameters(self, maxima: Sequence[Maximum]) -> Parameters:
-        points = np.array([maximum.point for maximum in maxima])
-        values = self.coordinates.parameters(points) | {
-            "_point": points,
-            "_basis": np.array([maximum.basis for maximum in maxima]),
-            "_limits": np.array([maximum.limits for maximum in maxima]),
-        }
-        converged = np.array([maximum.converged for maximum in maxima])
-        return Parameters(values, converged, self.coordinates.at_zero(points))
-
-
-def generic_direction(point: Array) -> Array:
-    """Return a fixed direction (d,) with no zeros or symmetries that could hide a mistake."""
-    return np.cos(1 + np.arange(len(point)))
-
-
-def with_observed_columns(sample: Sample, names: list[str]) -> Sample:
-    """Add the columns that the graph observes to the sample's observed data, so that replicates simulate them too."""
-    return sample.observing(
-        {name: sample.rows.columns[name][None] for name in names if name != "y"} | dict(sample.observed)
-    )

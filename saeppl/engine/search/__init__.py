@@ -1,1 +1,1 @@
-"""Maximises a likelihood over unbounded coordinates."""
+"""Sets up the search for a graph's maximum likelihood: its coordinates, starting values and penalties."""

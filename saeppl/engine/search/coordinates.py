@@ -150,9 +150,8 @@ class Coordinates:
             gradient[:, spread.index] *= w / (1 + w**2) / spread.elasticity
         return gradient
 
-    def log_variance(self, points: Array, spread: Spread | None = None) -> tuple[Array, Array]:
-        """Return the log of a variance, by default the first, up to a constant (B,), and its gradient (B, d)."""
-        spread = spread or self.spreads[0]
+    def log_variance(self, points: Array, spread: Spread) -> tuple[Array, Array]:
+        """Return the log of a spread's variance, up to a constant (B,), and its gradient (B, d)."""
         w = points[:, spread.index]
         gradient = np.zeros(points.shape)
         gradient[:, spread.index] = 2 * w / (1 + w**2)

@@ -25,13 +25,14 @@ Penalty: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 @dataclass(frozen=True)
 class VariancePower:
-    """The log of a power of the area variance, by which an adjusted likelihood is multiplied."""
+    """The log of a power of each effect's variance, by which an adjusted likelihood is multiplied."""
 
     coordinates: Coordinates
     power: float
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        value, gradient = self.coordinates.log_variance(points)
+        terms = [self.coordinates.log_variance(points, spread) for spread in self.coordinates.spreads]
+        value, gradient = (np.sum(parts, axis=0) for parts in zip(*terms, strict=True))
         return self.power * value, self.power * gradient
 
 
