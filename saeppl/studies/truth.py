@@ -29,12 +29,11 @@ WEIGHT = "weight"  # the survey's column of design weights, if it has one
 
 @dataclass(frozen=True)
 class Figures:
-    """The values (K, A) of the indicators in each group, with the number of rows (A,) in each."""
+    """The values (K, A) of the indicators in each group."""
 
     labels: pd.Index
     indicators: Sequence[str]
     values: Array
-    rows: Array
 
 
 @dataclass(frozen=True)
@@ -75,19 +74,13 @@ class Subject:
             kept = labels.isin(areas)
             labels = labels[kept]
             members = [members[group] for group in np.flatnonzero(kept)]
-        rows = np.array([len(member_rows) for member_rows in members])
         if self.is_area_level:
             theta = numbers(table[THETA], "population")
             functions = theta_functions(self.indicators or "theta")
-            means = (np.bincount(index, weights * theta) / np.bincount(index, weights))[
-                [index[member_rows[0]] for member_rows in members]
-            ]
-            return Figures(
-                labels,
-                [indicator.name for indicator in functions],
-                np.array([indicator(means) for indicator in functions]),
-                rows,
-            )
+            kept_groups = [index[member_rows[0]] for member_rows in members]
+            means = (np.bincount(index, weights * theta) / np.bincount(index, weights))[kept_groups]
+            return Figures(labels, [one.name for one in functions], np.array([one(means) for one in functions]))
+
         formula = Formula(self.formula)
         chosen = unit_indicators(self.indicators or "mean", weighted=False)
         y = formula.response(read_table(table, "population", formula.response_columns))
@@ -99,7 +92,7 @@ class Subject:
             people = None if (weights[member_rows] == 1).all() else weights[member_rows]
             roster = Roster(len(member_rows), people, None if own is None else own[member_rows])
             values[:, group] = evaluate(chosen, y[None, member_rows], roster)[:, 0]
-        return Figures(labels, [indicator.name for indicator in chosen], values, rows)
+        return Figures(labels, [indicator.name for indicator in chosen], values)
 
 
 def groups_of(table: pd.DataFrame, by: Sequence[str]) -> tuple[Array, pd.Index]:

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import saeppl as sp
-from saeppl.uncertainty.mse.conditional import correct
+from saeppl.uncertainty.mse.corrections import correct
 from tests.prediction.cases import few_areas
 from tests.uncertainty.balanced import Balanced
 

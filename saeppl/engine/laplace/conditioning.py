@@ -41,24 +41,18 @@ class Conditioner:
             return JoinedLaw([(at, JointLaw(mode, sample)) for at, mode in self._modes(psi, sample)])
 
     def moments(self, psi: Parameters, sample: Sample, terms: Mapping[str, str]) -> dict[str, tuple[Array, Array]]:
-        """Return the mean and standard deviation (B, levels, entries) of variables, given with their terms."""
-        found: dict[str, list[tuple[Array, Array]]] = {name: [] for name in terms}
-        for part, mode in self._modes(psi, sample, strict=False) if terms else ():
-            layout = mode.normal.layout
-            levels = {**layout.levels, **sample.rows.groups}
-            for term in dict.fromkeys(terms.values()):
-                rows = np.unique(levels[term], return_index=True)[1]  # one for each level
-                with np.errstate(all="ignore"):
-                    scores = self._draws(mode, rows)
-                own = psi.take(part) if len(psi) > 1 else psi
-                model = RowModel(self.functions, own.values, sample.rows.take(rows), {}, mode.model.tables)
-                for name in (name for name in terms if terms[name] == term):
-                    values = model.named(name, scores)
-                    found[name].append((values.mean(axis=0), values.std(axis=0)))
-        return {
-            name: (np.vstack([one[0] for one in parts]), np.vstack([one[1] for one in parts]))
-            for name, parts in found.items()
-        }
+        """Return the mean and sd (levels, entries) of variables, given with their terms, under one parameter vector."""
+        ((_, mode),) = self._modes(psi, sample, strict=False)
+        levels, found = {**mode.normal.layout.levels, **sample.rows.groups}, {}
+        for term in dict.fromkeys(terms.values()):
+            rows = np.unique(levels[term], return_index=True)[1]  # one for each level
+            with np.errstate(all="ignore"):
+                scores = self._draws(mode, rows)
+            model = RowModel(self.functions, psi.values, sample.rows.take(rows), {}, mode.model.tables)
+            for name in (name for name in terms if terms[name] == term):
+                values = model.named(name, scores)[:, 0]
+                found[name] = values.mean(axis=0), values.std(axis=0)
+        return {name: found[name] for name in terms}
 
     def _draws(self, mode: Mode, rows: Array) -> list[Array]:
         """Return evenly spread draws (L, B, rows) of each score of these rows."""

@@ -4,7 +4,7 @@ The grouping with the most levels is the inner term. No row has two of its level
 diagonal and is eliminated level by level. The other effects are the outer ones, and form a small dense block for each
 area.
 
-Shapes use these further letters: C inner levels of E scores, and G blocks of M outer scores.
+Shapes use these further letters: C inner levels of E scores, and G blocks (one for each area) of M outer scores.
 """
 
 from __future__ import annotations

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from saeppl.core.arrays import Array
+from saeppl.engine.laplace.derivatives import bend_at, gradient_rule, information_in, lower_roots, probes_about
 from saeppl.engine.laplace.layout import Layout, sum_by
 from saeppl.engine.laplace.rows import RowModel
 
-_DIFFERENCE = 1e-5  # in a score, for the Hessian
-_PROBE = 0.03  # in conditional standard deviations, for third derivatives
 _LONGEST_STEP = 4.0
 _MOST_STEPS = 80
 _CLOSE = 1e-6  # a predicted gain below which Newton's step needs no check
@@ -38,53 +36,6 @@ def _inverse_root(precision: Array) -> Array:
     return np.linalg.inv(factor).mT[..., ::-1, ::-1]
 
 
-def lower_roots(covariance: Callable[[int, int], Array], size: int) -> Array:
-    """Return the Cholesky factors (K, K, ...) of many small matrices, given entry by entry. They may be singular."""
-    root = np.zeros((size, size, *covariance(0, 0).shape))
-    for row in range(size):
-        for column in range(row + 1):
-            own = covariance(row, column)
-            left = own - (root[row, :column] * root[column, :column]).sum(axis=0)
-            is_diagonal = row == column
-            root[row, column] = (
-                np.sqrt(np.maximum(left, 1e-30 + 1e-12 * own)) if is_diagonal else left / root[column, column]
-            )
-    return root
-
-
-def information_in(model: RowModel, scores: Sequence[Array]) -> tuple[Array, Array, Array]:
-    """Return each row's log-likelihood (B, n), slopes (K, B, n) and information (K, K, B, n), at K scores (B, n)."""
-    scores, nudges = [own[None] for own in scores], _DIFFERENCE * np.eye(len(scores), len(scores) + 1, 1)
-    values, slopes = model.values(scores)[0], model.slopes(list(map(np.add, scores, nudges[..., None, None])))
-    information = (slopes[:, :1] - slopes[:, 1:]) / _DIFFERENCE
-    is_sound = (np.abs(information) < 1e100).all(axis=(0, 1))
-    if not is_sound.all():
-        values[~is_sound] = -np.inf
-        information, slopes = np.where(is_sound, information, 0), np.where(is_sound, slopes, 0)
-    return values, slopes[:, 0], (information + information.swapaxes(0, 1)) / 2
-
-
-def probes_about(centre: Array, roots: Array) -> Array:
-    """Return the rows' scores (K, B, n), and a little way each side along each axis of their law, (K, 2K + 1, B, n)."""
-    return np.concatenate([centre[:, None], centre[:, None] + _PROBE * roots, centre[:, None] - _PROBE * roots], axis=1)
-
-
-def bend_at(model: RowModel, probes: Array) -> Array:
-    """Return the gradient (K, B, n) of half the trace of each row's Hessian times its scores' covariance."""
-    slopes = model.slopes(list(probes))
-    return (slopes[:, 1:] - slopes[:, :1]).sum(axis=1) / (2 * _PROBE**2)
-
-
-def gradient_rule(probes: Array, shift: Array) -> tuple[list[Array], Array]:
-    """Return scores and weights (Q,) at which the rows' gradients sum to that of Laplace's approximation.
-
-    Second differences along the axes give the change in the Hessian. The shift (K, B, n) adds the mode's move.
-    """
-    scores, size = probes.copy(), len(probes)
-    scores[:, 1:] += _PROBE**2 / size * shift[:, None]
-    return list(scores), np.r_[1 - size / _PROBE**2, np.full(2 * size, 0.5 / _PROBE**2)]
-
-
 @dataclass(frozen=True)
 class Normal:
     """A normal distribution of the scores about zero.
@@ -104,18 +55,13 @@ class Normal:
         outer, mixed, inner = layout.hessian(information)
         inner_root = _inverse_root(inner + np.eye(inner.shape[-1]))
         half = _times(inner_root.mT, mixed)
-        if layout.n_blocks == 1:
-            flat = half.reshape(len(half), 1, -1, layout.width)
-            explained = flat.mT @ flat
-        else:
-            explained = layout.by_block(_times(half.mT, half))
+        explained = layout.by_block(_times(half.mT, half))
         outer_root = _inverse_root(outer + np.eye(layout.width) - explained)
         return Normal(layout, outer_root, _times(inner_root, half), inner_root)
 
     def pulled(self, outer: Array) -> Array:
         """Return how far a move (..., B, G, M) in the outer scores moves the inner ones, (..., B, C, E)."""
-        layout = self.layout
-        own = outer if layout.n_blocks == 1 else outer.take(layout.inner_block, axis=-2)
+        own = outer.take(self.layout.inner_block, axis=-2)
         return -_times(self.pull, own[..., None])[..., 0]
 
     def solve(self, outer: Array, inner: Array) -> tuple[Array, Array]:
@@ -137,7 +83,7 @@ class Normal:
         """A lower Cholesky factor of the covariance of each row's own scores, (K, K, B, n)."""
         layout = self.layout
         outer = _times(self.outer_root, self.outer_root.mT)
-        mixed = -_times(self.pull, outer if layout.n_blocks == 1 else outer[:, layout.inner_block])
+        mixed = -_times(self.pull, outer[:, layout.inner_block])
         inner = _times(self.inner_root, self.inner_root.mT) - _times(mixed, self.pull.mT)
         within = {entry: at for at, entry in enumerate(layout.inner_entries)}
 

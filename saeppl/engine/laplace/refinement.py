@@ -17,6 +17,7 @@ from saeppl.core.arrays import Array
 from saeppl.engine.laplace.layout import Layout, sum_by
 from saeppl.engine.laplace.mode import Mode
 from saeppl.engine.laplace.rows import CHUNK_CELLS
+from saeppl.engine.quadrature.peaks import normalise
 
 # Nodes along each outer and each inner axis. The first rung is Laplace's approximation.
 LADDER = ((1, 1), (3, 5), (5, 7), (9, 11), (15, 17), (25, 25))
@@ -50,14 +51,6 @@ def node_count(layout: Layout, orders: tuple[int, int]) -> int:
     return len(normal_rule(layout.width, orders[0])[1]) * len(normal_rule(len(layout.inner_entries), orders[1])[1])
 
 
-def _normalised(log_mass: Array, axis: int) -> tuple[Array, Array]:
-    """Return the log of the total mass along an axis, and each part's share."""
-    top = np.maximum(log_mass.max(axis=axis, keepdims=True), -1e300)
-    mass = np.exp(log_mass - top)
-    total = mass.sum(axis=axis, keepdims=True)
-    return (top + np.log(total)).squeeze(axis), mass / np.maximum(total, 1e-300)
-
-
 class Quadrature:
     """The conditional distribution of the scores, as weights on P outer nodes and R inner nodes at each of them.
 
@@ -76,11 +69,11 @@ class Quadrature:
         for part, outer, inner in self._nodes():
             values = mode.model.values(self._in_rows(outer, inner))
             by_level = sum_by(values, layout.inner_level, layout.n_inner).reshape(inner.shape[:-1])
-            totals, own = _normalised(by_level - (inner**2).sum(axis=-1) / 2 + inner_base[:, None, None], 1)
+            totals, own = normalise(by_level - (inner**2).sum(axis=-1) / 2 + inner_base[:, None, None], 1)
             by_block = sum_by(totals, layout.inner_block, layout.n_blocks)
             masses.append(by_block - (outer**2).sum(axis=-1) / 2 + outer_base[part, None, None])
             shares.append(own)
-        totals, self.outer_shares = _normalised(np.concatenate(masses), 0)
+        totals, self.outer_shares = normalise(np.concatenate(masses), 0)
         self.inner_shares = np.concatenate(shares)
         self.log_integrals = np.where(np.isfinite(mode.height), totals + mode.normal.log_volume, -np.inf)
 

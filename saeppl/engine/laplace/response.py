@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from saeppl.core.arrays import AREA, Array, Effects, Parameters, Rows, new_levels
+from saeppl.core.remembered import RememberedByValue
 from saeppl.core.streams import generator, substream
 from saeppl.engine.graph.effects import SHARED
 from saeppl.engine.laplace.functions import Functions
@@ -20,7 +22,7 @@ from saeppl.engine.linker.compilation import Compiled
 from saeppl.engine.linker.program import Runnable
 from saeppl.engine.quadrature.response import repeated
 
-_MOST_TABLES = 2000
+_MOST_TABLES = 20_000  # parameter vectors, each with half a kilobyte for an effect
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,6 @@ class SeveralEffectsResponse:
 
     functions: Functions
     slots: Mapping[str, Slots] = field(default_factory=dict)  # by term; the area's own scores come first
-    _tables: dict[bytes, Mapping[int, Quantiles]] = field(default_factory=dict)  # every area needs the same ones
     is_linear = False
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
@@ -131,12 +132,9 @@ class SeveralEffectsResponse:
         model = RowModel(self.functions, psi.values, rows, {}, self._tables_at(psi))
         return [model.evaluate(program, scores)[..., 0].swapaxes(0, 1) for program in programs]
 
-    def _tables_at(self, psi: Parameters) -> Mapping[int, Quantiles]:
-        if not self.functions.tabulated:
-            return {}
-        key = b"".join(psi[name].tobytes() for name in self.functions.parameters)
-        if (tables := self._tables.get(key)) is None:
-            if len(self._tables) >= _MOST_TABLES:
-                self._tables.clear()
-            tables = self._tables[key] = tabulate(self.functions, psi.values)
-        return tables
+    @cached_property
+    def _tables_at(self) -> RememberedByValue[Mapping[int, Quantiles]]:
+        return RememberedByValue(self._tabulate, self.functions.parameters, _MOST_TABLES)
+
+    def _tabulate(self, psi: Parameters) -> Mapping[int, Quantiles]:
+        return tabulate(self.functions, psi.values)

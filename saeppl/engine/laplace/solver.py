@@ -141,4 +141,4 @@ class LaplaceSolver(SearchingSolver):
     def effect_moments(self, psi: Parameters) -> Mapping[str, EffectMoments]:
         """Return the conditional moments of each effect, and of each Deterministic that has an effect's dimension."""
         moments = self._conditioner.moments(psi, self.sample, self.by_row.reported)
-        return {name: self.by_row.labelled(name, mean[0], sd[0]) for name, (mean, sd) in moments.items()}
+        return {name: self.by_row.labelled(name, mean, sd) for name, (mean, sd) in moments.items()}

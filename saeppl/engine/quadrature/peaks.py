@@ -31,13 +31,13 @@ class Peaks:
     remote: Array  # there is mass beyond the reach of Gauss-Hermite nodes, such as a second mode
 
 
-def normalise(log_mass: Array) -> tuple[Array, Array]:
-    """Return the log of each column's total mass (C,) and each entry's share of it (K, C), from log masses (K, C)."""
-    top = np.maximum(log_mass.max(axis=0), -1e300)
+def normalise(log_mass: Array, axis: int = 0) -> tuple[Array, Array]:
+    """Return the log of the total mass along an axis, and each entry's share of it."""
+    top = np.maximum(log_mass.max(axis=axis, keepdims=True), -1e300)
     shares = np.exp(log_mass - top)
-    total = shares.sum(axis=0)
+    total = shares.sum(axis=axis, keepdims=True)
     with np.errstate(divide="ignore"):
-        return top + np.log(total), shares / np.maximum(total, 1e-300)
+        return (top + np.log(total)).squeeze(axis), shares / np.maximum(total, 1e-300)
 
 
 def settle(density: LogDensity, cells: Array, centre: Array, scale: Array) -> tuple[Array, Array, Array]:

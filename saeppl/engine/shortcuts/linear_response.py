@@ -10,12 +10,12 @@ import numpy as np
 from saeppl.core.arrays import Array, Effects, Parameters, Rows
 from saeppl.core.contract import UnitErrors
 from saeppl.core.normals import normal_errors
+from saeppl.core.remembered import RememberedByValue
 from saeppl.engine.linker.aligned import AlignedGenerator
 from saeppl.engine.shortcuts.counts import CountErrors, CountFamily
 from saeppl.engine.shortcuts.error_table import LocationErrors
 from saeppl.engine.shortcuts.family import LocationFamily
 from saeppl.engine.shortcuts.predictor import LinearPredictor
-from saeppl.engine.shortcuts.remembering import Remembered
 
 
 class LinearGraphResponse(ABC):
@@ -25,7 +25,7 @@ class LinearGraphResponse(ABC):
 
     def __init__(self, predictor: LinearPredictor) -> None:
         self.predictor = predictor
-        self._coefficients = Remembered(self._find_coefficients, predictor.parameters)
+        self._coefficients = RememberedByValue(self._find_coefficients, predictor.parameters)
 
     def coefficients(self, psi: Parameters) -> Array:
         """Return the coefficients of the linear predictor, (B, p)."""
@@ -64,7 +64,7 @@ class LocationResponse(LinearGraphResponse):
     def __init__(self, predictor: LinearPredictor, family: LocationFamily) -> None:
         super().__init__(predictor)
         self._family = family
-        self._errors = Remembered(self._tabulate, predictor.parameters)
+        self._errors = RememberedByValue(self._tabulate, predictor.parameters)
 
     def errors(self, psi: Parameters, precision: Array | float = 1.0) -> LocationErrors:
         """Return the table of the errors. `precision` is ignored."""
@@ -88,7 +88,7 @@ class CountResponse(LinearGraphResponse):
     def __init__(self, predictor: LinearPredictor, family: CountFamily, usual: Array) -> None:
         super().__init__(predictor)
         self._family, self._usual = family, usual
-        self._errors = Remembered(self._describe, predictor.parameters)
+        self._errors = RememberedByValue(self._describe, predictor.parameters)
 
     def errors(self, psi: Parameters, precision: Array | float = 1.0) -> CountErrors:
         """Return the distribution of a count given its centre. `precision` is ignored."""

@@ -56,10 +56,6 @@ class NormalLikelihood:
         is_finite = np.isfinite(gradient).all(axis=1) & np.isfinite(value)
         return Evaluation(np.where(is_finite, value, -np.inf), gradient, np.zeros(len(points)))
 
-    def area_scores(self, point: Array, data_set: int) -> Array:
-        """Refuse, since only a search from scratch needs each area's own gradient."""
-        raise NotImplementedError
-
     def _natural(self, points: Array) -> Array:
         """Return the coefficients, the term's mean and variance and the error's variance, (N, p + 3)."""
         values = self.coordinates.parameters(points)

@@ -9,6 +9,7 @@ import numpy as np
 
 from saeppl.core.arrays import Array, Effects, Parameters, Rows
 from saeppl.core.latent import Latent, Places
+from saeppl.core.remembered import RememberedByValue
 from saeppl.engine.laplace.response import SeveralEffectsResponse
 from saeppl.engine.linker.program import Runnable
 from saeppl.engine.quadrature.response import GraphResponse
@@ -16,7 +17,6 @@ from saeppl.engine.shortcuts.error_table import LocationErrors
 from saeppl.engine.shortcuts.family import LocationFamily
 from saeppl.engine.shortcuts.predictor import by_row
 from saeppl.engine.shortcuts.reading import Reading
-from saeppl.engine.shortcuts.remembering import Remembered
 
 
 class PlacedResponse:
@@ -31,7 +31,7 @@ class PlacedResponse:
         assert isinstance(reading.family, LocationFamily)
         self._inner, self._reading, self._family = inner, reading, reading.family
         self._reference = survey.take(slice(1)).in_new_levels()
-        self._at_reference = Remembered(self._tabulate, inner.functions.parameters)
+        self._at_reference = RememberedByValue(self._tabulate, inner.functions.parameters)
 
     def edges(self, psi: Parameters) -> tuple[float, float]:
         """Return the graph's own edges."""

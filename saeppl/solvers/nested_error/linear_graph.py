@@ -9,12 +9,12 @@ import numpy as np
 
 from saeppl.core.arrays import Array, Effects, Observed, Parameters, Rows, Sample, sum_segments
 from saeppl.core.contract import ScalarLaw, Simulated
+from saeppl.core.remembered import RememberedByValue
 from saeppl.core.scales import IdentityScale, PowerScale, Scale
 from saeppl.engine.quadrature.solver import GraphSolver
 from saeppl.engine.shortcuts.linear_response import LinearGraphResponse
 from saeppl.engine.shortcuts.normal_likelihood import NormalLikelihood
 from saeppl.engine.shortcuts.predictor import LinearPredictor
-from saeppl.engine.shortcuts.remembering import Remembered
 from saeppl.solvers.normal_law import NormalLaw
 from saeppl.solvers.responses.normal import NormalErrorResponse
 from saeppl.solvers.responses.normal_moments import NormalErrors
@@ -30,7 +30,7 @@ class NormalResponse(LinearGraphResponse):
         super().__init__(predictor)
         self.scale: Scale = PowerScale(0.0) if is_log else IdentityScale()
         self._built_in = NormalErrorResponse(Scales(self.scale), None)
-        self.renamed = Remembered(self._rename, predictor.parameters)
+        self.renamed = RememberedByValue(self._rename, predictor.parameters)
 
     def precision(self, rows: Rows) -> Array:
         """Return the number of units (n,) that each row pools."""

@@ -5,36 +5,12 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
-import numpy as np
-
 from saeppl.core.arrays import Array
 from saeppl.errors import InputError, check_choice
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
+from saeppl.uncertainty.mse.corrections import CORRECTIONS, correct, positive_or
 from saeppl.uncertainty.mse.wild_refits import over_refits
 from saeppl.uncertainty.resampling import Resampler
-
-CORRECTIONS = ("none", "additive", "multiplicative", "compromise", "hall-maiti")
-
-
-def correct(leading: Array, resampled: Array, correction: str) -> Array:
-    """Correct the estimate `leading` for its bias, which shows as the gap from its bootstrap mean `resampled`."""
-    # Both are zero when an area lies wholly on one side of the poverty line; there is nothing to correct then.
-    ratio = np.divide(leading, resampled, out=np.ones_like(leading), where=resampled > 0)
-    additive = 2 * leading - resampled
-    return {
-        "none": leading,
-        "additive": additive,
-        "multiplicative": leading * ratio,
-        "compromise": np.where(ratio >= 1, additive, leading * ratio),
-        "hall-maiti": np.where(ratio >= 1, additive, leading * np.exp(np.minimum(ratio, 1) - 1)),
-    }[correction]
-
-
-def positive_or(view: View, mse: Array, uncorrected: Array) -> Array:
-    """Return the MSE (K, A), but use `uncorrected` and add a flag where the correction left it zero or less."""
-    spoilt = (mse <= 0) & (uncorrected > 0)
-    view.flag("The bias correction made the MSE negative, so it was left out", spoilt)
-    return np.where(spoilt, uncorrected, mse)
 
 
 @dataclass(frozen=True)

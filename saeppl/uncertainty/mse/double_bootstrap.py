@@ -10,7 +10,7 @@ import numpy as np
 from saeppl.core.arrays import Array
 from saeppl.errors import InputError, check_choice
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
-from saeppl.uncertainty.mse.conditional import CORRECTIONS, correct, positive_or
+from saeppl.uncertainty.mse.corrections import CORRECTIONS, correct, positive_or
 from saeppl.uncertainty.mse.wild_refits import over_refits
 from saeppl.uncertainty.replicates import BootstrapRun
 from saeppl.uncertainty.resampling import Resampler

@@ -9,7 +9,7 @@ import numpy as np
 from saeppl.core.arrays import Array, Parameters
 from saeppl.prediction.block import Targets
 from saeppl.uncertainty.method import MseMethod, MseOfBlock, View
-from saeppl.uncertainty.mse.conditional import positive_or
+from saeppl.uncertainty.mse.corrections import positive_or
 from saeppl.uncertainty.mse.wild_refits import over_refits
 from saeppl.uncertainty.resampling import Resampler
 

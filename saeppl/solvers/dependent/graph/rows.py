@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from saeppl.core.arrays import Array
-from saeppl.engine.laplace.mode import bend_at, gradient_rule, information_in, lower_roots, probes_about
+from saeppl.engine.laplace.derivatives import bend_at, gradient_rule, information_in, lower_roots, probes_about
 from saeppl.engine.laplace.quantiles import Quantiles
 from saeppl.engine.laplace.rows import RowModel
 from saeppl.solvers.dependent.additive import incidence
