@@ -6,6 +6,9 @@ either may be a batch of one, which is then shared.
 
 To get the effects of some areas, condition on the whole survey and then select: `solver.condition(psi).select(areas)`.
 In that order a model whose areas depend on each other still sees the neighbours' data.
+
+A "law" is a distribution, a "score" is a standard normal value that a law turns into a draw, and `psi` is a batch of
+parameter vectors.
 """
 
 from __future__ import annotations

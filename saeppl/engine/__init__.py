@@ -1,4 +1,4 @@
-"""The graph solver: read a PyMC graph, integrate its area effect out, maximise, and draw.
+"""The graph solver: read a PyMC graph, integrate its effects out, maximise, and draw.
 
 Importing this package imports PyMC, which takes seconds, so the other stages do it on first need.
 """

@@ -1,4 +1,4 @@
-"""Give the error of an estimated poverty line to an MSE that replays surveys, which holds the line fixed."""
+"""Add the error of an estimated poverty line to an MSE from simulated surveys, which hold the line fixed."""
 
 from __future__ import annotations
 

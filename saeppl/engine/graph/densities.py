@@ -1,4 +1,4 @@
-"""A graph's log-densities and generative parts, in terms of explicit inputs.
+"""The log-densities of a graph with one effect for each area, in terms of explicit inputs.
 
 Inputs are keyed by ("effect", ""), ("x", ""), ("area", ""), ("column", name), ("observed", name) and
 ("parameter", name). Parameters are on their natural scale. The effect is on the unbounded scale that
@@ -23,6 +23,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.random.type import RandomType
 
 from saeppl.engine.graph.declaration import Graph
+from saeppl.engine.graph.effects import DEPENDENT_ADVICE
 from saeppl.engine.graph.structure import Structure
 from saeppl.engine.linker.tools import Variable, is_discrete, library_name, rebuild, scalar_name, sources
 from saeppl.errors import ModelError, listing
@@ -64,15 +65,12 @@ class Densities:
             terms = conditional_logp(values | observed)
         checked = {effect: values[effect], **observed}
         if any(isinstance(one.type, RandomType) for one in sources(terms[value] for value in checked.values())):
-            raise ModelError(
-                "The graph holds a random variable with no name, made by .dist(). "
-                "Only the area effect can be integrated out."
-            )
+            raise ModelError("The graph holds a random variable with no name, made by .dist(). Give it a name.")
         for variable, value in checked.items():
             if terms[value].ndim != 1:
                 raise ModelError(
-                    f"{variable.name!r} has a joint distribution, so areas depend on each other. "
-                    "Each area must have its own independent effect, and each row one observation."
+                    f"{variable.name!r} has a joint distribution that cannot be integrated out. Each row must have its "
+                    f"own observation. {DEPENDENT_ADVICE}"
                 )
             # Moving bounds do no harm if the effect's transformation follows them, or if they move with a discrete
             # effect, which is summed instead of integrated.

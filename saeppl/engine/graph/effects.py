@@ -13,6 +13,9 @@ from saeppl.errors import ModelError, listing
 
 SHARED = "_shared"  # the term of effects that all areas have in common, such as pooled coefficients
 BY = " × "
+DEPENDENT_ADVICE = (
+    "For levels that depend on each other, use pm.ZeroSumNormal, pm.MvNormal, pm.ICAR, pm.CAR, pm.AR or a random walk."
+)
 _LINEAR = ("DimShuffle", "ViewOp", "Dot", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "CumOp", "Sum")
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from saeppl.core.arrays import Array, Sample
-from saeppl.engine.graph.effects import axes_in
+from saeppl.engine.graph.effects import DEPENDENT_ADVICE, axes_in
 from saeppl.engine.laplace.functions import Functions
 from saeppl.engine.laplace.rows import RowModel
 from saeppl.engine.laplace.standard_form import StandardForm
@@ -22,8 +22,7 @@ def not_by_row(form: StandardForm) -> ModelError:
         f"Each row must depend only on its own data and on its own levels of {names}. "
         "This graph mixes rows or levels, as a mean over an effect or over data.x does, or holds a fixed array with a "
         "value for each. Give an effect dims='area' or its grouping's name, index it with data.area or "
-        "data.groups[name], and read covariates through data.x or data['column']. For levels that depend on each "
-        "other, use pm.ZeroSumNormal, pm.MvNormal, pm.ICAR, pm.CAR, pm.AR or a random walk."
+        f"data.groups[name], and read covariates through data.x or data['column']. {DEPENDENT_ADVICE}"
     )
 
 

@@ -50,7 +50,7 @@ class Fitter:
     sample: Sample
     layout: Layout
     prior: LogPrior
-    rung: int = 0  # of `LADDER`
+    rung: int = 0  # the rule of integration, as its place in `LADDER`
     replicate_rung: int = 0  # replicates need less accuracy, and far more speed
 
     def likelihood(self, method: str, tolerance: float, omitted: Array | None = None) -> MarginalLikelihood:

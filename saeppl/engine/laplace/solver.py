@@ -58,7 +58,7 @@ class LaplaceSolver(SearchingSolver):
 
     def on(self, sample: Sample, build: Callable[[], Graph]) -> LaplaceSolver:
         """Return a solver that reuses these functions for another survey, as `GraphSolver.on` does."""
-        other = self._copy_for(sample)
+        other = self._copy_for(sample, self._functions.observed)
         layout, prior = Layout(self._functions.terms, other.sample), LogPrior(self.coordinates, build)
         other._fitter = replace(self._fitter, sample=other.sample, layout=layout, prior=prior)
         return other

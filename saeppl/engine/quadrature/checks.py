@@ -10,6 +10,7 @@ from pytensor.graph.basic import Constant
 from saeppl.core.arrays import Array, Sample, sum_segments
 from saeppl.engine.graph.declaration import Graph
 from saeppl.engine.graph.densities import EFFECT, Densities, Key
+from saeppl.engine.graph.effects import DEPENDENT_ADVICE
 from saeppl.engine.graph.structure import Structure
 from saeppl.engine.linker.tools import checks_to_minus_infinity, is_discrete, op_name, rebuild, sources
 from saeppl.engine.quadrature.functions import Functions
@@ -108,7 +109,7 @@ class GraphCheck:
         if not _agree(before[:, 1:-1], after[:, 1:-1]):
             return ModelError(
                 f"Areas depend on each other: one area's value of {effect!r} changes the distribution in another. "
-                "Only independent effects are supported, so no centring, smoothing or neighbours."
+                f"An effect cannot be centred or smoothed by hand. {DEPENDENT_ADVICE}"
             )
         lengths = {len(sample.y): "row", sample.n_areas: "area"}
         for name, shape in densities.shapes.items():

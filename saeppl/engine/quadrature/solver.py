@@ -98,7 +98,7 @@ class GraphSolver(SearchingSolver):
 
         `build` gives that survey's own graph, since priors may be scaled to the data.
         """
-        other = self._copy_for(sample)
+        other = self._copy_for(sample, self._functions.observed)
         other._prior = LogPrior(self.coordinates, build)
         return other
 

@@ -78,10 +78,10 @@ class SearchingSolver(AreaByArea):
         """Return the method whose fit to this survey is the start for fits by `method` to other surveys."""
         return self.adjusted("ml")  # a search cannot leave a variance of zero
 
-    def _copy_for(self, sample: Sample) -> Self:
-        """Return a copy for another survey that has the same columns in the same units."""
+    def _copy_for(self, sample: Sample, observed: list[str]) -> Self:
+        """Return a copy for another survey with the same columns in the same units. The graph observes `observed`."""
         other = copy.copy(self)
-        other.sample = with_observed_columns(sample, list(self.sample.observed))
+        other.sample = with_observed_columns(sample, observed)
         other._original, other._fits = self, {}
         return other
 

@@ -1,1 +1,1 @@
-"""The interval methods, one in each file."""
+"""The interval methods."""

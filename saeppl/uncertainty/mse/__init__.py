@@ -1,1 +1,1 @@
-"""The MSE estimators, one in each file."""
+"""The MSE estimators, one in each file, and the parts that they share."""

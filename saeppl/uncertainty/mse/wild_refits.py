@@ -1,4 +1,4 @@
-"""Average over refits, and flag an MSE that a few wild ones dominate."""
+"""Average over refits, and flag an MSE that a few wild (outlying) ones dominate. This is not the wild bootstrap."""
 
 from __future__ import annotations
 
