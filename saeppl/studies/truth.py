@@ -55,7 +55,9 @@ class Subject:
 
     def in_survey(self, survey: pd.DataFrame, population: Population, areas: Sequence[Any] | None) -> Figures:
         """Compute the direct estimates by area, using the survey's weights if it has any."""
-        return self._figures(survey, WEIGHT if WEIGHT in survey else None, population.weights, [self.area], areas)
+        # The user's own design may pass on a column of that name which has another role.
+        is_weighted = WEIGHT in survey and WEIGHT not in (population.weights, *Formula(self.formula).response_columns)
+        return self._figures(survey, WEIGHT if is_weighted else None, population.weights, [self.area], areas)
 
     def _figures(
         self,

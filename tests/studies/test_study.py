@@ -54,6 +54,16 @@ def test_a_real_population_is_its_own_truth_and_the_direct_mean_has_its_design_v
     assert np.isnan(direct["coverage"]) and len(study.to_frame("area")) == 2 * 4 * 8
 
 
+@pytest.mark.parametrize(("response", "people"), [("y", "weight"), ("weight", None)])
+def test_a_column_named_weight_that_has_another_role_is_not_taken_for_design_weights(response, people):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"area": np.arange(200) % 10, "y": rng.normal(size=200), "weight": rng.uniform(1, 9, 200)})
+    model, population = sp.NestedError(f"{response} ~ 1", area="area"), sp.Population(table, weights=people)
+    found = sp.study(model, population, design=lambda everyone, rng: everyone, runs=2, **POINT).results
+    means = [np.average(own[response], weights=own.get(people)) for _, own in table.groupby("area")]
+    assert_allclose(found.loc[found["procedure"] == "direct", "estimate"], means * 2)
+
+
 def test_procedures_that_share_a_bootstrap_get_what_they_would_alone():
     choices = {"a": {}, "b": {"mse": "bootstrap", "interval": "normal"}, "c": {"mse": "sumca", "level": 0.8}}
 
