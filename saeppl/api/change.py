@@ -160,6 +160,16 @@ def _notes(earlier: Estimates, later: Estimates, settings: Mapping[str, Any]) ->
         notes.append(
             f"The earlier result is by {levels[0]!r} and the later by {levels[1]!r}. Check that the areas agree."
         )
+    directs = [result._table["direct"].dropna() for result in (earlier, later)]
+    if directs[0].nunique() > 1 and directs[0].equals(directs[1]):
+        notes.append(
+            "The two results have the same direct estimates, so they seem to come from one survey. The MSEs of a "
+            "change hold only for independent surveys."
+        )
+    for name, result in (("earlier", earlier), ("later", later)):
+        problems = tuple(result.flags["problem"].unique())  # the change has these flags too, and sums them up itself
+        own = [note for note in result.notes if not isinstance(note, Remark) and not note.startswith(problems)]
+        notes += [f"In the {name} result: {note}" for note in own]
     return notes
 
 

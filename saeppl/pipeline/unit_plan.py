@@ -102,7 +102,7 @@ def unit_level_plan(state: FitState, request: PredictRequest, options: PredictOp
         settings={
             "by": str(survey.area_column),
             "population_options": described,
-            **lines.settings(values, estimated and estimated.standard_errors),
+            **lines.settings(values, estimated.standard_errors if estimated else None),
             "predictor": predictor,
         }
         | file_settings(census.files),

@@ -22,6 +22,8 @@ FIT = fit(SURVEY, transform="log")
 ASKED = {"mse": "auto", "interval": "normal", "indicators": ["mean", "headcount"], "threshold": {"low": 9.125}}
 AREAS, NATION = (predict(FIT, CENSUS, by=by, **ASKED) for by in (None, "all"))
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*seem to come from one survey")  # the changes here reuse it
+
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):

@@ -1,6 +1,7 @@
 """Changes between surveys, ranks and the chance of exceeding a value."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -81,7 +82,7 @@ def test_what_cannot_be_compared_is_refused(milk):
     for call, reason in (
         (lambda: sp.change(milk, fit), "two results of predict or direct"),
         (lambda: sp.change(milk, fit.predict(level=0.9, seed=1)), "different levels"),
-        (lambda: sp.change(milk, sp.change(milk, milk)), "two separate surveys"),
+        (lambda: sp.change(milk, replace(milk, settings={**milk.settings, "change": True})), "two separate surveys"),
         (lambda: fit.predict(mse=None, interval=None).ranks(), "have no MSE"),
         (lambda: milk.exceeds("theta", 1), "indicator=1 is not available"),
         (lambda: milk.exceeds(np.nan), "must be a number"),
@@ -104,3 +105,10 @@ def test_changes_and_ranks_cover_and_chances_come_true(name, runs):
             [((own["happened"] - own["chance"]) * ((own["chance"] > 0.5) == is_likely)).sum() for own in chances]
         )
         assert abs(surprise.mean()) < 3.5 * surprise.sem()
+
+
+def test_a_change_repeats_its_results_cautions_and_notices_a_single_survey():
+    model = sp.FayHerriot("expenditure ~ 1", area="area", variance="std_error**2")
+    result = model.fit(sp.datasets.milk()).predict(interval="normal", seed=1)
+    with pytest.warns(sp.SaepplWarning, match="from one survey.*In the later result: It did not converge"):
+        sp.change(result, replace(result, notes=("It did not converge.",)))
