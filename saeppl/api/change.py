@@ -160,6 +160,9 @@ def _notes(earlier: Estimates, later: Estimates, settings: Mapping[str, Any]) ->
         notes.append(
             f"The earlier result is by {levels[0]!r} and the later by {levels[1]!r}. Check that the areas agree."
         )
+    people = [result.settings.get("population_options", {}).get("weights") for result in (earlier, later)]
+    if earlier._draws and later._draws and people.count(None) == 1:
+        notes.append("One result counts people and the other rows, since only one population has weights.")
     directs = [result._table["direct"].dropna() for result in (earlier, later)]
     if directs[0].nunique() > 1 and directs[0].equals(directs[1]):
         notes.append(

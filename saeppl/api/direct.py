@@ -26,7 +26,7 @@ from saeppl.pipeline.options import MOST_REPLICATES, check_level, whole_number
 from saeppl.results.estimates import COLUMNS, Estimates, label_estimates
 from saeppl.survey.estimators import Observations
 from saeppl.survey.replicated import jackknife_notes, replicated_variances
-from saeppl.survey.smoothing import smoothed
+from saeppl.survey.smoothing import share_seen, smoothed
 
 MOST_BOOTSTRAP_WEIGHTS = 500_000_000
 
@@ -163,6 +163,8 @@ def direct(
         effective = np.array([one.selection.weights.sum() ** 2 / (one.selection.weights**2).sum() for one in samples])
         scale = np.array([[one.population if one.population > 0 else one.selection.weights.sum() for one in samples]])
         scale = np.where([[one.is_total] for one in chosen], scale**2, 1)
+        if estimator == "hajek":
+            variance = variance / [share_seen(one.selection) for one in samples]
         variance = np.array([smoothed(row, effective) for row in variance / scale]) * scale
     margin = (special.ndtri(tail) if smooth else special.stdtrit(freedom, tail)) * np.sqrt(variance)
     most = np.where(np.isnan(sizes) | (estimator != "hajek"), np.inf, sizes)
@@ -182,7 +184,7 @@ def direct(
         "method": estimator,
         **lines.settings(values, line_errors),
         "mse": "smoothed design" if smooth else "design",
-        "interval": "t",
+        "interval": "normal" if smooth else "t",
     }
     estimates = label_estimates(
         areas=labels,

@@ -73,5 +73,9 @@ def test_from_files_to_a_report(country, tmp_path, monkeypatch):
     covered = truth.between(rates["lower"] - 1e-9, rates["upper"])
     assert covered.mean() > 0.95 - 4 * np.sqrt(0.95 * 0.05 / len(truth))
     page = Path("report.html").read_text(encoding="utf-8")
-    assert "The line is 20,000." in page and "Over all, it is" in page and page.count("Its uncertainty.") == 6
+    assert (
+        "The line is 20,000." in page
+        and "For the whole population it is" in page
+        and page.count("Its uncertainty.") == 6
+    )
     assert Path("almont.png").stat().st_size and "chance_above" in pd.read_csv("standing.csv")

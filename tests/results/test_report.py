@@ -50,7 +50,7 @@ def test_it_opens_with_the_facts_the_findings_and_the_caveats(path):
     assert (
         f"highest estimate is {top['estimate']:.1%} (95% interval {top['lower']:.1%} to {top['upper']:.1%})" in findings
     )
-    assert f"Over all, it is {nation['estimate'].item():.1%}" in findings
+    assert f"For the whole population it is {nation['estimate'].item():.1%}" in findings
     assert f"did not reach {(rates['n_sample'] == 0).sum()} area" in section(path, "Caveats")
 
 
@@ -88,7 +88,7 @@ def test_a_change_in_a_rate_is_in_points_and_names_each_line(tmp_path):
     assert "The low line is 9.125. The high line differs between the surveys: 10, then 12.5.<" in text
     highest = change.to_frame().query("indicator == 'headcount_high'")["estimate"].max()
     assert f"highest estimate is {100 * highest:.1f} percentage points" in text
-    assert "Over all" not in text, "the nation's level is not its change"
+    assert "For the whole population it is" not in text, "the nation's level is not its change"
     assert f"The two surveys have {len(SURVEY)} rows each." in text and "Neither survey reached 1 area" in text
 
 
@@ -97,7 +97,7 @@ def test_a_misfit_is_marked_in_a_change_too(tmp_path):
         AREAS, _model_check=pd.DataFrame({"misfit": [True, False, True]}, ["mean", "headcount_low", "gini"])
     )
     change = sp.change(failed, AREAS)
-    assert "does not agree with the survey on the mean. " in opening(tmp_path, change)
+    assert "closely enough to give the mean by area. " in opening(tmp_path, change)
     assert section(tmp_path / "report.html", "Estimates by area").count('<tr class="misfit">') == len(NAMES)
     change.save(tmp_path / "change.csv")
     grades = pd.read_csv(tmp_path / "change.csv").groupby("indicator")["reliability"].agg(set)
@@ -118,7 +118,7 @@ def test_the_national_figure_of_a_panel_is_that_of_the_last_time(tmp_path):
     areas, nation = (predict(fitted, population, by=by) for by in (None, "all"))
     text = opening(tmp_path, areas, nation, fitted=fitted)
     assert "12 areas by area and the whole population" in text and "1 area at one or more of the times" in text
-    assert f"are for 2020. Over all, it is {nation.to_frame()['estimate'].iloc[-1]:.1f}" in re.sub(
+    assert f"are for 2020. For the whole population it is {nation.to_frame()['estimate'].iloc[-1]:.1f}" in re.sub(
         r"(\.\d)\d", r"\1", text
     )
 
@@ -170,3 +170,20 @@ def test_letters_that_no_font_has_bring_one_warning(monkeypatch):
     with pytest.warns(sp.SaepplWarning, match="No font on this machine") as caught:
         label = drawn("ঢাকা")[0]
     assert len(caught) == 1 and label.get_text().startswith("□□□□")
+
+
+def test_a_misfit_of_the_nation_alone_is_named_so_and_an_unsampled_extreme_is_marked(tmp_path):
+    check = NATION._model_check.assign(misfit=[True, False])
+    table = AREAS.to_frame()
+    areas = replace(AREAS, _table=table.assign(estimate=table["estimate"] + 1e3 * (table["n_sample"] == 0)))
+    FIT.report(path := tmp_path / "report.html", areas, replace(NATION, _model_check=check))
+    assert "to give the mean for the whole population." in section(path, "Caveats")
+    findings = section(path, "Main findings")
+    assert findings.count("failed its check for that figure") == 1 and "which the survey did not reach" in findings
+    assert "area_spread" in section(path, "Estimates for the whole population")
+
+
+def test_a_change_from_households_to_people_warns():
+    people = replace(AREAS, settings={**AREAS.settings, "population_options": {"weights": "people"}})
+    with pytest.warns(sp.SaepplWarning, match="counts people and the other rows"):
+        sp.change(AREAS, people)

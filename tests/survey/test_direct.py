@@ -124,3 +124,16 @@ def test_the_direct_column_of_a_prediction_uses_the_survey_weights():
 def test_refusals(options, message):
     with pytest.raises(sp.InputError, match=message):
         sp.direct(tables()[0], "y", area="area", **options)
+
+
+def test_smoothed_variances_are_right_for_areas_with_few_clusters():
+    rng, clusters = np.random.default_rng(0), np.resize([1, 2, 2, 3, 8], 1000)
+    area = np.repeat(np.arange(1000), 5 * clusters)
+    psu = np.arange(len(area)) // 5
+    survey = pd.DataFrame(
+        {"area": area, "psu": psu, "y": rng.normal(size=psu.max() + 1)[psu] + rng.normal(size=len(psu))}
+    )
+    found = sp.direct(survey, "y", area="area", weights=sp.Design(clusters="psu"), smooth=True).to_frame()
+    # The curve rests on 800 variances whose relative errors are at most √2. A cluster's mean has variance 1.2.
+    assert (found["mse"] * clusters / 1.2)[clusters > 1].mean() == pytest.approx(1, abs=4 * (2 / 800) ** 0.5)
+    assert found["mse"][0] > 2.8 * found["mse"][4]

@@ -63,9 +63,9 @@ TERMS = {
     ),
     "Parameter": (
         r"parameter",
-        "A number that the model learns from the survey. Each beta is the weight of a covariate. Each sigma2 is a "
-        "variance: sigma2_u between areas, sigma2_v between clusters or times, and sigma2_e between units. Each rho is "
-        "a correlation. The manual's page for each model explains any others.",
+        "A number that the model learns from the survey. Each beta is the weight of a covariate. Each sigma is a "
+        "spread, and sigma2 is its square: u is between areas, v between clusters or times, and e between units. Each "
+        "rho is a correlation. The manual's page for each model explains any others.",
     ),
     "Pivot": (
         r"[Pp]ivot",

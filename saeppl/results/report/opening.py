@@ -98,11 +98,13 @@ def _data(subject: Subject, estimates: Estimates) -> str:
     return text
 
 
-def findings(levels: Mapping[str, Estimates]) -> Iterator[tuple[str, str]]:
+def findings(levels: Mapping[str, Estimates], cv_bands: Sequence[float]) -> Iterator[tuple[str, str]]:
     """Yield each indicator's name, and a few sentences on its figures at the first level."""
     first = next(iter(levels.values()))
     whole = next((one for one in levels.values() if one._is_whole and _estimate_the_same(one, first)), None)
-    for indicator, rows in first._at_time(first._table, None).groupby("indicator", sort=False):
+    for indicator, rows in first._at_time(with_reliability(first._as_level(), cv_bands), None).groupby(
+        "indicator", sort=False
+    ):
         rows = rows[np.isfinite(rows["estimate"])].sort_values("estimate")
         if rows.empty:
             continue
@@ -113,13 +115,15 @@ def findings(levels: Mapping[str, Estimates]) -> Iterator[tuple[str, str]]:
         if whole is not None:
             keys = ["indicator", "time"] if first._has_times else ["indicator"]
             for _, national in whole._table[(whole._table[keys] == rows[keys].iloc[0]).all(axis=1)].iterrows():
-                sentences.append(f"Over all, it is {style.with_interval(national, whole.settings['level'])}.")
+                doubt = ", but the model failed its check for that figure" * (indicator in whole._misfits)
+                figure = style.with_interval(national, whole.settings["level"])
+                sentences.append(f"For the whole population it is {figure}{doubt}.")
         if len(rows) > 1:
             low, high = rows.iloc[0], rows.iloc[-1]
             first_quarter, third_quarter = rows["estimate"].quantile([0.25, 0.75])
             sentences += [
-                f"The highest estimate is {style.with_interval(high, level)}, in {_place(high)}.",
-                f"The lowest is {style.with_interval(low, level)}, in {_place(low)}.",
+                f"The highest estimate is {style.with_interval(high, level)}, in {_place(high)}{_doubts(high)}.",
+                f"The lowest is {style.with_interval(low, level)}, in {_place(low)}{_doubts(low)}.",
                 f"Half of the areas lie between {style.bare(first_quarter)} and {style.with_unit(third_quarter)}.",
             ]
         if first._is_change and rows["lower"].notna().any():
@@ -164,25 +168,34 @@ def _place(row: pd.Series) -> str:
     return f"area {name}" if name.isdigit() else name if name.isascii() else f"\u2068{name}\u2069"
 
 
+def _doubts(row: pd.Series) -> str:
+    doubts = ["the survey did not reach"] * bool(row["n_sample"] == 0)
+    doubts += ["has too uncertain a figure to use alone"] * (row["reliability"] == "unreliable")
+    return f", which {' and which '.join(doubts)}" if doubts else ""
+
+
+def _where(name: str, result: Estimates) -> str:
+    return "for the whole population" if result._is_whole else f"by {name}"
+
+
 def caveats(subject: Subject, levels: Mapping[str, Estimates], cv_bands: Sequence[float], notes: int) -> Iterator[str]:
     """Yield what a reader must know before using the figures, the gravest first."""
     if not subject.converged:
         yield "The model could not be fitted properly. None of these figures should be used."
-    if misfits := list(
-        dict.fromkeys(f"the {one._words(name).name}" for one in levels.values() for name in one._misfits)
-    ):
-        yield (
-            f"The model does not agree with the survey on {_joined(misfits)}. "
-            "Those figures are marked “misfit”, and should not be used until a better model is found."
-        )
+    for name, one in levels.items():
+        if misfits := [f"the {one._words(indicator).name}" for indicator in one._misfits]:
+            yield (
+                f"The model does not agree with the survey closely enough to give {_joined(misfits)} "
+                f"{_where(name, one)}. Those figures are marked “misfit”, and should not be used until a better model "
+                "is found."
+            )
     for name, one in levels.items():
         grades = with_reliability(one._as_level(), cv_bands)["reliability"]
         poor, doubtful = (grades == "unreliable").sum(), (grades == "caution").sum()
         if poor or doubtful:
-            where = "for the whole population" if one._is_whole else f"by {name}"
             yield (
-                f"Of the {count(len(grades), 'figure')} {where}, the tables mark {poor:,} as too uncertain to use "
-                f"alone, and {doubtful:,} as needing caution."
+                f"Of the {count(len(grades), 'figure')} {_where(name, one)}, the tables mark {poor:,} as too "
+                f"uncertain to use alone, and {doubtful:,} as needing caution."
             )
     first = next(iter(levels.values()))
     if unsampled := (first._table.groupby("area", sort=False, observed=True)["n_sample"].min() == 0).sum():

@@ -8,6 +8,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from html import escape, unescape
 from importlib import resources
 from pathlib import Path
@@ -20,7 +21,7 @@ from matplotlib.figure import Figure
 
 from saeppl.data.places.boundaries import read_shapes
 from saeppl.errors import InputError, Remark
-from saeppl.results.diagnostics import Diagnostics
+from saeppl.results.diagnostics import PREDICTIONS_HEADING, Diagnostics
 from saeppl.results.display import Displayed
 from saeppl.results.estimates import Estimates
 from saeppl.results.files.export import replacing
@@ -53,11 +54,11 @@ def write_report(
     `levels` holds the estimates by the name of their areas or domains. If there are `shapes`, only the first level is
     mapped. `check` is the comparison of the survey with the population, if one was made.
     """
-    notes = _notes(diagnostics, check, levels.values())
+    notes = _notes(diagnostics, check, levels)
     pressing = [note for note in notes if not isinstance(note, Remark)]
     sections = [
         ("Summary", _definitions(opening.summary(subject, levels).items())),
-        ("Main findings", _definitions(opening.findings(levels))),
+        ("Main findings", _definitions(opening.findings(levels, cv_bands))),
         ("Caveats", _list(opening.caveats(subject, levels, cv_bands, len(pressing)))),
     ]
     shapes = None if shapes is None else read_shapes(shapes)
@@ -65,7 +66,7 @@ def write_report(
         for position, (name, estimates) in enumerate(levels.items()):
             title = "Estimates for the whole population" if estimates._is_whole else f"Estimates by {name}"
             sections.append((title, "".join(_level(estimates, cv_bands, None if position else shapes, key))))
-        checks = parts_html(diagnostics._parts())
+        checks = parts_html(replace(diagnostics, notes=())._parts())  # the notes stand with the model
         with suppress(InputError):
             loosely = ", though correlated effects do so only loosely" * diagnostics._is_dependent
             checks += _image(diagnostics.plot(), f"Q-Q plots. Under the model, points follow the line{loosely}.")
@@ -83,9 +84,14 @@ def write_report(
         file.write(_page(f"Small area estimates of {subject.response}", sections).encode())
 
 
-def _notes(diagnostics: Diagnostics, check: Displayed | None, results: Iterable[Estimates]) -> list[str]:
+def _notes(diagnostics: Diagnostics, check: Displayed | None, levels: Mapping[str, Estimates]) -> list[str]:
     pattern = [repr(diagnostics.moran)] if diagnostics.moran and diagnostics.moran._needs_attention else []
-    of_results = [note for result in results for note in result.notes]
+    everywhere = set.intersection(*(set(result.notes) for result in levels.values()))
+    of_results = [
+        note if note in everywhere or isinstance(note, Remark) else f"By {name}: {note}"
+        for name, result in levels.items()
+        for note in result.notes
+    ]
     return list(dict.fromkeys([*diagnostics.notes, *pattern, *getattr(check, "problems", ()), *of_results]))
 
 
@@ -114,6 +120,8 @@ def _level(estimates: Estimates, cv_bands: Sequence[float], shapes: Any, key: st
         counts = pd.crosstab(graded["indicator"], graded["reliability"]).rename_axis(columns=None)
         grades = [grade for grade in ("reliable", "caution", "unreliable", "misfit", "unknown") if grade in counts]
         yield table(counts.loc[graded["indicator"].unique(), grades])
+    if estimates._misfits and estimates._model_check is not None:
+        yield parts_html([PREDICTIONS_HEADING, estimates._model_check])
     if estimates._has_times:
         yield "<p>The plot of intervals and any maps show the last time. Everything else holds every time.</p>"
     for indicator, rows in graded.groupby("indicator", sort=False):
