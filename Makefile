@@ -9,7 +9,7 @@ INSTALL = $(RUN) pip install --quiet --no-compile --disable-pip-version-check --
 PYTEST = $(RUN) pytest --numprocesses logical --dist worksteal
 PAPERS = cho_berg_mse cho_berg_gamma lahiri mosaferi chen census2000
 FLAGS = --quick
-VERSION_TESTS = linker aligned distributions refusals other_graphs several_references
+VERSION_TESTS = linker aligned distributions refusals other_graphs several_references dependent_graphs
 
 # Python compiles only the modules that are imported, and must be free to keep the result.
 unexport PYTHONDONTWRITEBYTECODE
@@ -35,7 +35,7 @@ graph-tests: dev
 
 # The part of those that reads graphs and checks them against PyMC itself, which is where versions differ.
 version-tests: dev
-	$(PYTEST) -m "not slow and not simulation" $(VERSION_TESTS:%=tests/engine/test_%.py) $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow and not simulation" $(VERSION_TESTS:%=tests/engine/test_%.py) tests/storage/test_samples.py $(PYTEST_ARGS)
 
 simulations: dev
 	$(PYTEST) -m simulation $(PYTEST_ARGS)

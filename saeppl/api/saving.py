@@ -216,10 +216,10 @@ def _as_saved(state: FitState, saved: Mapping[str, Any], release: str) -> FitSta
         old, new = np.asarray(value), np.asarray(new)
         error = np.broadcast_to(errors.get(name, np.nan), old.shape)
         is_close = np.isclose(new, old, rtol=1e-6, atol=_SAME * np.nan_to_num(error, posinf=0), equal_nan=True)
-        if is_close.all():
-            agreed[name] = old[None]
         # A parameter without a standard error may lie where the likelihood is flat, and then it can stop anywhere.
-        elif not has_same_likelihood or np.isfinite(error[~is_close]).any():
+        if is_close.all() or (has_same_likelihood and not np.isfinite(error[~is_close]).any()):
+            agreed[name] = old[None]
+        else:
             moved.append(name)
     if moved or found["converged"] != saved["converged"]:
         note = (
