@@ -198,4 +198,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # Workers find a cached function only under its module's own name.
+    importlib.import_module(__spec__.name).main()
