@@ -85,6 +85,15 @@ def generic_direction(point: Array) -> Array:
     return np.cos(1 + np.arange(len(point)))
 
 
+def search_values(maxima: Sequence[Maximum]) -> dict[str, Array]:
+    """Return where B searches ended, as entries of their `Parameters` from which refits can start."""
+    return {
+        "_point": np.array([one.point for one in maxima]),
+        "_basis": np.array([one.basis for one in maxima]),
+        "_limits": np.array([one.limits for one in maxima]),
+    }
+
+
 def first_guess(likelihood: ObjectiveByArea, point: Array, data_set: int) -> Maximum:
     """Return a start for `newton` at a point (d,), with each coordinate's scale taken from the areas' scores."""
     coordinates = likelihood.coordinates

@@ -13,10 +13,9 @@ from saeppl.engine.laplace.functions import Functions
 from saeppl.engine.laplace.layout import Layout
 from saeppl.engine.laplace.likelihood import MarginalLikelihood
 from saeppl.engine.laplace.refinement import LADDER, node_count
-from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
 from saeppl.engine.search.coordinates import Coordinates
 from saeppl.engine.search.penalties import LogPrior, Penalty, VariancePower
-from saeppl.engine.search.pinned import moved
+from saeppl.engine.search.pinned import NEGLIGIBLE_INFLUENCE, moved
 from saeppl.errors import ModelError
 
 REPLICATE, ROUGH, PRECISE = 5e-3, 1e-3, 1e-7  # tolerances in the log-likelihood

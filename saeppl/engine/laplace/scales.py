@@ -11,9 +11,8 @@ from saeppl.engine.laplace.functions import Functions
 from saeppl.engine.laplace.layout import sum_by
 from saeppl.engine.laplace.rows import RowModel
 from saeppl.engine.search.coordinates import Coordinates, Spread
-from saeppl.engine.search.pinned import PinnedSearch, moved
+from saeppl.engine.search.pinned import NEGLIGIBLE_INFLUENCE, PinnedSearch, moved
 
-NEGLIGIBLE_INFLUENCE = 3e-4  # on a level's log-likelihood, of one standard deviation of its effect
 _MOST_ROWS = 2500  # that the scans look at
 _STEPS = np.arange(-66, 67, 3.0)
 

@@ -14,11 +14,10 @@ from saeppl.engine.quadrature.law import QuadratureLaw
 from saeppl.engine.quadrature.likelihood import MarginalLikelihood
 from saeppl.engine.quadrature.peaks import prior_peaks
 from saeppl.engine.search.coordinates import Coordinates, Spread
-from saeppl.engine.search.pinned import PinnedSearch, moved
+from saeppl.engine.search.pinned import NEGLIGIBLE_INFLUENCE, PinnedSearch, moved
 from saeppl.errors import InputError
 
 _CLEAR_FALL = 5.0  # in log-likelihood
-_NEGLIGIBLE_INFLUENCE = 3e-4  # on an area's log-likelihood, of one standard deviation of the effect
 _FIRST_INFLUENCES = np.geomspace(0.3, 3000, 14)
 _ELASTICITIES = np.array([0.5, 1.0])
 
@@ -40,7 +39,7 @@ class StartSearch(PinnedSearch):
         if spread is None:
             return self._coordinates, point
         coordinates = self._coordinates.with_spreads([spread])
-        candidates = moved(point, spread.index, _FIRST_INFLUENCES / _NEGLIGIBLE_INFLUENCE)
+        candidates = moved(point, spread.index, _FIRST_INFLUENCES / NEGLIGIBLE_INFLUENCE)
         likelihood = MarginalLikelihood(self._functions, coordinates, self._sample, np.inf)
         values = np.empty(0)
         # Past the first peak lie effects so large that rounding error may dominate the density.
@@ -111,7 +110,7 @@ class StartSearch(PinnedSearch):
             if len(usable):
                 at = usable[small[usable].argmax()]
                 elasticity = np.round(2 * slopes[at]) / 2
-                floor = candidates[at, index] + np.log(_NEGLIGIBLE_INFLUENCE / influence[at]) / elasticity
+                floor = candidates[at, index] + np.log(NEGLIGIBLE_INFLUENCE / influence[at]) / elasticity
                 spread = Spread(index, float(elasticity), float(floor), self._is_bounded(point, index))
                 change = abs(level[at] - level[len(steps) // 2])
                 if change < 1e-9:

@@ -11,6 +11,7 @@ from saeppl.core.arrays import Array, Sample
 from saeppl.engine.search.coordinates import Coordinates
 from saeppl.errors import InputError, count
 
+NEGLIGIBLE_INFLUENCE = 3e-4  # on a level's log-likelihood, of one standard deviation of its effect
 _LOG_STEPS = np.r_[-60:-8:2, -8:8:1, 8:61:2]
 _SIZES = 10.0 ** np.arange(-12, 12.1, 0.5)
 # An unbounded parameter may be a location in any units, or the log of a scale.

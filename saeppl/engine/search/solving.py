@@ -14,7 +14,7 @@ from saeppl.core.adjustment import adjusted_form
 from saeppl.core.arrays import Array, Observed, Parameters, Sample, take_columns
 from saeppl.core.contract import LOG_VARIANCE, Capabilities
 from saeppl.core.independence import AreaByArea
-from saeppl.core.optimise import Maximum
+from saeppl.core.optimise import Maximum, search_values
 from saeppl.engine.search.coordinates import Coordinates
 
 
@@ -95,12 +95,9 @@ class SearchingSolver(AreaByArea):
         return self._parameters([self._fit(one, method) for one in each])
 
     def _parameters(self, maxima: Sequence[Maximum]) -> Parameters:
-        points = np.array([maximum.point for maximum in maxima])
-        values = self.coordinates.parameters(points) | {
-            "_point": points,
-            "_basis": np.array([maximum.basis for maximum in maxima]),
-            "_limits": np.array([maximum.limits for maximum in maxima]),
-        }
+        search = search_values(maxima)
+        points = search["_point"]
+        values = self.coordinates.parameters(points) | search
         return Parameters(values, np.array([one.converged for one in maxima]), self.coordinates.at_zero(points))
 
 

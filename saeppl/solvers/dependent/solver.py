@@ -11,7 +11,7 @@ import numpy as np
 from saeppl.core.adjustment import PENALISED, adjusted_form, is_adjusted
 from saeppl.core.arrays import Areas, Array, Effects, Observed, Parameters, Sample, take_columns
 from saeppl.core.contract import Assessment, Capabilities, EffectMoments, Simulated, UnitResponse
-from saeppl.core.optimise import Maximum, Objective, bfgs, is_loose, newton
+from saeppl.core.optimise import Maximum, Objective, bfgs, is_loose, newton, search_values
 from saeppl.core.remembered import Remembered
 from saeppl.solvers.dependent.laplace import LaplaceLikelihood
 from saeppl.solvers.dependent.law import FieldLaw
@@ -78,12 +78,8 @@ class SparseSolver:
         return found
 
     def _parameters(self, maxima: Sequence[Maximum], observed: Observed) -> Parameters:
-        space, points = self.model.coordinates, np.array([one.point for one in maxima])
-        search = {
-            "_point": points,
-            "_basis": np.array([one.basis for one in maxima]),
-            "_limits": np.array([one.limits for one in maxima]),
-        }
+        space, search = self.model.coordinates, search_values(maxima)
+        points = search["_point"]
         return Parameters(
             space.parameters(points) | search, np.array([one.converged for one in maxima]), space.at_zero(points)
         )

@@ -15,7 +15,7 @@ from saeppl.data.survey import Survey
 from saeppl.engine.laplace.by_row import ByRow
 from saeppl.engine.laplace.likelihood import table_moves
 from saeppl.engine.laplace.rows import RowModel
-from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
+from saeppl.engine.search.pinned import NEGLIGIBLE_INFLUENCE
 from saeppl.solvers.dependent.additive import incidence
 from saeppl.solvers.dependent.cholesky import Pattern
 from saeppl.solvers.dependent.graph.entries import Entries

@@ -10,7 +10,7 @@ import numpy as np
 from saeppl.core.adjustment import adjustment_power
 from saeppl.core.arrays import Array
 from saeppl.engine.laplace.by_row import ByRow
-from saeppl.engine.laplace.scales import NEGLIGIBLE_INFLUENCE
+from saeppl.engine.search.pinned import NEGLIGIBLE_INFLUENCE
 from saeppl.errors import ModelError
 from saeppl.solvers.dependent.graph.rows import THROUGH_TABLES
 from saeppl.solvers.dependent.space import angles_inside, is_at_edge
